@@ -1,0 +1,39 @@
+"""Covariance estimation and contrastive analysis through a partially shared subspace."""
+
+import importlib as _importlib
+from types import ModuleType as _ModuleType
+
+from pss import rmt, simulate
+from pss._fit import fit
+from pss._input.moments import Moments
+from pss._prepared import Prepared, prepare
+from pss._rank import RankEstimate, estimate_rank
+from pss._result.covariance import Covariance
+from pss._result.fit import Fit
+from pss._result.saving import load, save
+from pss._result.status import Status
+from pss._version import __version__
+
+__all__ = [
+    "Covariance",
+    "Fit",
+    "Moments",
+    "Prepared",
+    "RankEstimate",
+    "Status",
+    "__version__",
+    "estimate_rank",
+    "fit",
+    "load",
+    "prepare",
+    "rmt",
+    "save",
+    "simulate",
+]
+
+
+def __getattr__(name: str) -> _ModuleType:
+    """Import the modules that need an extra when they are first used."""
+    if name in ("plot", "sklearn", "torch"):
+        return _importlib.import_module(f"pss.{name}")
+    raise AttributeError(f"module 'pss' has no attribute {name!r}")

@@ -1,0 +1,1 @@
+"""The steps that `method="adaptive"` adds to the paper's."""

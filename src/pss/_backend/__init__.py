@@ -1,0 +1,1 @@
+"""The only modules that know one array library from another."""

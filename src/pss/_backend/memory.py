@@ -1,0 +1,56 @@
+"""How much memory there is, and how much of it one block of work should use."""
+
+import math
+import os
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+from pss._backend.arrays import Array, backend_name, has_values, item_bytes, on_cpu
+
+_ALWAYS_FITS = 2**26
+_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def block_entries(like: Array) -> int:
+    """Return the entries in one block of data: cache-sized on a CPU, large where each call is costly."""
+    return 2**20 if on_cpu(like) and backend_name(like) != "jax" else 2**25
+
+
+def require_memory(shape: tuple[int, ...], like: Array, what: str, remedy: str) -> None:
+    """Refuse an array that cannot fit, before the system starts to swap or kills the process."""
+    needed = math.prod(shape) * item_bytes(like)
+    if needed > _ALWAYS_FITS and needed > (capacity := _capacity(like)):
+        raise MemoryError(
+            f"{what} needs an array of shape {shape}, which takes {_readable(needed)}; "
+            f"this device has {_readable(capacity)}. {remedy}"
+        )
+
+
+def _capacity(like: Array) -> float:
+    if on_cpu(like):
+        return _host_capacity()
+    name = backend_name(like)
+    if name == "cupy":
+        return float(like.device.mem_info[1])
+    if name == "torch" and like.is_cuda:
+        return float(sys.modules["torch"].cuda.mem_get_info(like.device)[1])
+    if name == "jax" and has_values(like):
+        return float((next(iter(like.devices())).memory_stats() or {}).get("bytes_limit", math.inf))
+    return _host_capacity()
+
+
+def _host_capacity() -> float:
+    limits = [2.0**40]  # stands in where the system does not tell
+    with suppress(AttributeError, ValueError):
+        limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    for path in _CGROUP_LIMITS:
+        with suppress(OSError, ValueError):
+            limits.append(int(Path(path).read_text()))
+    return min(limits)
+
+
+def _readable(size: float) -> str:
+    if size >= 1e12:
+        return f"{size / 1e12:,.1f} TB"
+    return f"{size / 1e9:,.1f} GB"

@@ -1,0 +1,78 @@
+"""Random numbers on each backend's own device, one independent stream for each replication."""
+
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pss._backend.arrays import Array, backend_name, constant, device_of, namespace
+
+_ODD_STRIDE = 0x9E3779B1
+
+
+def fixed_normals(shape: tuple[int, ...], seed: int, like: Array) -> Array:
+    """Return seeded constants that are the same on every backend, so that fits agree across them."""
+    return constant(np.random.default_rng(seed).standard_normal(shape), like)
+
+
+class Streams:
+    """Draws with a leading axis of replications; row i depends on the seed and on `indices[i]` alone.
+
+    Only JAX can draw from many streams in one call. The others take one call for each stream.
+    """
+
+    def __init__(self, seed: int, indices: Sequence[int], like: Array) -> None:
+        self.like, self.count = like, len(indices)
+        self._backend = backend_name(like)
+        self._library: Any = sys.modules[self._backend]
+        base = int(np.random.SeedSequence(seed).generate_state(1)[0])
+        if self._backend == "jax":
+            jax = self._library
+            positions = jax.numpy.asarray(np.asarray(indices, dtype=np.uint32), device=device_of(like))
+            self._keys = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.key(np.uint32(base)), positions)
+        elif self._backend == "torch":
+            # Torch's CPU generator reads 32 bits of a seed. An odd stride never repeats within them.
+            self._generators = [
+                self._library.Generator(like.device).manual_seed((base + _ODD_STRIDE * index) % 2**32)
+                for index in indices
+            ]
+        else:
+            random = self._library.random if self._backend == "cupy" else np.random
+            states = (np.random.SeedSequence(seed, spawn_key=(index,)) for index in indices)
+            self._generators = [random.default_rng(int(s.generate_state(1, np.uint64)[0])) for s in states]
+
+    def normal(self, *shape: int) -> Array:
+        """Draw standard normals of shape (replications, *shape)."""
+        like, xp = self.like, namespace(self.like)
+        if self._backend == "jax":
+            random = self._library.random
+            return self._library.vmap(lambda key: random.normal(key, shape, like.dtype))(self._next_keys())
+        if self._backend not in ("numpy", "torch", "cupy"):
+            return constant([generator.standard_normal(shape) for generator in self._generators], like)
+        draws = xp.empty((len(self._generators), *shape), dtype=like.dtype, device=device_of(like))
+        for draw, generator in zip(draws, self._generators, strict=True):
+            if self._backend == "torch":
+                draw.normal_(generator=generator)
+            else:
+                generator.standard_normal(size=shape, dtype=like.dtype, out=draw)
+        return draws
+
+    def chisquare(self, degrees: np.ndarray) -> Array:
+        """Draw chi-squares of shape (replications, *degrees.shape); no degrees of freedom give 0."""
+        like, xp = self.like, namespace(self.like)
+        half = constant(np.where(degrees > 0, degrees, 2) / 2, like)
+        if self._backend == "jax":
+            random = self._library.random
+            gamma = self._library.vmap(lambda key: random.gamma(key, half, dtype=like.dtype))(self._next_keys())
+        elif self._backend == "torch":
+            # Torch's public gamma sampler takes no generator.
+            gamma = xp.stack([self._library._standard_gamma(half, generator=g) for g in self._generators])
+        else:
+            gamma = xp.stack([g.standard_gamma(half, size=half.shape, dtype=like.dtype) for g in self._generators])
+        return gamma * constant(2 * (degrees > 0), like)
+
+    def _next_keys(self) -> Array:
+        pairs = self._library.vmap(self._library.random.split)(self._keys)
+        self._keys = pairs[:, 0]
+        return pairs[:, 1]

@@ -1,0 +1,101 @@
+"""What JAX needs beyond the standard: pytrees, compilation and traced branches."""
+
+import functools
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from typing import Any, ParamSpec, TypeVar
+
+from pss._backend.arrays import Array, backend_name, has_values
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+STATIC = {"static": True}
+"""Field metadata for a dataclass member that holds no arrays."""
+
+_unregistered: list[type] = []
+
+
+def pytree(cls: type[T]) -> type[T]:
+    """Mark a dataclass as a JAX pytree, without importing JAX."""
+    _unregistered.append(cls)
+    register_pytrees()
+    return cls
+
+
+def register_pytrees() -> None:
+    """Register the marked classes if JAX has been imported by now."""
+    if _unregistered and "jax" in sys.modules:
+        while _unregistered:
+            sys.modules["jax"].tree_util.register_dataclass(_unregistered.pop())
+
+
+def map_arrays(function: Callable[[Array], Array], node: Any) -> Any:
+    """Apply `function` to every array in nested tuples and pytree dataclasses, on any backend."""
+    if node is None:
+        return None
+    if isinstance(node, tuple):
+        mapped = [map_arrays(function, part) for part in node]
+        return type(node)(*mapped) if hasattr(node, "_fields") else tuple(mapped)
+    if hasattr(node, "__dataclass_fields__"):
+        parts = {field.name: getattr(node, field.name) for field in fields(node)}
+        for field in fields(node):
+            if not field.metadata.get("static"):
+                parts[field.name] = map_arrays(function, parts[field.name])
+        return type(node)(**parts)
+    return function(node)
+
+
+@dataclass(frozen=True)
+class _Fixed:
+    """The structure of a call and its arguments that are not arrays; JAX compiles once for each."""
+
+    structure: Any
+    leaves: tuple[Any, ...]
+
+
+def fused(function: Callable[P, T]) -> Callable[P, T]:
+    """Compile a pure step when it is given JAX arrays.
+
+    Eager JAX compiles each operation for each new shape, so a step of a hundred small operations
+    would cost seconds. Arguments that are not arrays are static; the result must hold only arrays.
+    """
+
+    @functools.cache
+    def compiled() -> Any:
+        jax = sys.modules["jax"]
+
+        def call(fixed: _Fixed, arrays: list[Any]) -> T:
+            leaves = [leaf if array is None else array for leaf, array in zip(fixed.leaves, arrays, strict=True)]
+            args, kwargs = jax.tree.unflatten(fixed.structure, leaves)
+            return function(*args, **kwargs)
+
+        return jax.jit(call, static_argnums=0)
+
+    @functools.wraps(function)
+    def step(*args: P.args, **kwargs: P.kwargs) -> T:
+        jax = sys.modules.get("jax")
+        if jax is None:
+            return function(*args, **kwargs)
+        register_pytrees()
+        leaves, structure = jax.tree.flatten((args, kwargs))
+        arrays = [leaf if isinstance(leaf, jax.Array) else None for leaf in leaves]
+        if all(array is None for array in arrays):
+            return function(*args, **kwargs)
+        static = tuple(leaf if array is None else None for leaf, array in zip(leaves, arrays, strict=True))
+        return compiled()(_Fixed(structure, static), arrays)
+
+    return step
+
+
+def can_branch(x: Array) -> bool:
+    """Tell whether `branch` can take a condition computed from `x`."""
+    return has_values(x) or backend_name(x) == "jax"
+
+
+def branch(condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    """Run one of two functions, also when the condition is traced."""
+    if has_values(condition):
+        return if_true() if bool(condition) else if_false()
+    return sys.modules["jax"].lax.cond(condition, if_true, if_false)

@@ -1,0 +1,71 @@
+"""Split a spiked estimate along the shared subspace, and lift the parts back to the features.
+
+A vector is held as its coefficients on the sample eigenvectors of all the data sets, side by side. That
+frame is not orthonormal and may be singular, but is never inverted: only its Gram matrix is used.
+"""
+
+from typing import NamedTuple
+
+from pss._backend.arrays import Array, epsilon, namespace
+from pss._backend.tracing import fused
+from pss._linalg.masks import first, gather, join, keep_columns, positions
+from pss._linalg.small import fix_signs, identity, inverse_root, padded_eigh, polish
+
+
+class Split(NamedTuple):
+    """Orthonormal directions of one data set, with their variance above the noise."""
+
+    shared: Array  # (..., frame, pairs)
+    distinct: Array  # (..., frame, width)
+    both: Array  # (..., frame, width): the shared directions, then the distinct ones
+    strengths: Array  # (..., width), for `both`
+
+
+def frame_gram(frame: list[Array]) -> Array:
+    """Return B'B, where B is the matrices of `frame` side by side."""
+    blocks = {(i, j): a.mT @ b for i, a in enumerate(frame) for j, b in enumerate(frame) if i <= j}
+    sets = range(len(frame))
+    return join([join([blocks[i, j] if i <= j else blocks[j, i].mT for j in sets]) for i in sets], axis=-2)
+
+
+def split(shared: Array, shared_rank: Array, gram: Array, offset: int, strengths: Array, rank: Array) -> Split:
+    """Return the paper's plug-in, P S P plus (I - P) S (I - P) truncated to rank - shared_rank.
+
+    P projects on the columns of `shared`. S has the given strengths on the frame's vectors from `offset` on.
+    """
+    xp = namespace(gram)
+    width, pairs = strengths.shape[-1], shared.shape[-1]
+    live = first(rank, width)
+    # A given rank may reach under the noise level. A trace of strength keeps such a direction defined.
+    strengths = xp.where(live, xp.maximum(strengths, epsilon(gram) ** 0.6), 0.0)
+    factor = identity(gram.shape[-1], gram)[:, offset : offset + width] * xp.sqrt(strengths)[..., None, :]
+    inside = shared.mT @ gram @ factor
+    shared_strengths, rotation = padded_eigh(inside @ inside.mT, first(shared_rank, pairs))
+    outside = factor - shared @ inside
+    distinct_strengths, mixing = padded_eigh(outside.mT @ gram @ outside, live)
+    kept = first(rank - shared_rank, width)
+    distinct = outside @ (mixing * inverse_root(distinct_strengths, kept)[..., None, :])
+    columns = polish(join([shared @ rotation, distinct]), gram)
+
+    place, count = positions(width, gram), shared_rank[..., None]
+    source = xp.where(place < count, place, place - count + pairs)
+    merged = gather(join([shared_strengths, distinct_strengths], core=1), source)
+    both = keep_columns(gather(columns, source[..., None, :]), live)
+    return Split(columns[..., :pairs], columns[..., pairs:], both, xp.where(live, merged, 0.0))
+
+
+@fused
+def lift(frame: list[Array], coefficients: Array) -> Array:
+    """Return the vectors, (..., p, k), that have these coefficients on the frame."""
+    start = frame[0].shape[-1]
+    total = frame[0] @ coefficients[..., :start, :]
+    for vectors in frame[1:]:
+        total += vectors @ coefficients[..., start : start + vectors.shape[-1], :]
+        start += vectors.shape[-1]
+    return total
+
+
+@fused
+def lift_basis(frame: list[Array], coefficients: Array) -> Array:
+    """Lift a basis that users will read, fixing its signs."""
+    return fix_signs(lift(frame, coefficients))

@@ -1,0 +1,72 @@
+"""Checks on data that more than one entry point needs."""
+
+from typing import NoReturn
+
+import numpy as np
+
+from pss._backend.arrays import Array, backend_name, device_of, namespace, to_numpy
+from pss._input.labels import some
+from pss._input.sources import Rows
+
+
+def require_same_place(x: Array, name: str, reference: Array, reference_name: str) -> None:
+    """Refuse mixed backends or devices: moving data is the user's decision."""
+    backend, expected = backend_name(x), backend_name(reference)
+    if backend != expected:
+        raise TypeError(
+            f"{name} uses the backend {backend}, but {reference_name} uses {expected}. Convert one of them, so "
+            "that both are the same kind of array."
+        )
+    device, expected_device = device_of(x), device_of(reference)
+    if device is not None and expected_device is not None and device != expected_device:
+        raise ValueError(
+            f"{name} is on the device {device}, but {reference_name} is on {expected_device}. Move one of them."
+        )
+
+
+def require_features(shape: tuple[int, ...], name: str, expected: tuple[int, ...], reference: str) -> None:
+    """Refuse different feature counts; `expected` ends with the reference's rows, if any, and features."""
+    if shape[-1] == expected[-1]:
+        return
+    rows, expected_rows = shape[-2:-1], expected[-2:-1]
+    remedy = "Give both the same features, in the same order."
+    if rows == expected[-1:]:
+        remedy = f"Rows must be samples: transpose {name} if its features are in rows."
+    elif expected_rows == shape[-1:]:
+        remedy = f"Rows must be samples: transpose {reference} if its features are in rows."
+    elif rows and rows == expected_rows:
+        remedy = f"Both have {rows[0]} rows. Rows must be samples: transpose both if their features are in rows."
+    raise ValueError(f"{name} has {shape[-1]} features (columns), but {reference} has {expected[-1]}. {remedy}")
+
+
+def refuse_non_finite(rows: Rows) -> NoReturn:
+    """Say where `rows` holds NaN or infinity, once a sum has shown that something is wrong."""
+    xp = namespace(rows.like)
+    total, where, kind = 0, None, ""
+    columns = np.zeros(rows.p, dtype=bool)
+    for span, block in Rows(rows.name, rows.data, rows.like).blocks(columns=False):
+        bad = ~xp.isfinite(block)
+        if not bool(xp.any(bad)):
+            continue
+        bad = to_numpy(bad)
+        total += int(bad.sum())
+        columns |= bad.reshape(-1, rows.p).any(axis=0)
+        if where is None:
+            *member, row, column = (int(i) for i in np.argwhere(bad)[0])
+            kind = "NaN" if bool(xp.isnan(block[(*member, row, column)])) else "infinity"
+            where = (member, span.start + row, column)
+    if where is None:
+        raise ValueError(
+            f"{rows.name} has values so large that their squares overflow {rows.like.dtype}. Rescale the data."
+        )
+    member, row, column = where
+    place = f"{f'member {tuple(member)}, ' if member else ''}row {row}"
+    place += "" if rows.index is None or rows.index[row] == row else f" ({rows.index[row]})"
+    place += f", column {column}" + ("" if rows.labels is None else f" ({rows.labels.names[column]!r})")
+    affected = np.flatnonzero(columns).tolist()
+    names = affected if rows.labels is None else [rows.labels.names[i] for i in affected]
+    extent = f" In all {total} values are missing or infinite, in the columns {some(names)}." if total > 1 else ""
+    raise ValueError(
+        f"{rows.name} holds {kind} at {place}.{extent} Fill the gaps, or drop their rows or columns"
+        f"{'' if rows.labels is None else ' (for a frame, see dropna and fillna)'}."
+    )

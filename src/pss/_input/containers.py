@@ -1,0 +1,138 @@
+"""Unwrap frames, AnnData, sparse matrices and lists, without importing their libraries."""
+
+import re
+import sys
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pss._backend.arrays import Array, backend_name, is_array, namespace
+from pss._input.labels import Labels, some, unique_labels
+
+
+class Table(NamedTuple):
+    """Real numbers, with the names that came with them."""
+
+    values: Array  # an array of any backend, or a SciPy sparse matrix
+    labels: Labels | None = None
+    index: Any = None
+
+
+def is_instance(x: Any, module: str, *classes: str) -> bool:
+    """Test for a class of an optional library; if that was never imported, `x` is not one."""
+    library = sys.modules.get(module)
+    return library is not None and isinstance(x, tuple(getattr(library, name) for name in classes))
+
+
+def is_sparse(x: Any) -> bool:
+    """Tell whether `x` is a SciPy sparse matrix or array."""
+    return is_instance(x, "scipy.sparse", "spmatrix", "sparray")
+
+
+def unwrap(x: Any, argument: str) -> Table:
+    """Return the numbers in `x`, refusing whatever is not real and numeric."""
+    if is_instance(x, "pandas", "Series"):
+        row = _from_pandas(x.to_frame().T, argument)
+        return Table(row.values[0], row.labels)
+    if is_instance(x, "pandas", "DataFrame"):
+        return _from_pandas(x, argument)
+    if is_instance(x, "polars", "DataFrame"):
+        return _from_polars(x, argument)
+    if is_instance(x, "polars", "LazyFrame"):
+        raise TypeError(f"{argument} is a lazy Polars frame. Call .collect() on it first.")
+    if is_instance(x, "anndata", "AnnData"):
+        return _from_anndata(x, argument)
+    return Table(_numbers(x, argument))
+
+
+def _numbers(x: Any, argument: str) -> Array:
+    if isinstance(x, list | tuple):
+        x = _from_lists(x, argument)
+    if isinstance(x, np.ma.MaskedArray) and np.ma.is_masked(x):
+        where = tuple(int(i) for i in np.argwhere(np.ma.getmaskarray(x))[0])
+        raise ValueError(f"{argument} has masked entries, the first at {where}. Fill them or drop their rows.")
+    if isinstance(x, np.ndarray):
+        x = np.asarray(x)  # drops subclasses such as np.matrix, without a copy
+    elif not is_sparse(x) and not is_array(x):
+        remedy = "Pass an array, a DataFrame or a sparse matrix, with a row for each sample."
+        if isinstance(x, str) or hasattr(x, "__fspath__"):
+            remedy = "Read the file first, with pandas.read_csv or numpy.load."
+        elif hasattr(x, "__iter__") and not isinstance(x, dict):
+            remedy += " For a DataLoader or another stream of batches, use pss.Moments.from_batches."
+        raise TypeError(f"{argument} is a {type(x).__name__}, which is not a table of numbers. {remedy}")
+    _require_real(x, argument)
+    return x
+
+
+def _require_real(x: Array, argument: str) -> None:
+    if isinstance(x, np.ndarray) or is_sparse(x):
+        real, is_complex = x.dtype.kind in "biuf", x.dtype.kind == "c"
+    else:
+        real, is_complex = True, namespace(x).isdtype(x.dtype, "complex floating")
+        if backend_name(x) == "torch" and (x.layout != sys.modules["torch"].strided or hasattr(x, "get_mask")):
+            raise TypeError(f"{argument} is a sparse or masked tensor. Pass a dense one or a SciPy sparse matrix.")
+    if is_complex:
+        raise TypeError(f"{argument} holds complex numbers. Pass real ones, such as the real and imaginary parts.")
+    if not real:
+        raise TypeError(
+            f"{argument} holds text or other non-numeric values (dtype {x.dtype}). Drop label columns, fill "
+            "gaps, and convert the rest with .astype(float)."
+        )
+
+
+def _from_lists(x: list[Any] | tuple[Any, ...], argument: str) -> Array:
+    if any(is_array(row) and backend_name(row) != "numpy" for row in x):
+        raise TypeError(f"{argument} is a list of tensors. Stack them into one, so that they stay on their device.")
+    if any(is_instance(row, "pandas", "DataFrame", "Series") or is_instance(row, "polars", "DataFrame") for row in x):
+        raise TypeError(f"{argument} is a list of frames or series, whose names would be lost. Pass one frame.")
+    try:
+        return np.ma.stack(x) if any(np.ma.isMaskedArray(row) for row in x) else np.asarray(x)
+    except ValueError as error:
+        raise ValueError(f"{argument} has rows of different lengths. Give every row the same features.") from error
+
+
+def _refuse_columns(names: list[Any], argument: str, remedy: str) -> None:
+    if names:
+        raise TypeError(
+            f"{argument} has non-numeric columns: {some(names)}. {remedy} If such a column names the features "
+            "(genes in rows), transpose as well: rows must be samples."
+        )
+
+
+def _refuse_saved_index(names: tuple[Any, ...], argument: str) -> None:
+    if names and isinstance(names[0], str) and re.fullmatch(r"(Unnamed: 0)?", names[0]):
+        raise ValueError(
+            f"{argument} has the column {names[0]!r}, which is a saved row index and not a feature. "
+            "Drop it, or read the file with index_col=0."
+        )
+
+
+def _from_pandas(x: Any, argument: str) -> Table:
+    labels = unique_labels(x.columns.tolist(), "pandas", argument)
+    kinds = [getattr(dtype, "kind", "O") for dtype in x.dtypes]
+    _refuse_columns(
+        [name for name, kind in zip(labels.names, kinds, strict=True) if kind not in "biuf"],
+        argument,
+        "Drop them, make them the index (set_index, or index_col= in read_csv), or convert them with "
+        "pandas.to_numeric.",
+    )
+    _refuse_saved_index(labels.names, argument)
+    single = all(str(dtype).lower() in ("float32", "float16") for dtype in set(x.dtypes))
+    return Table(x.to_numpy(dtype=np.float32 if single else np.float64, na_value=np.nan), labels, x.index)
+
+
+def _from_polars(x: Any, argument: str) -> Table:
+    polars = sys.modules["polars"]
+    text = [name for name, dtype in x.schema.items() if not (dtype.is_numeric() or dtype == polars.Boolean)]
+    _refuse_columns(text, argument, "Drop them with .drop, or convert them with .cast.")
+    _refuse_saved_index(tuple(x.columns), argument)
+    single = all(dtype == polars.Float32 for dtype in x.dtypes)
+    return Table(x.cast(polars.Float32 if single else polars.Float64).to_numpy(), Labels(tuple(x.columns), "polars"))
+
+
+def _from_anndata(x: Any, argument: str) -> Table:
+    if x.isbacked:
+        raise TypeError(f"{argument} is an AnnData object backed by a file. Load it with .to_memory().")
+    if x.X is None:
+        raise ValueError(f"{argument} is an AnnData object without .X. Pass one of its layers, as .to_df(layer).")
+    return Table(_numbers(x.X, argument), unique_labels(x.var_names.tolist(), "pandas", argument), x.obs_names)

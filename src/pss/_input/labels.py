@@ -1,0 +1,76 @@
+"""Feature names: matching them between data sets, and putting them back on results."""
+
+import importlib
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+_SHOWN = 5
+
+
+@dataclass(frozen=True)
+class Labels:
+    """The column names of a frame, and the library that it came from."""
+
+    names: tuple[Any, ...]
+    library: str
+
+    def series(self, values: np.ndarray, title: str) -> Any:
+        """Name the entries of a vector, shape (p,)."""
+        table = self.table(values[:, None], [title])
+        return table[title] if self.library == "pandas" else table
+
+    def table(self, values: np.ndarray, columns: Sequence[str]) -> Any:
+        """Name the rows of a matrix, shape (p, k). Polars has no index, so it gets a `feature` column."""
+        if self.library == "pandas":
+            return frame("pandas", values, columns, list(self.names))
+        named = {"feature": list(self.names), **dict(zip(columns, values.T, strict=True))}
+        return importlib.import_module("polars").DataFrame(named)
+
+
+def frame(library: str, values: np.ndarray, columns: Sequence[Any], index: Any) -> Any:
+    """Build a pandas or Polars frame from a matrix."""
+    module = importlib.import_module(library)
+    if library == "pandas":
+        return module.DataFrame(values, columns=list(columns), index=index)
+    return module.DataFrame({str(name): column for name, column in zip(columns, values.T, strict=True)})
+
+
+def some(names: Iterable[Any]) -> str:
+    """List the first few names for an error message."""
+    names = list(names)
+    more = f" and {len(names) - _SHOWN} more" if len(names) > _SHOWN else ""
+    return ", ".join(repr(name) for name in names[:_SHOWN]) + more
+
+
+def unique_labels(names: Iterable[Any], library: str, argument: str) -> Labels:
+    """Refuse names that could not be matched without guessing."""
+    names = tuple(names)
+    if len(set(names)) < len(names):
+        repeated = [name for name, times in Counter(names).items() if times > 1]
+        raise ValueError(f"{argument} has duplicated column names: {some(repeated)}. Rename or drop the copies.")
+    return Labels(names, library)
+
+
+def matching_order(wanted: Labels | None, given: Labels | None, argument: str, reference: str) -> list[int] | None:
+    """Return the column order that makes `given` match `wanted`, or None if there is nothing to do."""
+    if wanted is None or given is None or wanted.names == given.names:
+        return None
+    where = {name: position for position, name in enumerate(given.names)}
+    expected = set(wanted.names)
+    missing = [name for name in wanted.names if name not in where]
+    extra = [name for name in given.names if name not in expected]
+    if not missing and not extra:
+        return [where[name] for name in wanted.names]
+    if len(missing) == len(expected):
+        raise ValueError(
+            f"{argument} has no column name in common with {reference}: {some(given.names)} against "
+            f"{some(wanted.names)}. Rows must be samples and columns features: if the features (genes, say) "
+            "are in rows, transpose with .T. Otherwise rename the columns, or pass plain arrays."
+        )
+    faults = [f"lacks the columns {some(missing)} that {reference} has"] if missing else []
+    faults += [f"has the columns {some(extra)}, which are missing from {reference}"] if extra else []
+    raise ValueError(f"{argument} {' and '.join(faults)}. Select the same columns in both.")

@@ -1,0 +1,335 @@
+"""A data set gathered from a stream of batches."""
+
+import copy
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from pss._backend.arrays import Array, detached, epsilon, namespace, widest_float
+from pss._backend.precision import full_precision, without_gradients
+from pss._input.checks import refuse_non_finite, require_features, require_same_place
+from pss._input.containers import is_sparse, unwrap
+from pss._input.labels import Labels, matching_order
+from pss._input.numbers import whole_number
+from pss._input.sources import Rows, Scatter, Source, float_like
+from pss._linalg.masks import filled
+
+
+@dataclass(frozen=True, eq=False)
+class _Sums:
+    """Sums of rows and of their outer products about a point near the mean, in the widest float."""
+
+    n: int
+    origin: Array  # (1, p)
+    first: Array  # (1, p)
+    second: Array  # (p, p)
+
+    def plus(self, other: "_Sums") -> "_Sums":
+        first, second = self.first + other.first, self.second + other.second
+        if other.origin is not self.origin:
+            step = other.origin - self.origin
+            half = step.mT * (other.first + other.n / 2 * step)
+            first, second = first + other.n * step, second + half + half.mT
+        return _Sums(self.n + other.n, self.origin, first, second)
+
+
+class Moments:
+    """A data set gathered batch by batch, which `pss.fit` takes for either side.
+
+    The rows are kept while there are fewer than p of them, and a p x p scatter matrix after that, so
+    memory is O(p min(n, p)). Everything stays on the batches' device. Sums are taken about the mean and
+    accumulated in float64 where the device has it.
+
+    Attributes
+    ----------
+    n : int
+        The rows seen so far.
+    p : int or None
+        The features; None before the first batch.
+    """
+
+    def __init__(self) -> None:
+        self._like: Array = None
+        self._labels: Labels | None = None
+        self._p: int | None = None
+        self._pending: tuple[Array, ...] = ()
+        self._sums: _Sums | None = None
+        self._mean_known = True
+
+    @property
+    def n(self) -> int:
+        """The rows seen so far."""
+        return sum(rows.shape[0] for rows in self._pending) + (self._sums.n if self._sums else 0)
+
+    @property
+    def p(self) -> int | None:
+        """The number of features, or None before the first batch."""
+        return self._p
+
+    def __repr__(self) -> str:
+        return f"Moments(n={self.n}, p={self.p}, holding {'a scatter matrix' if self._sums else 'rows'})"
+
+    def update(self, batch: Any) -> Self:
+        """Add rows. A batch that is refused leaves the moments as they were.
+
+        Parameters
+        ----------
+        batch : array, DataFrame or sparse matrix, shape (rows, p)
+            Frames are aligned by column name. The batch is neither kept nor changed.
+
+        Returns
+        -------
+        Moments
+            This object.
+        """
+        values, labels, index = unwrap(batch, "batch")
+        if values.ndim != 2:
+            raise ValueError(
+                f"batch has shape {tuple(values.shape)}, but must be (rows, features). Flatten each sample, or "
+                "give a single sample a leading axis."
+            )
+        rows = Rows("batch", values if is_sparse(values) else detached(values), float_like(values), labels, index)
+        if (order := matching_order(self._labels, labels, "batch", "the earlier data")) is not None:
+            rows = rows.reordered(order, self._labels)
+        grown = self._widened(rows.like, rows.p, rows.labels, "batch", (rows.n, rows.p))
+        if rows.n:
+            with full_precision(grown._like):
+                grown._absorb(replace(rows, like=grown._like))
+        self.__dict__ = grown.__dict__
+        return self
+
+    def merge(self, other: "Moments") -> Self:
+        """Add the rows that another `Moments` has seen, leaving that one unchanged.
+
+        Parameters
+        ----------
+        other : Moments
+            It may be empty.
+
+        Returns
+        -------
+        Moments
+            This object.
+        """
+        if not isinstance(other, Moments):
+            raise TypeError(f"other is a {type(other).__name__}, not a Moments. Add rows with update.")
+        if other._p is None:
+            return self
+        if self._p is None:
+            self.__dict__ = dict(other.__dict__)
+            return self
+        other._require_mean()
+        order = matching_order(self._labels, other._labels, "other", "the earlier data")
+        grown = self._widened(other._like, other._p, other._labels, "other", (other._p,))
+        pending, sums = other._pending, other._sums
+        if order is not None:
+            pending = tuple(rows[:, order] for rows in pending)
+            sums = sums and _Sums(sums.n, sums.origin[:, order], sums.first[:, order], sums.second[order][:, order])
+        with full_precision(grown._like):
+            if sums is not None:
+                grown._sums = sums if grown._sums is None else grown._sums.plus(sums)
+            for rows in pending:
+                grown._absorb(Rows("other", rows, grown._like))
+        self.__dict__ = grown.__dict__
+        return self
+
+    @classmethod
+    def from_covariance(cls, S: Any, n: int, *, mean: Any = None) -> Self:
+        """Stand in for data of which only the sample covariance matrix is at hand.
+
+        Parameters
+        ----------
+        S : array or DataFrame, shape (p, p)
+            The sample covariance, with divisor n - 1 as in `numpy.cov`. For ``fit(center=False)``
+            with no `mean`, pass ``X'X / n``.
+        n : int
+            The number of rows behind it.
+        mean : array, shape (p,), optional
+            Their mean. Without it, a fit's mean is zero, and `update` and `merge` are refused.
+
+        Returns
+        -------
+        Moments
+        """
+        n = whole_number(n, "n", least=2)
+        values, labels, index = unwrap(S, "S")
+        if is_sparse(values) or values.ndim != 2 or values.shape[0] != values.shape[1] or not values.shape[0]:
+            raise ValueError(f"S has shape {tuple(values.shape)}, but must be a dense, square covariance matrix.")
+        moments = cls()._widened(float_like(values), values.shape[0], labels, "S", values.shape)
+        xp, wide = namespace(values), widest_float(values)
+        with full_precision(moments._like):
+            matrix = xp.astype(detached(values), wide)
+            _require_covariance(Rows("S", matrix, moments._like, labels, index))
+            origin = filled(0.0, (1, matrix.shape[0]), matrix)
+            if mean is not None:
+                given = cls().update(_one_row(mean))
+                order = matching_order(labels, given._labels, "mean", "S")
+                moments._widened(given._like, given._p, None, "mean", (given._p,))
+                origin = xp.astype(given._sums.origin if given._sums else given._pending[0], wide)
+                origin = origin if order is None else origin[:, order]
+            moments._sums = _Sums(n, origin, 0 * origin, (matrix + matrix.mT) * ((n - 1) / 2))
+        moments._mean_known = mean is not None
+        return moments
+
+    @classmethod
+    def from_batches(
+        cls,
+        batches: Iterable[Any],
+        function: Callable[[Any], Any] | None = None,
+        *,
+        key: Any = None,
+        progress: bool = False,
+    ) -> Self:
+        """Gather every batch of an iterable, such as a PyTorch `DataLoader`.
+
+        Parameters
+        ----------
+        batches : iterable
+            It yields data of shape (rows, ...), tuples such as ``(x, y)`` whose first item is the
+            data, or dicts.
+        function : callable, optional
+            Applied to the data of each batch, with gradients off: an encoder, say. It returns
+            (rows, p). Put a module in evaluation mode first.
+        key : optional
+            The item to take from each dict or tuple. Without it, a dict goes whole to `function`;
+            with no function either, it must hold exactly one matrix.
+        progress : bool
+            Show a progress bar.
+
+        Returns
+        -------
+        Moments
+        """
+        from tqdm.auto import tqdm
+
+        if hasattr(batches, "shape"):
+            raise TypeError("batches is one table, not an iterable of them. Use Moments().update(table).")
+        moments = cls()
+        for number, batch in enumerate(tqdm(batches, disable=not progress, unit="batch")):
+            data = _data_in(batch, key, whole_dicts=function is not None)
+            if function is not None:
+                with without_gradients():
+                    data = function(data)
+            try:
+                moments.update(data)
+            except (TypeError, ValueError) as error:
+                raise type(error)(f"In batch {number}: {error}") from None
+        return moments
+
+    def _widened(self, like: Array, p: Any, labels: Labels | None, name: str, shape: tuple[Any, ...]) -> Self:
+        """Return a copy that is ready for more data of the given kind, or refuse that data."""
+        self._require_mean()
+        grown = copy.copy(self)
+        if self._p is None:
+            grown._like, grown._p = like, p
+        else:
+            require_same_place(like, name, self._like, "the earlier data")
+            require_features(shape, name, (self._p,), "the earlier data")
+            grown._like = self._like + like
+        grown._labels = self._labels or labels
+        return grown
+
+    def _require_mean(self) -> None:
+        if not self._mean_known:
+            raise ValueError("Moments without a mean cannot be combined with more rows. Pass mean= to from_covariance.")
+
+    def _absorb(self, rows: Rows) -> None:
+        """Keep short batches until they make p rows, since one long product is faster than many short."""
+        xp = namespace(self._like)
+        if rows.wide:
+            kept = xp.concat([block for _, block in rows.blocks(columns=False)], axis=0)
+            if not bool(xp.all(xp.isfinite(kept))):
+                refuse_non_finite(rows)
+            self._pending = (*self._pending, kept)
+            if sum(part.shape[0] for part in self._pending) < rows.p:
+                return
+            rows, self._pending = Rows(rows.name, xp.concat(self._pending, axis=0), self._like), ()
+        self._sums = _with_rows(self._sums, rows)
+
+    def _source(self, name: str) -> Source:
+        """Return the data set for `pss.fit`."""
+        if self.n == 0:
+            raise ValueError(f"{name} is a Moments with no rows. Add some with update or from_batches.")
+        xp, sums = namespace(self._like), self._sums
+        rows = Rows(name, xp.concat(self._pending, axis=0), self._like, self._labels) if self._pending else None
+        if sums is None:
+            assert rows is not None
+            return rows
+        with full_precision(self._like):
+            sums = sums if rows is None else _with_rows(sums, rows)
+            offset = sums.first / sums.n
+            covariance = (sums.second - sums.first.mT * offset) / max(sums.n - 1, 1)
+            mean = (sums.origin + offset)[0, :] if self._mean_known else None
+        return Scatter(name, covariance, mean, sums.n, self._like, self._labels)
+
+    def _map(self, function: Callable[[Array], Array]) -> Self:
+        """Return a copy with every array moved by `function`."""
+        moved, sums = copy.copy(self), self._sums
+        moved._like = None if self._like is None else function(self._like)
+        moved._pending = tuple(function(rows) for rows in self._pending)
+        moved._sums = sums and _Sums(sums.n, function(sums.origin), function(sums.first), function(sums.second))
+        return moved
+
+
+def _with_rows(sums: _Sums | None, rows: Rows) -> _Sums:
+    xp, wide = namespace(rows.like), widest_float(rows.like)
+    origin = xp.astype(rows.near_origin(may_read=False).shift, wide) if sums is None else sums.origin
+    shift = xp.astype(origin, rows.like.dtype)
+    first, second = replace(rows, shift=shift).sums()
+    if not bool(xp.all(xp.isfinite(xp.linalg.diagonal(second)))):
+        refuse_non_finite(rows)
+    if sums is None:
+        return _Sums(rows.n, origin, xp.astype(first, wide), xp.astype(second, wide))
+    # An origin that came from a merge or a given mean may have been rounded on its way to `shift`.
+    exact = shift.dtype == wide or bool(xp.all(xp.astype(shift, wide) == origin))
+    return sums.plus(_Sums(rows.n, origin if exact else xp.astype(shift, wide), xp.astype(first, wide), second))
+
+
+def _one_row(mean: Any) -> Any:
+    if hasattr(mean, "to_frame") and hasattr(mean, "index"):
+        return mean.to_frame().T
+    values = unwrap(mean, "mean").values
+    if values.ndim != 1:
+        raise ValueError(f"mean has shape {tuple(values.shape)}, but must be a vector of the features' means.")
+    return values[None, :]
+
+
+def _require_covariance(rows: Rows) -> None:
+    xp, matrix = namespace(rows.like), rows.data
+    if not bool(xp.all(xp.isfinite(matrix))):
+        refuse_non_finite(rows)
+    tolerance = max(1e-6, 100 * epsilon(rows.like))
+    if float(xp.max(xp.abs(matrix - matrix.mT))) > tolerance * float(xp.max(xp.abs(matrix))):
+        raise ValueError("S is not symmetric, so it is not a covariance matrix. To pass rows, use update.")
+    values = xp.linalg.eigvalsh(matrix)
+    if float(values[0]) < -tolerance * float(values[-1]):
+        raise ValueError(
+            f"S has the negative eigenvalue {float(values[0]):.3g}, so it is not a sample covariance matrix. "
+            "Compute it from complete rows."
+        )
+
+
+def _data_in(batch: Any, key: Any, whole_dicts: bool) -> Any:
+    if key is not None:
+        try:
+            return batch[key]
+        except (KeyError, IndexError, TypeError):
+            found = f"the keys {list(batch)}" if isinstance(batch, Mapping) else f"a {type(batch).__name__}"
+            raise ValueError(f"key={key!r} is not in the batch, which holds {found}. Name the data's key.") from None
+    if isinstance(batch, Mapping) and not whole_dicts:
+        matrices = [value for value in batch.values() if len(getattr(value, "shape", ())) == 2]
+        if len(matrices) != 1:
+            raise ValueError(f"batches yields dicts with the keys {list(batch)}. Name the data with key=.")
+        return matrices[0]
+    if isinstance(batch, tuple | list) and batch and _is_table(batch[0]):
+        return batch[0]
+    return batch
+
+
+def _is_table(item: Any) -> bool:
+    """Tell the x of (x, y) from the first row of a nested list."""
+    if hasattr(item, "shape"):
+        return len(item.shape) >= 2 or not isinstance(item, np.ndarray)
+    return not isinstance(item, tuple | list) or not item or not isinstance(item[0], int | float)

@@ -1,0 +1,57 @@
+"""Read the new data that a fitted object is applied to. Gradients pass through."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from pss._backend.arrays import Array, constant, has_values, namespace, on_cpu
+from pss._backend.precision import full_precision
+from pss._input.checks import refuse_non_finite, require_features, require_same_place
+from pss._input.containers import is_sparse, unwrap
+from pss._input.labels import Labels, frame, matching_order
+from pss._input.sources import Rows, float_like
+from pss._linalg.masks import join
+
+
+def read_points(x: Any, name: str, mean: Array, labels: Labels | None) -> tuple[Rows, bool]:
+    """Return `x` as rows with the features of `mean`, and whether it was a single vector."""
+    table = unwrap(x, name)
+    # Lists belong to no backend, so they follow the fit's.
+    values = constant(table.values, mean) if isinstance(x, list | tuple) else table.values
+    if values.ndim == 0:
+        raise ValueError(f"{name} is a single number, but must have {mean.shape[-1]} features.")
+    like = float_like(values)
+    require_same_place(like, name, mean, "the fit")
+    xp, single = namespace(mean), values.ndim == 1
+    dtype = xp.result_type(like, mean) if "float" in str(values.dtype) else mean.dtype
+    rows = Rows(name, values[None, :] if single else values, xp.astype(like, dtype), table.labels, table.index)
+    if (order := matching_order(labels, table.labels, name, "the fit")) is not None:
+        rows = rows.reordered(order, labels)
+    require_features(tuple(values.shape), name, (mean.shape[-1],), "the fit")
+    return rows, single
+
+
+def map_rows(function: Callable[[Array], Array], rows: Rows) -> Array:
+    """Apply a function from (..., n, p) to (..., n, k); sparse and host data go a block at a time."""
+    xp = namespace(rows.like)
+    in_blocks = is_sparse(rows.data) or (on_cpu(rows.like) and not getattr(rows.data, "requires_grad", False))
+    with full_precision(rows.like):
+        blocks = (
+            rows.blocks(columns=False) if in_blocks else [(None, xp.astype(rows.data, rows.like.dtype, copy=False))]
+        )
+        parts = []
+        for _, block in blocks:
+            finite = xp.all(xp.isfinite(block))
+            # A batch may hold the members that `status` has already reported.
+            if not rows.batch and has_values(finite) and not bool(finite):
+                refuse_non_finite(rows)
+            parts.append(function(block))
+        return parts[0] if len(parts) == 1 else join(parts, axis=-2)
+
+
+def like_input(values: Array, rows: Rows, single: bool, columns: Sequence[Any] | None) -> Any:
+    """Give results (..., n, k) the form of their input: a vector for a vector, a frame for a frame."""
+    if single:
+        return values[..., 0, :]
+    if rows.labels is None or columns is None or values.ndim != 2:
+        return values
+    return frame(rows.labels.library, values, columns, rows.index)

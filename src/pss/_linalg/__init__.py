@@ -1,0 +1,1 @@
+"""Linear algebra in the array API, over leading batch axes."""

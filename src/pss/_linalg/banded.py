@@ -1,0 +1,52 @@
+"""Symmetric block tridiagonal matrices, held as their diagonal blocks and the blocks under those."""
+
+from pss._backend.arrays import Array, namespace
+from pss._linalg.masks import filled, join
+from pss._linalg.small import identity
+
+
+def block_tridiagonal(diagonal: Array, below: Array) -> Array:
+    """Assemble a symmetric matrix from blocks (..., k, b, b) and the (..., k - 1, b, b) under them."""
+    xp = namespace(diagonal)
+    *batch, blocks, side, _ = diagonal.shape
+    none = filled(0.0, (*batch, 1, side, side), diagonal)
+    rest = filled(0.0, (*batch, blocks, side, blocks * side), diagonal)
+    strips = [xp.concat([none, below], axis=-3), diagonal, xp.concat([below.mT, none], axis=-3), rest]
+    # Reading rows of k + 3 blocks back as rows of k + 2 moves each one block further right.
+    flat = xp.reshape(xp.moveaxis(xp.concat(strips, axis=-1), -2, -3), (*batch, side, -1))
+    skewed = xp.reshape(flat[..., : blocks * (blocks + 2) * side], (*batch, side, blocks, -1))
+    return xp.reshape(xp.moveaxis(skewed[..., side:-side], -3, -2), (*batch, blocks * side, blocks * side))
+
+
+def shifted(blocks: Array, down: bool) -> Array:
+    """Move blocks, (..., k, b, w), one place along their axis; a zero block fills the gap."""
+    zero = filled(0.0, (1, *blocks.shape[-2:]), blocks)
+    return join([zero, blocks[..., :-1, :, :]] if down else [blocks[..., 1:, :, :], zero], axis=-3, core=3)
+
+
+def banded_product(diagonal: Array, below: Array, vectors: Array) -> Array:
+    """Multiply vectors in blocks, (..., k, b, w). `below` has k blocks too; its last is not used."""
+    return diagonal @ vectors + shifted(below @ vectors, down=True) + below.mT @ shifted(vectors, down=False)
+
+
+def first_columns_of_inverse(diagonal: Array, below: Array) -> Array:
+    """Return the first block column of the inverse, (..., k, b, b). The last block of `below` is not used.
+
+    Cyclic reduction eliminates every other block at once, so it takes log k batched steps and not k.
+    """
+    xp = namespace(diagonal)
+    blocks, side = diagonal.shape[-3:-1]
+    if blocks == 1:
+        return xp.linalg.inv(diagonal)
+    zeros = filled(0.0, (1 + blocks % 2, side, side), below)
+    below = join([below[..., :-1, :, :], zeros], axis=-3, core=3)
+    if blocks % 2:
+        diagonal = join([diagonal, identity(side, diagonal)[None, ...]], axis=-3, core=3)
+    into, onward = below[..., ::2, :, :], below[..., 1::2, :, :]
+    inverse = xp.linalg.inv(diagonal[..., 1::2, :, :])
+    back, forth = inverse @ into, inverse @ onward.mT
+    reduced = diagonal[..., ::2, :, :] - into.mT @ back - shifted(onward @ forth, down=True)
+    even = first_columns_of_inverse(reduced, -(onward @ back))
+    odd = -(back @ even + forth @ shifted(even, down=False))
+    both = xp.reshape(xp.stack([even, odd], axis=-3), (*even.shape[:-3], -1, side, side))
+    return both[..., :blocks, :, :]

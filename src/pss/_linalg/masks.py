@@ -1,0 +1,78 @@
+"""Ranks differ across a batch, so a rank is a mask over a fixed width. These are the moves on such masks."""
+
+from typing import Any
+
+import numpy as np
+
+from pss._backend.arrays import Array, device_of, namespace
+
+
+def positions(width: int, like: Array) -> Array:
+    """Return 0, 1, ..., width - 1 on the device of `like`."""
+    return namespace(like).arange(width, device=device_of(like))
+
+
+def first(count: Array, width: int) -> Array:
+    """Return the mask, (..., width), of the first `count` places."""
+    return positions(width, count) < count[..., None]
+
+
+def as_type(x: Array, like: Array) -> Array:
+    """Cast `x` to the type of `like`; the standard does not mix booleans, integers and floats."""
+    return namespace(like).astype(x, like.dtype)
+
+
+def as_count(x: Array) -> Array:
+    """Cast to the device's own index type."""
+    return as_type(x, positions(0, x))
+
+
+def count(mask: Array) -> Array:
+    """Count the true entries along the last axis."""
+    return namespace(mask).sum(as_count(mask), axis=-1)
+
+
+def filled(value: Any, shape: tuple[int, ...], like: Array) -> Array:
+    """Return a constant array with the type and device of `like`."""
+    return namespace(like).full(shape, value, dtype=like.dtype, device=device_of(like))
+
+
+def keep_columns(matrix: Array, mask: Array) -> Array:
+    """Zero the columns of (..., p, k) where the mask, (..., k), is false."""
+    return matrix * as_type(mask, matrix)[..., None, :]
+
+
+def gather(values: Array, index: Array) -> Array:
+    """Take along the last axis, broadcasting the others; indices out of range take the nearest end."""
+    xp = namespace(values)
+    batch = np.broadcast_shapes(tuple(values.shape[:-1]), tuple(index.shape[:-1]))
+    index = xp.minimum(xp.maximum(index, 0), values.shape[-1] - 1)
+    return xp.take_along_axis(
+        xp.broadcast_to(values, (*batch, values.shape[-1])),
+        xp.broadcast_to(index, (*batch, index.shape[-1])),
+        axis=-1,
+    )
+
+
+def pick(values: Array, index: Array) -> Array:
+    """Take one entry along the last axis for each batch member."""
+    return gather(values, index[..., None])[..., 0]
+
+
+def order_of(scores: Array) -> Array:
+    """Return each entry's place, from 0, in falling order; ties keep their positions' order."""
+    xp = namespace(scores)
+    return xp.argsort(xp.argsort(-scores, axis=-1, stable=True), axis=-1)
+
+
+def compact(values: Array, mask: Array) -> Array:
+    """Move the masked entries to the front, in order, and zero the rest."""
+    xp = namespace(values)
+    return gather(xp.where(mask, values, 0.0), xp.argsort(as_count(~mask), axis=-1, stable=True))
+
+
+def join(parts: list[Array], axis: int = -1, core: int = 2) -> Array:
+    """Concatenate arrays with `core` trailing axes, broadcasting their batch axes."""
+    xp = namespace(parts[0])
+    batch = np.broadcast_shapes(*(tuple(part.shape[:-core]) for part in parts))
+    return xp.concat([xp.broadcast_to(part, (*batch, *part.shape[-core:])) for part in parts], axis=axis)

@@ -1,0 +1,103 @@
+"""Decompositions of small, padded matrices.
+
+All of them use `eigh`: GPUs batch it at every size, whereas they loop over QR and over SVDs wider than 32.
+"""
+
+from pss._backend.arrays import Array, device_of, epsilon, namespace, smallest
+from pss._backend.kernels import falling_eigh
+from pss._backend.tracing import fused
+from pss._linalg.masks import as_type, count, first, keep_columns
+
+
+def identity(side: int, like: Array) -> Array:
+    """Return the identity matrix with the type and device of `like`."""
+    return namespace(like).eye(side, dtype=like.dtype, device=device_of(like))
+
+
+def diagonal_matrix(entries: Array) -> Array:
+    """Return (..., k, k) matrices with `entries`, (..., k), on their diagonals."""
+    return entries[..., None] * identity(entries.shape[-1], entries)
+
+
+def column_squares(matrix: Array) -> Array:
+    """Return the squared length of each column."""
+    return namespace(matrix).sum(matrix * matrix, axis=-2)
+
+
+def inverse_root(values: Array, keep: Array) -> Array:
+    """Return ``values ** -0.5`` where `keep` holds and 0 elsewhere."""
+    xp = namespace(values)
+    return as_type(keep, values) / xp.sqrt(xp.where(keep, xp.maximum(values, smallest(values)), 1.0))
+
+
+def padded_eigh(matrix: Array, live: Array) -> tuple[Array, Array]:
+    """Decompose a positive semi-definite matrix whose rows and columns outside `live` are zero.
+
+    The padding sorts last, and so cannot mix with a live eigenvalue of zero.
+    """
+    xp = namespace(matrix)
+    depth = xp.max(xp.linalg.diagonal(matrix), axis=-1, keepdims=True)
+    depth = xp.where(depth > 0, depth, 1.0)
+    values, vectors = falling_eigh(matrix - diagonal_matrix(depth * as_type(~live, matrix)))
+    return xp.maximum(values, 0.0), keep_columns(vectors, first(count(live), matrix.shape[-1]))
+
+
+def padded_svd(matrix: Array, live_rows: Array, live_columns: Array) -> tuple[Array, Array, Array]:
+    """Return the thin SVD (left, values, right) of a padded matrix of norm at most 1."""
+    xp = namespace(matrix)
+    width = min(matrix.shape[-2:])
+    left = padded_eigh(matrix @ matrix.mT, live_rows)[1][..., :width]
+    image = matrix.mT @ left
+    values = xp.sqrt(column_squares(image))
+    # A singular value near zero does not determine its partner; any vector of the null space serves.
+    paired = values > epsilon(matrix) ** (1 / 2.5)
+    spare = padded_eigh(matrix.mT @ matrix, live_columns)[1][..., :width]
+    right = xp.where(paired[..., None, :], image / xp.where(paired, values, 1.0)[..., None, :], spare)
+    live = first(xp.minimum(count(live_rows), count(live_columns)), width)
+    return keep_columns(left, live), xp.where(live, xp.minimum(values, 1.0), 0.0), keep_columns(right, live)
+
+
+def orthonormaliser(gram: Array, floor: float | None = None) -> Array:
+    """Return T such that B T is an orthonormal basis of the span of B, given B'B.
+
+    Directions whose squared length is under `floor` times the largest become zero columns, placed last.
+    """
+    values, vectors = falling_eigh(gram)
+    floor = 30 * epsilon(gram) if floor is None else floor
+    return vectors * inverse_root(values, values > floor * values[..., :1])[..., None, :]
+
+
+def matrix_power(matrix: Array, exponent: float) -> Array:
+    """Raise a positive semi-definite matrix to a power; a negative one leaves its null space at zero."""
+    xp = namespace(matrix)
+    values, vectors = falling_eigh(matrix)
+    keep = values > (30 * epsilon(matrix) * values[..., :1] if exponent < 0 else 0.0)
+    powers = xp.where(keep, xp.where(keep, values, 1.0) ** exponent, 0.0)
+    return (vectors * powers[..., None, :]) @ vectors.mT
+
+
+@fused
+def polar(matrix: Array) -> Array:
+    """Return the nearest matrix with orthonormal columns; for Gaussian entries it is uniformly distributed."""
+    xp = namespace(matrix)
+    rows, columns = matrix.shape[-2:]
+    # A pass squares the condition number, which only a nearly square matrix has much of.
+    for _ in range(0 if not columns else 1 if rows > 4 * columns + 16 else 3):
+        values, vectors = xp.linalg.eigh(matrix.mT @ matrix)
+        floor = 10 * epsilon(matrix) * values[..., -1:] + smallest(matrix) ** 0.5
+        matrix = matrix @ ((vectors / xp.sqrt(xp.maximum(values, floor))[..., None, :]) @ vectors.mT)
+    return matrix
+
+
+def polish(coefficients: Array, gram: Array) -> Array:
+    """Remove rounding from columns that are nearly orthonormal in the metric `gram`, by Newton steps."""
+    for _ in range(2):
+        coefficients = 1.5 * coefficients - 0.5 * coefficients @ (coefficients.mT @ gram @ coefficients)
+    return coefficients
+
+
+def fix_signs(basis: Array) -> Array:
+    """Make the largest entry of each column positive."""
+    xp = namespace(basis)
+    flipped = xp.max(basis, axis=-2, keepdims=True) < -xp.min(basis, axis=-2, keepdims=True)
+    return basis * (1 - 2 * as_type(flipped, basis))

@@ -1,0 +1,78 @@
+"""`pss.estimate_rank`: the spikes and the noise level of one data set."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pss._backend.arrays import Array, has_values, namespace
+from pss._backend.precision import full_precision
+from pss._estimate.gamma_noise import bema_gamma
+from pss._estimate.noise import bema0
+from pss._estimate.options import Known, Options, check_known
+from pss._estimate.spectrum import reduce
+from pss._input.datasets import read
+from pss._input.numbers import one_of
+from pss._result.status import FAILED, Status
+from pss._result.summary import warn_of
+
+
+class RankEstimate(NamedTuple):
+    """The result of `pss.estimate_rank`. Each member has the shape of the batch.
+
+    Attributes
+    ----------
+    rank : array
+        The number of spikes, for an entry of ``fit(ranks=)``.
+    noise : array
+        The mean noise variance, for an entry of ``fit(noise=)``.
+    threshold : array
+        The level above which a sample eigenvalue is a spike.
+    shape : array
+        The shape of the gamma law of the noise variances; infinity for BEMA0, whose noise is white.
+    status : array
+        0, or the target's bits of `pss.Status` for a member that failed, whose noise is NaN.
+    """
+
+    rank: Array
+    noise: Array
+    threshold: Array
+    shape: Array
+    status: Array
+
+
+def estimate_rank(x: Any, *, method: str = "bema0", center: bool = True, seed: int = 0) -> RankEstimate:
+    """Count the spikes of one data set by bulk eigenvalue matching (Ke, Ma and Lin, 2023).
+
+    Parameters
+    ----------
+    x : array, frame, AnnData, sparse matrix or Moments, shape (..., n, p)
+    method : {"bema0", "gamma"}
+        BEMA0 assumes white noise, and is what `pss.fit` uses. The gamma variant lets the noise variance
+        differ between features. It decomposes 640 simulated data sets of this size, so it is slow.
+    center : bool
+    seed : int
+        For the gamma variant, which draws with the backend's own generator.
+
+    Returns
+    -------
+    RankEstimate
+    """
+    one_of(method, "method", ("bema0", "gamma"))
+    source = read(x, "x")
+    # Rank 0 asks for no eigenvectors, and gives tracing a width.
+    options = Options(center=center, seed=seed, solver="exact")
+    known = check_known(Known(rank=0), source, options)
+    with full_precision(source.like):
+        spectrum = reduce(source, known, options)
+        xp, good = namespace(source.like), (spectrum.status & FAILED) == 0
+        relative = spectrum.eigenvalues / spectrum.noise[..., None]
+        if method == "gamma":
+            selection, shape = bema_gamma(relative, spectrum.n, source.p, options.seed)
+        else:
+            selection = bema0(relative, spectrum.n, source.p, None, None)
+            shape = xp.full_like(spectrum.noise, xp.inf)
+        unit = xp.where(good, spectrum.noise, xp.nan)
+        members = xp.where(good, selection.rank, 0), selection.noise * unit, selection.threshold * unit, shape
+    if has_values(spectrum.status):
+        warn_of(spectrum.status, Status)
+    return RankEstimate(*(x[()] if isinstance(x, np.ndarray) else x for x in (*members, spectrum.status)))

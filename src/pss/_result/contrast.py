@@ -1,0 +1,32 @@
+"""The directions in which the target varies most, relative to the background."""
+
+from pss._backend.arrays import Array, epsilon, namespace
+from pss._backend.tracing import fused
+from pss._linalg.masks import join
+from pss._linalg.small import column_squares, fix_signs, inverse_root, orthonormaliser, padded_eigh
+from pss._result.covariance import Covariance
+
+
+@fused
+def contrast_basis(spanning: list[Array], target: Covariance, backgrounds: list[Covariance]) -> Array:
+    """Return the generalised eigenvectors of the target against the mean background, within a span.
+
+    The columns have unit length and fall in their ratio of variances. Padding columns come last.
+    """
+    xp = namespace(spanning[0])
+    span = join(spanning)
+    span = span @ orthonormaliser(span.mT @ span, floor=epsilon(span) ** 0.5)
+    live = column_squares(span) > 0.5
+
+    def restricted(covariance: Covariance) -> Array:
+        matrix = covariance._power(span.mT, 1) @ span
+        matrix = matrix / xp.mean(covariance.noise, axis=-1)[..., None, None]
+        return xp.where(xp.isfinite(matrix), matrix, 0.0)  # a failed member must not stop the batch
+
+    levels = [xp.mean(covariance.noise, axis=-1)[..., None, None] for covariance in backgrounds]
+    shares = [xp.where(xp.isfinite(level), level / sum(levels), 0.0) for level in levels]
+    values, vectors = padded_eigh(sum(s * restricted(c) for s, c in zip(shares, backgrounds, strict=True)), live)
+    whitener = vectors * inverse_root(values, live & (values > 0))[..., None, :]
+    directions = span @ (whitener @ padded_eigh(whitener.mT @ restricted(target) @ whitener, live)[1])
+    lengths = column_squares(directions)
+    return fix_signs(directions * inverse_root(lengths, lengths > 0)[..., None, :])

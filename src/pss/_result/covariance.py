@@ -1,0 +1,247 @@
+"""A covariance matrix held as a diagonal plus a low-rank part."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from pss._backend.arrays import Array, is_array, namespace
+from pss._backend.memory import require_memory
+from pss._backend.precision import full_precision
+from pss._backend.random import Streams
+from pss._backend.tracing import STATIC, pytree
+from pss._input.containers import is_instance, is_sparse
+from pss._input.labels import Labels
+from pss._input.numbers import whole_number
+from pss._input.points import like_input, map_rows, read_points
+from pss._linalg.factored import squared_distance, stretch, whiten_rows
+from pss._linalg.masks import filled
+from pss._linalg.small import identity
+
+
+@pytree
+@dataclass(frozen=True, eq=False, repr=False)
+class Covariance:
+    """A positive definite matrix ``N^(1/2) (I + basis diag(excess) basis') N^(1/2)``, with ``N = diag(noise)``.
+
+    Every method but `dense` and `precision` takes O(p k) time and memory for each vector. Methods that
+    take samples subtract `mean` first, so pass them raw rows. They are differentiable in their argument.
+    Instances come from `pss.fit`.
+
+    Attributes
+    ----------
+    noise : array, shape (..., p) or (..., 1)
+        The noise variance of each feature, or of all.
+    basis : array, shape (..., p, k)
+        Orthonormal columns; padding columns are zero.
+    excess : array, shape (..., k)
+        The variance along each column, over the noise, less 1.
+    mean : array, shape (..., p)
+        The data's column means; zero after ``fit(center=False)``.
+    """
+
+    noise: Array
+    basis: Array
+    excess: Array
+    mean: Array
+    _labels: Labels | None = field(default=None, metadata=STATIC)
+
+    __array_ufunc__ = None  # makes NumPy leave ``x @ covariance`` to us
+    __pandas_priority__ = 5000
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape that `dense` would return, (..., p, p)."""
+        return (*self.mean.shape, self.mean.shape[-1])
+
+    def __repr__(self) -> str:
+        if not is_array(self.basis):  # JAX puts placeholders in pytrees
+            return "Covariance(...)"
+        return f"Covariance(shape={self.shape}, rank={self.basis.shape[-1]}, dtype={self.basis.dtype})"
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        raise TypeError("A Covariance is held in factored form. Call .dense() for the p x p matrix.")
+
+    def __matmul__(self, b: Any) -> Array:
+        """Multiply a vector, (p,), or columns, (..., p, k)."""
+        return self._times_columns(b, 1)
+
+    def __rmatmul__(self, x: Any) -> Array:
+        """Multiply a vector, (p,), or rows, (..., k, p), from the right."""
+        return self._times_rows(x, "x", 1)
+
+    def solve(self, b: Any) -> Array:
+        """Solve ``covariance @ x = b``.
+
+        Parameters
+        ----------
+        b : array, shape (p,) or (..., p, k)
+
+        Returns
+        -------
+        array, shape (..., p) or (..., p, k)
+        """
+        return self._times_columns(b, -1)
+
+    def logdet(self) -> Array:
+        """Log of the determinant.
+
+        Returns
+        -------
+        array, shape (...)
+        """
+        xp = namespace(self.noise)
+        return self.shape[-1] * xp.mean(xp.log(self.noise), axis=-1) + xp.sum(xp.log1p(self.excess), axis=-1)
+
+    def diagonal(self) -> Array:
+        """Variance of each feature.
+
+        Returns
+        -------
+        array, shape (..., p)
+        """
+        return self.noise * (1 + namespace(self.noise).sum(self.basis**2 * self.excess[..., None, :], axis=-1))
+
+    def mahalanobis(self, x: Any) -> Array:
+        """Squared Mahalanobis distance from `mean`, as in scikit-learn.
+
+        Parameters
+        ----------
+        x : array, frame or sparse matrix, shape (p,) or (..., n, p)
+
+        Returns
+        -------
+        array, shape (...) or (..., n)
+        """
+        rows, single = read_points(x, "x", self.mean, self._labels)
+        distances = map_rows(lambda block: squared_distance(block, *self._parts)[..., None], rows)
+        return like_input(distances, rows, single, None)[..., 0][()]
+
+    def log_prob(self, x: Any) -> Array:
+        """Log density of the Gaussian with this covariance and `mean`.
+
+        Parameters
+        ----------
+        x : array, frame or sparse matrix, shape (p,) or (..., n, p)
+
+        Returns
+        -------
+        array, shape (...) or (..., n)
+        """
+        distances = self.mahalanobis(x)
+        normaliser = self.logdet() + self.shape[-1] * math.log(2 * math.pi)
+        return -(distances + (normaliser[..., None] if distances.ndim > normaliser.ndim else normaliser)) / 2
+
+    def whiten(self, x: Any) -> Array:
+        """Centre samples and map them to unit covariance, staying in the features' own axes.
+
+        Parameters
+        ----------
+        x : array, frame or sparse matrix, shape (p,) or (..., n, p)
+
+        Returns
+        -------
+        array or frame, shape (..., p) or (..., n, p)
+        """
+        rows, single = read_points(x, "x", self.mean, self._labels)
+        white = map_rows(lambda block: whiten_rows(block, *self._parts), rows)
+        return like_input(white, rows, single, rows.labels and rows.labels.names)
+
+    def sample(self, n: int, *, seed: int = 0) -> Array:
+        """Draw from the Gaussian with this covariance and `mean`, on this backend and device.
+
+        Parameters
+        ----------
+        n : int
+            The number of rows.
+        seed : int
+            The same seed gives the same rows on the same backend.
+
+        Returns
+        -------
+        array, shape (..., n, p)
+        """
+        shape = (*self.shape[:-2], whole_number(n, "n"), self.shape[-1])
+        require_memory(shape, self.mean, f"sample({n})", "Draw fewer rows at a time.")
+        with full_precision(self.mean):
+            white = Streams(whole_number(seed, "seed"), [0], self.mean).normal(*shape)[0, ...]
+            return (
+                self.mean[..., None, :] + stretch(white, self.basis, self.excess, 0.5) * self.noise[..., None, :] ** 0.5
+            )
+
+    def min_variance_weights(self) -> Any:
+        """Weights of the global minimum-variance portfolio. They sum to 1, and may be negative.
+
+        Returns
+        -------
+        array, shape (..., p)
+            After a fit to pandas or AnnData, a Series; to Polars, a frame of `feature` and `weight`.
+        """
+        xp = namespace(self.mean)
+        with full_precision(self.mean):
+            weights = self._power(filled(1.0, (1, self.shape[-1]), self.mean), -1)[..., 0, :]
+        weights = weights / xp.sum(weights, axis=-1, keepdims=True)
+        named = self._labels is not None and isinstance(weights, np.ndarray) and weights.ndim == 1
+        return self._labels.series(weights, "weight") if self._labels and named else weights
+
+    def dense(self) -> Array:
+        """Form the covariance matrix.
+
+        Returns
+        -------
+        array, shape (..., p, p)
+
+        Raises
+        ------
+        MemoryError
+            At once, with the size, if it cannot fit.
+        """
+        return self._dense(1, "dense()")
+
+    def precision(self) -> Array:
+        """Form the inverse of the covariance matrix.
+
+        Returns
+        -------
+        array, shape (..., p, p)
+
+        Raises
+        ------
+        MemoryError
+            At once, with the size, if it cannot fit.
+        """
+        return self._dense(-1, "precision()")
+
+    @property
+    def _parts(self) -> tuple[Array, Array, Array, Array]:
+        return self.mean, self.noise, self.basis, self.excess
+
+    def _power(self, rows: Array, power: int) -> Array:
+        root = (self.noise ** (power / 2))[..., None, :]
+        return stretch(rows * root, self.basis, self.excess, power) * root
+
+    def _times_rows(self, x: Any, name: str, power: int) -> Array:
+        rows, single = read_points(x, name, self.mean, self._labels)
+        product = map_rows(lambda block: self._power(block, power), rows)
+        if rows.labels is not None and single and product.ndim == 2:
+            return rows.labels.series(product[0], "value")
+        return like_input(product, rows, single, rows.labels and rows.labels.names)
+
+    def _times_columns(self, b: Any, power: int) -> Array:
+        shape = tuple(b.shape if hasattr(b, "shape") else np.shape(b))
+        if shape[-2:][:1] != self.shape[-1:]:
+            raise ValueError(f"b has shape {shape}, but must be ({self.shape[-1]},) or (..., {self.shape[-1]}, k).")
+        if len(shape) == 1:
+            return self._times_rows(b, "b", power)
+        if is_instance(b, "pandas", "DataFrame") or is_sparse(b):
+            return self._times_rows(b.T, "b", power).T
+        flipped = b.mT if is_array(b) else np.asarray(b).mT.tolist()
+        return self._times_rows(flipped, "b", power).mT
+
+    def _dense(self, power: int, what: str) -> Array:
+        require_memory(self.shape, self.mean, what, "Use @, solve, diagonal or logdet, which never form it.")
+        xp = namespace(self.mean)
+        with full_precision(self.mean):
+            matrix = self._power(identity(self.shape[-1], self.mean), power)
+            return xp.multiply(matrix + matrix.mT, 0.5)

@@ -1,0 +1,55 @@
+"""What can go wrong with a batch member, as bits, so that it passes through `jit` and `vmap`."""
+
+from enum import IntFlag
+
+from pss._backend.arrays import Array
+from pss._linalg.masks import as_count
+
+BACKGROUND_SHIFT = 4
+"""A finding about one data set is made with the target's bit, and moved this far for a background."""
+
+
+class Status(IntFlag):
+    """The bits of `Fit.status`. Decode one member's with ``pss.Status(int(fit.status[i]))``.
+
+    A member that is not finite or has no noise has ranks of 0 and NaN for its noise levels and
+    covariances. A member with any other bit is a valid fit, but of a smaller model than the data or the
+    options called for.
+    """
+
+    OK = 0
+    TARGET_NOT_FINITE = 1
+    TARGET_NO_NOISE = 2
+    TARGET_MAX_RANK = 4
+    BACKGROUND_NOT_FINITE = 16
+    BACKGROUND_NO_NOISE = 32
+    BACKGROUND_MAX_RANK = 64
+    SHARED_RANK_LOWERED = 256
+
+
+FAILED = int(
+    Status.TARGET_NOT_FINITE | Status.TARGET_NO_NOISE | Status.BACKGROUND_NOT_FINITE | Status.BACKGROUND_NO_NOISE
+)
+CAPPED = int(Status.TARGET_MAX_RANK | Status.BACKGROUND_MAX_RANK)
+
+
+class Caution(IntFlag):
+    """Signs that a valid fit deserves a second look. `Fit.summary` puts them in words."""
+
+    TARGET_WEAK_SPIKES = 1
+    TARGET_DEAD_FEATURES = 2
+    TARGET_COARSE_FLOATS = 4
+    TARGET_FELL_BACK = 8
+    BACKGROUND_WEAK_SPIKES = 16
+    BACKGROUND_DEAD_FEATURES = 32
+    BACKGROUND_COARSE_FLOATS = 64
+    BACKGROUND_FELL_BACK = 128
+    CUTOFF_TOO_HIGH = 256
+    CUTOFF_NEAR_CHANCE = 512
+    CYCLED = 1024
+    SHARED_ROWS = 2048
+
+
+def flag(condition: Array, bit: IntFlag) -> Array:
+    """Return `bit` where the condition holds and 0 elsewhere."""
+    return as_count(condition) * int(bit)

@@ -1,0 +1,159 @@
+"""A fit in words: as text, as a notebook table, and as warnings."""
+
+import warnings
+from html import escape
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from pss._backend.arrays import has_values, is_array, to_numpy
+from pss._result.status import BACKGROUND_SHIFT, FAILED, Caution, Status
+
+if TYPE_CHECKING:
+    from pss._result.fit import Fit
+
+_SHOWN = 8
+_TOP_FEATURES = 5
+
+_EITHER_SIDE = {
+    Status: {
+        Status.TARGET_NOT_FINITE: "The {side} holds NaN or infinity, so the covariances are NaN.",
+        Status.TARGET_NO_NOISE: "The {side} has no noise, so the covariances are NaN.",
+        Status.TARGET_MAX_RANK: "The {side} has more spikes than max_rank, and the weakest were left out. Raise it.",
+    },
+    Caution: {
+        Caution.TARGET_WEAK_SPIKES: (
+            "The {side}'s given rank includes spikes at or under the bulk edge. They carry no direction, and "
+            "stayed out of the shared search."
+        ),
+        Caution.TARGET_DEAD_FEATURES: (
+            "Many of the {side}'s columns are constant, which biases its noise level and rank. Drop them, or "
+            "use method='adaptive'."
+        ),
+        Caution.TARGET_COARSE_FLOATS: (
+            "The {side}'s largest spike is so far above its noise that rounding blurs the weak ones. Use float64."
+        ),
+        Caution.TARGET_FELL_BACK: "The iterative solver could not vouch for the {side}, so the exact one was used.",
+    },
+}
+_WHOLE_FIT = {
+    Status: {
+        Status.SHARED_RANK_LOWERED: "shared_rank was lowered to the number of spikes that both data sets show.",
+    },
+    Caution: {
+        Caution.CUTOFF_TOO_HIGH: (
+            "The cutoff has degenerated: nothing is shared despite large cosines. Try method='adaptive', "
+            "a margin, or shared_rank."
+        ),
+        Caution.CUTOFF_NEAR_CHANCE: (
+            "The cutoff has degenerated: it is near the cosine that unrelated subspaces reach by chance, so "
+            "the shared rank may be too high. Try method='adaptive'."
+        ),
+        Caution.CYCLED: "Algorithm 1 did not converge: it cycled between shared ranks, and stopped at the first repeat.",
+        Caution.SHARED_ROWS: (
+            "Some of the target's rows also stand in the background, which therefore got less say. "
+            "Remove them from the background."
+        ),
+    },
+}
+
+
+class _Account(NamedTuple):
+    title: str
+    table: list[list[str]]
+    facts: list[tuple[str, str]]
+    warnings: list[str]
+
+
+def messages(bits: np.ndarray, kind: Any) -> list[str]:
+    """Put status or caution bits in words; for a batch, say which members they concern."""
+    texts = dict(_WHOLE_FIT[kind])
+    for bit, text in _EITHER_SIDE[kind].items():
+        texts[int(bit)] = text.format(side="target")
+        texts[int(bit) << BACKGROUND_SHIFT] = text.format(side="background")
+    found = []
+    for bit, text in sorted(texts.items()):
+        members = np.argwhere(np.atleast_1d(bits) & int(bit))
+        if len(members):
+            first = ", ".join(str(tuple(m) if len(m) > 1 else m[0]) for m in members[:3].tolist())
+            more = ", ..." if len(members) > 3 else ""
+            found.append(f"{text} ({len(members)} of {bits.size} members: {first}{more})" if bits.ndim else text)
+    return found
+
+
+def warn_of(bits: Any, kind: Any, stacklevel: int = 3) -> None:
+    """Raise a warning for each status or caution bit that is set."""
+    for text in messages(to_numpy(bits), kind):
+        warnings.warn(text, UserWarning, stacklevel=stacklevel)
+
+
+def as_text(fit: "Fit") -> str:
+    """Return the account as aligned text."""
+    account = _account(fit)
+    widths = [max(len(cell) for cell in column) for column in zip(*account.table, strict=True)]
+    lines = ["  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)) for row in account.table]
+    lines += [f"{name}: {value}" for name, value in account.facts]
+    lines += [f"Warning: {text}" for text in account.warnings]
+    return "\n".join([account.title, *(f"  {line}".rstrip() for line in lines)])
+
+
+def as_html(fit: "Fit") -> str:
+    """Return the account as a table. Everything is escaped, since feature names come from files."""
+    account = _account(fit)
+    facts, span = account.facts, len(account.table[0]) - 1 if account.table else 1
+    if account.table and fit.feature_names and fit.status.ndim == 0:
+        for onto, basis in [("shared", fit.shared_basis), ("distinct", fit.distinct_basis)]:
+            if basis.shape[-1]:
+                names = ", ".join(str(name) for name, _ in fit.top_features(onto, n=_TOP_FEATURES))
+                facts = [*facts, (f"first {onto} component", names)]
+
+    def row(name: str, cells: list[str], tag: str = "td", span: int = 1) -> str:
+        rest = "".join(f'<{tag} colspan="{span}" style="text-align:left">{escape(cell)}</{tag}>' for cell in cells)
+        return f'<tr><th style="text-align:left">{escape(name)}</th>{rest}</tr>'
+
+    rows = [row(cells[0], cells[1:], "td" if i else "th") for i, cells in enumerate(account.table)]
+    rows += [row(name, [value], span=span) for name, value in facts]
+    rows += [row("warning", [text], span=span) for text in account.warnings]
+    return f"<table><caption>{escape(account.title)}</caption>{''.join(rows)}</table>"
+
+
+def _account(fit: "Fit") -> _Account:
+    title = f"Partially shared subspace fit ({fit.method} method)"
+    if not is_array(fit.status) or not has_values(fit.status):
+        return _Account(f"{title}, being traced", [], [], [])
+    status = to_numpy(fit.status)
+    good, batch = (status & FAILED) == 0, status.ndim > 0
+    title += f", {fit.shared_basis.shape[-2]} features" + (f", batch of {status.shape}" if batch else "")
+
+    def number(x: Any) -> str:
+        values = to_numpy(x)[good]
+        if not values.size:
+            return "none"
+        if values.min() == values.max():
+            return f"{values.min():.4g}"
+        return f"{values.mean():.3g} ({values.min():.3g} to {values.max():.3g})"
+
+    def sequence(x: Any, marked: Any = None) -> str:
+        values = to_numpy(x)
+        marks = np.zeros(len(values), bool) if marked is None else to_numpy(marked)
+        shown = [f"{value:.3g}{'*' * int(mark)}" for value, mark in zip(values[:_SHOWN], marks, strict=False)]
+        return " ".join(shown) + (" ..." if len(values) > _SHOWN else "") or "none"
+
+    several = isinstance(fit.n_background, tuple)
+    tags = [f" {i}" if several else "" for i in range(len(fit.shared_ranks))]
+    table = [
+        ["", "target", *(f"background{tag}" for tag in tags)],
+        ["rows", *map(str, (fit.n_target, *fit._each("n_background")))],
+        ["noise level", *map(number, (fit.target_noise, *fit._each("background_noise")))],
+        ["rank", *map(number, (fit.target_rank, *fit._each("background_rank")))],
+        ["shared rank", *map(number, (fit.shared_rank, *fit.shared_ranks))],
+    ]
+    facts = [] if batch else [("target spikes (* shared)", sequence(fit.target_spikes, fit.target_shared))]
+    for tag, cosines, cutoff, alpha in zip(tags, *map(fit._each, ("cosines", "cutoff", "alpha")), strict=True):
+        facts += [] if batch else [(f"cosines{tag}", sequence(cosines))]
+        facts += [(f"cutoff{tag}", number(cutoff)), (f"alpha{tag}", number(alpha))]
+    if fit.blend is not None:
+        parts = ("joint span", "nonlinear shrinkage", "background")
+        facts += [("blend", ", ".join(f"{name} {number(fit.blend[..., i])}" for i, name in enumerate(parts)))]
+    cautions = np.where(good, to_numpy(fit._cautions), 0)
+    return _Account(title, table, facts, messages(status, Status) + messages(cautions, Caution))

@@ -1,0 +1,1 @@
+"""Formulas of random matrix theory, unchecked; `pss.rmt` is their public face."""

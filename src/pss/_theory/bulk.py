@@ -1,0 +1,40 @@
+"""The eigenvalues of pure noise: the Marchenko-Pastur law and its Tracy-Widom edge."""
+
+import math
+
+from pss._backend.arrays import Array, namespace
+
+TRACY_WIDOM_90 = 0.4501
+TRACY_WIDOM_95 = 0.9793
+
+
+def tracy_widom_scale(n: Array, p: Array) -> Array:
+    """Return the size of the largest noise eigenvalue's fluctuation, at unit noise."""
+    c = p / n
+    return n ** (-2 / 3) * c ** (-1 / 6) * (1 + c**0.5) ** (4 / 3)
+
+
+def detection_threshold(n: Array, p: Array, quantile: float) -> Array:
+    """Return the level that the largest noise eigenvalue stays under, given a Tracy-Widom quantile."""
+    return (1 + (p / n) ** 0.5) ** 2 + quantile * tracy_widom_scale(n, p)
+
+
+def marchenko_pastur_quantile(probability: Array, ratio: Array, steps: int = 30) -> Array:
+    """Return quantiles of the unit-mean law whose `ratio`, an array, is at most 1.
+
+    With x = 1 + g - 2 sqrt(g) cos(t), the distribution function is smooth in t and has one inflection,
+    so Newton's method converges from there without a bracket. Six steps serve the central 80%.
+    """
+    xp = namespace(probability)
+    root = xp.sqrt(ratio)
+    angle = xp.maximum(xp.acos(root), 1e-2) + 0 * probability
+
+    def eigenvalue(angle: Array) -> Array:
+        return (1 - root) ** 2 + 4 * root * xp.sin(angle / 2) ** 2
+
+    for _ in range(steps):
+        sine = xp.sin(angle)
+        area = root * sine + ratio * angle - (1 - ratio) * xp.atan2(root * sine, 1 - root * xp.cos(angle))
+        step = (area / ratio - math.pi * probability) * eigenvalue(angle) / (2 * sine * sine)
+        angle = xp.minimum(xp.maximum(angle - step, 1e-6), math.pi - 1e-4)
+    return eigenvalue(angle)

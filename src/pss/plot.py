@@ -1,0 +1,217 @@
+"""Plots of a single fit. Each draws on a given or new matplotlib axis, and returns it."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib import pyplot
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from pss import rmt
+from pss._backend.arrays import to_numpy
+from pss._input.containers import unwrap
+from pss._input.numbers import one_of, whole_number
+from pss._result.fit import Fit
+
+__all__ = ["cosines", "loadings", "scores", "spectrum"]
+
+_MARKED, _PLAIN, _RULE = "tab:blue", "0.6", "tab:red"
+_MOST_LABELS = 20
+
+
+def spectrum(fit: Fit, side: str = "target", *, background: int = 0, ax: Axes | None = None) -> Axes:
+    """Sample eigenvalues against the Marchenko-Pastur fit and the detection threshold.
+
+    Parameters
+    ----------
+    fit : Fit
+    side : {"target", "background"}
+    background : int
+        Which one, after a fit to several.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    _require_fit(fit, "spectrum")
+    names = [f"{one_of(side, 'side', ('target', 'background'))}_{name}" for name in ("eigenvalues", "rank", "noise")]
+    values, rank, noise, threshold, n = (
+        _member(fit, name, background if side == "background" else 0)
+        for name in (*names, f"{side}_threshold", f"n_{side}")
+    )
+    number, ratio = np.arange(1, len(values) + 1), fit.shared_basis.shape[-2] / (n - fit.center)
+    model = noise * rmt.marchenko_pastur_quantile(1 - (number - 0.5) / len(values), ratio)
+    ax = _axis(ax)
+    ax.plot(number[rank:], values[rank:], ".", color=_PLAIN, label="bulk")
+    ax.plot(number[:rank], values[:rank], "o", color=_MARKED, markersize=4, label=f"{rank} spikes")
+    ax.plot(number, model, color="black", linewidth=1, label=f"Marchenko-Pastur, noise {noise:.3g}")
+    ax.axhline(threshold, color=_RULE, linestyle="--", linewidth=1, label="threshold")
+    # A square data set has eigenvalues near zero, which would take up the whole of a logarithmic axis.
+    bottom = max(min(values.min(), model.min()), threshold / 300) / 1.5
+    ax.set(yscale="log", ylim=(bottom, 1.5 * max(values[0], threshold)), title=f"Spectrum of the {side}")
+    ax.set(xlabel="number", ylabel="eigenvalue")
+    ax.legend()
+    return ax
+
+
+def cosines(fit: Fit, *, background: int = 0, ax: Axes | None = None) -> Axes:
+    """Cosines of the principal angles against the cutoff.
+
+    Parameters
+    ----------
+    fit : Fit
+    background : int
+        Which one, after a fit to several.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    _require_fit(fit, "cosines")
+    values, cutoff, rank = (_member(fit, name, background) for name in ("cosines", "cutoff", "shared_ranks"))
+    number, ax = np.arange(1, len(values) + 1), _axis(ax)
+    for part, color, label in [(slice(rank), _MARKED, "shared"), (slice(rank, None), _PLAIN, "not shared")]:
+        if len(number[part]):
+            ax.bar(number[part], values[part], color=color, label=label)
+    ax.axhline(cutoff, color=_RULE, linestyle="--", linewidth=1, label=f"cutoff {cutoff:.2f}")
+    ax.set(xlabel="principal pair", ylabel="cosine", ylim=(0, 1.05), title=f"Shared rank {rank}")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.legend()
+    return ax
+
+
+def scores(
+    fit: Fit,
+    x: Any,
+    labels: Any = None,
+    *,
+    onto: str = "distinct",
+    components: tuple[int, int] = (0, 1),
+    ax: Axes | None = None,
+) -> Axes:
+    """Samples on two components, coloured by label.
+
+    Parameters
+    ----------
+    fit : Fit
+    x : data, shape (n, p)
+    labels : sequence, shape (n,), optional
+        In the order of the rows. More than 20 different numbers get a colour scale.
+    onto : {"distinct", "shared", "contrast"}
+    components : pair of int
+        Their positions, from 0.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    _require_fit(fit, "scores")
+    if np.shape(components) != (2,):
+        raise ValueError(f"components must be a pair of positions, such as (0, 1); got {components!r}.")
+    pair = [whole_number(position, "components") for position in components]
+    points = to_numpy(unwrap(fit.transform(x, onto, max(pair) + 1), "x").values)[..., pair].reshape(-1, 2)
+    tags = None if labels is None else _one_each(labels, len(points), "labels", "rows of x")
+    ax = _axis(ax)
+    if tags is None:
+        ax.scatter(*points.T, s=14, color=_MARKED)
+    elif tags.dtype.kind in "iuf" and len(np.unique(tags)) > _MOST_LABELS:
+        ax.figure.colorbar(ax.scatter(*points.T, s=14, c=tags), ax=ax)
+    else:
+        groups = _groups(tags)
+        dots = [ax.scatter(*points[members].T, s=14, alpha=0.8, color=color) for members, color in groups.values()]
+        if len(groups) <= _MOST_LABELS:
+            ax.legend(dots, list(groups))
+    ax.set(xlabel=f"{onto} component {pair[0]}", ylabel=f"{onto} component {pair[1]}")
+    return ax
+
+
+def loadings(
+    fit: Fit,
+    onto: str = "distinct",
+    component: int = 0,
+    *,
+    n: int = 20,
+    groups: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The loadings of one component: the largest by name, or all of them by group.
+
+    Parameters
+    ----------
+    fit : Fit
+    onto : {"distinct", "shared", "contrast"}
+    component : int
+        Its position, from 0.
+    n : int
+        How many features to name, without `groups`.
+    groups : sequence of shape (p,), or mapping or Series from feature names, optional
+        Each feature's group, such as its sector.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    _require_fit(fit, "loadings")
+    title = f"{onto} component {component}"
+    if groups is None:
+        names, values = zip(*fit.top_features(onto, component, n), strict=True)
+        ax = _axis(ax)
+        ax.barh(range(len(names)), values, color=[_MARKED if value > 0 else _RULE for value in values])
+        ax.set_yticks(range(len(names)), map(_literal, names))
+        ax.set(xlabel="loading", ylim=(len(names) - 0.5, -0.5), title=title)
+        return ax
+    column = to_numpy(fit._basis(onto, whole_number(component, "component") + 1))[:, -1]
+    if hasattr(groups, "keys") and fit.feature_names:
+        if missing := [name for name in fit.feature_names if name not in groups]:
+            raise ValueError(f"groups has no entry for the feature {missing[0]!r}. Give every feature a group.")
+        groups = [groups[name] for name in fit.feature_names]
+    grouped, start, middles = _groups(_one_each(groups, len(column), "groups", "features")), 0, []
+    ax = _axis(ax)
+    for members, color in grouped.values():
+        ax.vlines(start + np.arange(len(members)), 0, column[members], color=color, linewidth=1)
+        middles.append(start + len(members) / 2)
+        start += len(members)
+    ax.set_xticks(middles, list(grouped), rotation=45, ha="right", rotation_mode="anchor")
+    ax.set(ylabel="loading", title=title)
+    return ax
+
+
+def _require_fit(fit: Any, what: str) -> None:
+    if not isinstance(fit, Fit):
+        raise TypeError(f"fit is a {type(fit).__name__}. Pass the result of pss.fit.")
+    fit._require_single(f"pss.plot.{what}")
+
+
+def _member(fit: Fit, name: str, background: int) -> Any:
+    choices = fit._each(name)
+    if whole_number(background, "background") >= len(choices):
+        raise ValueError(f"background={background}, but the fit has {len(choices)}. Count them from 0.")
+    value = choices[background]
+    return value if isinstance(value, int) else to_numpy(value)[()]
+
+
+def _axis(ax: Axes | None) -> Axes:
+    return pyplot.subplots(layout="constrained")[1] if ax is None else ax
+
+
+def _one_each(tags: Any, length: int, name: str, what: str) -> np.ndarray:
+    tags = to_numpy(tags) if hasattr(tags, "device") else np.asarray(tags)
+    if tags.shape != (length,):
+        raise ValueError(f"{name} has shape {tags.shape}, but there are {length} {what}. Give one for each.")
+    return tags
+
+
+def _groups(tags: np.ndarray) -> dict[str, tuple[np.ndarray, Any]]:
+    """Return the members and the colour of each different tag."""
+    names, codes = np.unique(tags if tags.dtype.kind in "biuf" else tags.astype(str), return_inverse=True)
+    palette = pyplot.get_cmap("tab10" if len(names) <= 10 else "tab20")
+    return {_literal(name): (np.flatnonzero(codes == i), palette(i % 20)) for i, name in enumerate(names)}
+
+
+def _literal(name: Any) -> str:
+    """Keep matplotlib from reading a name as mathematics."""
+    return str(name).replace("$", r"\$")

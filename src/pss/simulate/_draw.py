@@ -1,0 +1,138 @@
+"""Draw the true subspaces, and data from them."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pss._backend.arrays import Array, constant, namespace, prototype
+from pss._backend.memory import require_memory
+from pss._backend.precision import full_precision
+from pss._backend.random import Streams
+from pss._backend.tracing import fused, map_arrays, register_pytrees
+from pss._input.numbers import whole_number
+from pss._linalg.factored import stretch
+from pss._linalg.masks import filled
+from pss._linalg.small import polar
+from pss._result.covariance import Covariance
+from pss.simulate._design import Design, distinct_positions, require_design, span_of
+
+_stretch = fused(stretch)
+
+
+class Truth(NamedTuple):
+    """The population behind a `Sample`, under the names that `pss.Fit` gives its estimates.
+
+    Attributes
+    ----------
+    covariance, background_covariance : Covariance
+        The columns of each one's `basis` are the eigenvectors, in the order of the design's spikes.
+    shared_basis, distinct_basis, background_distinct_basis : array, shape (..., p, k)
+        With a tilt, `shared_basis` is the target's.
+    """
+
+    covariance: Covariance
+    background_covariance: Covariance
+    shared_basis: Array
+    distinct_basis: Array
+    background_distinct_basis: Array
+
+
+class Sample(NamedTuple):
+    """Simulated data.
+
+    Attributes
+    ----------
+    target, background : array, shape (..., n, p)
+    truth : Truth
+    """
+
+    target: Array
+    background: Array
+    truth: Truth
+
+
+def draw(
+    design: Design,
+    reps: int | None = None,
+    seed: int = 0,
+    backend: str = "numpy",
+    device: Any = None,
+    dtype: Any = None,
+) -> Sample:
+    """Draw data on a backend and device. Replication i is the one that `run` fits with the same seed.
+
+    Parameters
+    ----------
+    design : Design
+    reps : int, optional
+        The length of a leading batch axis. By default there is none, and the data are replication 0.
+    seed : int
+    backend : {"numpy", "torch", "jax", "cupy"}
+        Each has its own generator, so their draws differ.
+    device : optional
+        Such as ``"cuda"`` or ``"cuda:1"``.
+    dtype : {"float32", "float64"}, optional
+        By default the widest that the device has.
+
+    Returns
+    -------
+    Sample
+    """
+    count = 1 if reps is None else whole_number(reps, "reps", least=1)
+    like, rows = prototype(backend, device, dtype), require_design(design).n_target + design.n_background
+    require_memory((count, rows, design.p), like, "draw", "Draw fewer replications, or use run(engine='spectral').")
+    with full_precision(like):
+        sample = draw_sample(design, Streams(whole_number(seed, "seed"), range(count), like))
+    return map_arrays(lambda x: x[0, ...], sample) if reps is None else sample
+
+
+def draw_sample(design: Design, streams: Streams) -> Sample:
+    """Draw one replication from each stream."""
+    truth = truth_in(design, polar(streams.normal(design.p, span_of(design))), streams)
+
+    def rows(n: int, covariance: Covariance) -> Array:
+        gaussian = _stretch(streams.normal(n, design.p), covariance.basis, covariance.excess, 0.5)
+        if design.student_t is None:
+            return gaussian
+        return gaussian * ((design.student_t - 2) / streams.chisquare(np.full((n, 1), design.student_t))) ** 0.5
+
+    return Sample(
+        rows(design.n_target, truth.covariance), rows(design.n_background, truth.background_covariance), truth
+    )
+
+
+def truth_in(design: Design, frame: Array, streams: Streams) -> Truth:
+    """Lay the design's eigenvectors in the span of an orthonormal `frame`, (replications, any, span)."""
+    register_pytrees()
+    xp, (count, length, span) = namespace(frame), frame.shape
+    own, axes = len(design.target_spikes), np.eye(span)
+    distinct_x = distinct_positions(design.target_spikes, design.target_shared)
+    distinct_y = distinct_positions(design.background_spikes, design.background_shared)
+
+    shared = axes[:, list(design.target_shared)]
+    tilted = math.cos(design.tilt) * shared + math.sin(design.tilt) * axes[:, span - design.shared_rank :]
+    distinct = axes[:, own : own + len(distinct_y)].copy()
+    for j, cosine in enumerate(design.distinct_cosines):
+        distinct[:, j] = cosine * axes[:, distinct_x[j]] + math.sqrt(1 - cosine**2) * distinct[:, j]
+
+    def placed(coordinates: np.ndarray) -> Array:
+        return frame @ constant(coordinates, frame)
+
+    shared_y = placed(tilted)
+    if design.rotation:
+        shared_y = shared_y @ polar(streams.normal(design.shared_rank, design.shared_rank))
+    order = np.eye(len(design.background_spikes))[[*design.background_shared, *distinct_y]]
+    background = xp.concat([shared_y, placed(distinct)], axis=-1) @ constant(order, frame)
+
+    def covariance(basis: Array, spikes: tuple[float, ...]) -> Covariance:
+        excess = xp.broadcast_to(constant(spikes, frame) - 1, (count, len(spikes)))
+        return Covariance(filled(1.0, (count, 1), frame), basis, excess, filled(0.0, (count, length), frame))
+
+    return Truth(
+        covariance(frame[..., :own], design.target_spikes),
+        covariance(background, design.background_spikes),
+        placed(shared),
+        placed(axes[:, distinct_x]),
+        placed(distinct),
+    )

@@ -1,0 +1,139 @@
+"""The two ways to make a batch of fitted replications: from data, or from their eigenstructure alone."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pss._backend.arrays import Array, constant, namespace
+from pss._backend.kernels import falling_eigh
+from pss._backend.random import Streams
+from pss._backend.tracing import fused
+from pss._estimate.noise import bema0
+from pss._estimate.options import Known, Options, split_known
+from pss._estimate.outcome import Outcome, build_fit
+from pss._estimate.paper import estimate_paper
+from pss._estimate.spectrum import Spectrum, known_arrays
+from pss._fit import fit_with
+from pss._linalg.masks import filled, first, join, keep_columns
+from pss._linalg.small import diagonal_matrix, fix_signs, identity, matrix_power, polar
+from pss._result.fit import Fit
+from pss._result.status import Status, flag
+from pss.simulate._corner import Leading, corner_entries, corner_for, draw_leading
+from pss.simulate._design import Design, span_of
+from pss.simulate._draw import Truth, draw_sample, truth_in
+
+SPARE_SPIKES = 4
+"""How many more spikes than the design has are looked for at first."""
+
+
+class Fitted(NamedTuple):
+    """A batch of replications. The spectral engine has no data, and its vectors are shorter than p."""
+
+    design: Design
+    options: Options
+    truth: Truth
+    fit: Fit
+    outcome: Outcome
+    data: tuple[Array, Array] | None = None
+    truncation: Array = None
+
+
+def direct(design: Design, streams: Streams, ranks: Any, noise: Any, options: Options) -> Fitted:
+    """Draw data and fit them."""
+    target, background, truth = draw_sample(design, streams)
+    return Fitted(design, options, truth, *fit_with(target, background, ranks, noise, options), (target, background))
+
+
+def spectral(design: Design, streams: Streams, ranks: Any, noise: Any, options: Options) -> Fitted:
+    """Draw all that the paper's estimator sees of the data, in a space whose size does not depend on p."""
+    assert options.max_rank is not None
+    xp, span = namespace(streams.like), span_of(design)
+    sides = _sides(design, options)
+    leading = [
+        draw_leading(spikes, corner_for(len(spikes), n, design.p), min(options.max_rank, n, design.p), streams)
+        for spikes, n in sides
+    ]
+    widths = [pairs.values.shape[-1] for pairs in leading]
+    length = span + sum(widths)
+    frame = xp.broadcast_to(identity(length, streams.like)[:, :span], (streams.count, length, span))
+    truth = truth_in(design, frame, streams)
+
+    # Outside the true span only inner products matter, and the Bartlett factor has their law.
+    freedom = design.p - span - np.arange(sum(widths))
+    outside = xp.triu(streams.normal(sum(widths), sum(widths)), k=1) * constant(freedom[:, None] > 0, frame)
+    outside = outside + diagonal_matrix(streams.chisquare(freedom) ** 0.5)
+    gaussian = join([streams.normal(span, sum(widths)), outside], axis=-2)
+    halves = gaussian[..., : widths[0]], gaussian[..., widths[0] :]
+
+    spectra, truncation = [], filled(0.0, (streams.count,), frame)
+    populations = truth.covariance, truth.background_covariance
+    for pairs, half, population, (_, n), known in zip(
+        leading, halves, populations, sides, split_known(ranks, noise, 2), strict=True
+    ):
+        vectors = _sample_vectors(pairs.vectors, population.basis, half, design.p)
+        spectra.append(_spectrum(pairs, vectors, n, design.p, known))
+        used = first(spectra[-1].rank, vectors.shape[-1])
+        truncation = xp.maximum(truncation, xp.max(xp.where(used, pairs.residuals / pairs.values, 0.0), axis=-1))
+    outcome = estimate_paper(spectra[0], spectra[1], options)
+    return Fitted(design, options, truth, build_fit(outcome, options), outcome, None, truncation)
+
+
+def check_spectral(design: Design, known: list[Known], options: Options) -> None:
+    """Refuse what the spectral engine cannot do."""
+    reasons = {
+        "student_t rows: its band matrix is that of Gaussian data": design.student_t is not None,
+        "method='adaptive', which reads the rows": options.method != "paper",
+        "a choice of solver: it forms no Gram matrix": options.solver != "auto",
+        f"ranks more than {SPARE_SPIKES} above the design's: it does not draw the bulk": any(
+            given.rank is not None and given.rank > len(spikes) + SPARE_SPIKES
+            for given, (spikes, _) in zip(known, _sides(design, options), strict=True)
+        ),
+        "a noise level under the true 1, which counts the bulk as spikes": any(
+            given.noise is not None and given.noise < 1 for given in known
+        ),
+    }
+    for reason, holds in reasons.items():
+        if holds:
+            raise ValueError(f"engine='spectral' cannot take {reason}. Use engine='direct'.")
+
+
+def entries_for(engine: str, design: Design, options: Options) -> int:
+    """Return roughly how many numbers one replication holds at its peak."""
+    sides = _sides(design, options)
+    width = span_of(design) + 2 * SPARE_SPIKES
+    if engine == "spectral":
+        return max(corner_entries(corner_for(len(spikes), n, design.p)) for spikes, n in sides) + 100 * width**2
+    dense = sum(3 * n * design.p + 3 * min(n, design.p) ** 2 for _, n in sides) + 20 * design.p * width
+    return dense + (0 if options.method == "paper" else 500 * width * (min(design.n_target, design.p) + width))
+
+
+def _sides(design: Design, options: Options) -> list[tuple[tuple[float, ...], int]]:
+    """Return each set's spikes and degrees of freedom; centring Gaussian rows costs exactly one."""
+    return [
+        (design.target_spikes, design.n_target - options.center),
+        (design.background_spikes, design.n_background - options.center),
+    ]
+
+
+@fused
+def _sample_vectors(corner_vectors: Array, true_vectors: Array, gaussian: Array, p: int) -> Array:
+    """Return Q A + H (I - A'A)^(1/2), where A holds the overlaps and H is a uniform frame orthogonal to Q."""
+    spikes, corner_vectors = true_vectors.shape[-1], fix_signs(corner_vectors)
+    overlaps, rest = corner_vectors[..., :spikes, :], corner_vectors[..., spikes:, :]
+    root = matrix_power(rest.mT @ rest, 0.5)
+    if root.shape[-1] > (room := p - spikes):  # the root then has that rank, and H has no more columns
+        gaussian, root = gaussian[..., :room], falling_eigh(root)[1][..., :room].mT @ root
+    uniform = polar(gaussian - true_vectors @ (true_vectors.mT @ gaussian))
+    return true_vectors @ overlaps + uniform @ root
+
+
+def _spectrum(pairs: Leading, vectors: Array, n: int, p: int, known: Known) -> Spectrum:
+    xp, (count, length, width) = namespace(vectors), vectors.shape
+    ones = filled(1.0, (count,), vectors)
+    rank, noise = known_arrays(known, ones)
+    rank, noise, threshold = bema0(pairs.values, n, p, rank, ones if noise is None else noise)
+    # The eigenvalue after the last one drawn is unknown, so a full width may hide more spikes.
+    capped = (rank == width) & (known.rank is None and width < min(n, p))
+    status, mean = flag(capped, Status.TARGET_MAX_RANK), filled(0.0, (count, length), vectors)
+    vectors = keep_columns(vectors, first(rank, width))
+    return Spectrum(pairs.values, vectors, rank, noise, threshold, mean, status, xp.zeros_like(rank), n, p * ones)

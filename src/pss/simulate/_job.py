@@ -1,0 +1,122 @@
+"""One design with all its settings, and how a chunk of its replications becomes rows of a table."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+
+from pss._backend.arrays import Array, item_bytes, on_cpu, prototype, to_numpy
+from pss._backend.precision import full_precision
+from pss._backend.random import Streams
+from pss._estimate.options import Options, check_known, split_known
+from pss._input.numbers import one_of, whole_number
+from pss._input.sources import Rows
+from pss._result.status import CAPPED
+from pss.simulate import _engines
+from pss.simulate._design import Design
+from pss.simulate._losses import standard_columns
+
+Table = dict[str, np.ndarray]
+Measure = Callable[[_engines.Fitted], dict[str, Array]]
+
+_FIT_OPTIONS = ("ranks", "noise", *(f.name for f in fields(Options) if f.name not in ("seed", "fixed_width")))
+
+
+@dataclass(frozen=True)
+class Job:
+    """It holds no arrays, so it travels to any worker, which resolves the device by itself."""
+
+    design: Design
+    seed: int
+    engine: str
+    backend: str
+    device: Any
+    dtype: Any
+    ranks: tuple[int | None, ...]
+    noise: tuple[float | None, ...]
+    options: Options
+    measure: Measure = standard_columns
+
+    def prototype(self) -> Array:
+        """Return an empty array on the job's backend and device."""
+        return prototype(self.backend, self.device, self.dtype)
+
+    def replication_bytes(self) -> int:
+        """Return roughly the memory that one replication takes."""
+        return _engines.entries_for(self.engine, self.design, self.options) * (4 if self.dtype == "float32" else 8)
+
+    def identity(self) -> dict[str, Any]:
+        """Return all that decides the results, for a checkpoint to compare."""
+        options = {name: value for name, value in asdict(self.options).items() if name in _FIT_OPTIONS}
+        return {
+            "design": asdict(self.design),
+            "seed": self.seed,
+            "engine": self.engine,
+            "backend": self.backend,
+            # Generators differ between kinds of device, but not between two GPUs.
+            "device": "default" if self.device is None else str(self.device).partition(":")[0],
+            "dtype": self.dtype,
+            "options": options | {"ranks": self.ranks, "noise": self.noise},
+        }
+
+
+def make_job(
+    design: Design, seed: int, engine: str, backend: str, device: Any, dtype: Any, fit_options: dict[str, Any]
+) -> Job:
+    """Check the settings now, and not in the first chunk on some worker."""
+    if unknown := [name for name in fit_options if name not in _FIT_OPTIONS]:
+        raise TypeError(f"{unknown[0]} is not an option of a simulation or of pss.fit. Use {', '.join(_FIT_OPTIONS)}.")
+    given = {"center": False} | fit_options
+    known = split_known(given.pop("ranks", None), given.pop("noise", None), 2)
+    options = Options(**given, seed=whole_number(seed, "seed"), fixed_width=True)
+    spectral = one_of(engine, "engine", ("direct", "spectral")) == "spectral"
+    for i, (name, n) in enumerate([("target", design.n_target), ("background", design.n_background)]):
+        if spectral and known[i].noise is None:
+            known[i] = replace(known[i], noise=1.0)
+        shape_only = Rows(name, np.broadcast_to(0.0, (n, design.p)), np.empty(0))
+        known[i] = check_known(known[i], shape_only, options)
+    if spectral:
+        _engines.check_spectral(design, known, options)
+    ranks = tuple(None if side.rank is None else int(side.rank) for side in known)
+    noise = tuple(None if side.noise is None else float(side.noise) for side in known)
+    # The caller of a GPU cluster may have no GPU, so the type is resolved on the host.
+    host = prototype("numpy" if backend == "cupy" else backend, "cpu", dtype)
+    dtype = "float32" if item_bytes(host) == 4 or str(device).startswith("mps") else "float64"
+    return Job(design, options.seed, engine, backend, device, dtype, ranks, noise, options)
+
+
+def runs_on_cpu(job: Job) -> bool:
+    """Tell where the job runs, without touching a device that only the workers may have."""
+    if job.device is None and job.backend != "cupy":
+        return on_cpu(job.prototype())
+    return str(job.device).lower().startswith(("cpu", "tfrt_cpu"))
+
+
+def run_chunk(job: Job, indices: Sequence[int], width: int | None = None) -> Table:
+    """Fit and score some replications. The device is read only once all are done."""
+    spikes = max(len(job.design.target_spikes), len(job.design.background_spikes))
+    given = [rank for rank in job.ranks if rank is not None]
+    width = width or job.options.max_rank or max(spikes + _engines.SPARE_SPIKES, *given, 1)
+    like, engine = job.prototype(), _engines.direct if job.engine == "direct" else _engines.spectral
+    with full_precision(like):
+        streams = Streams(job.seed, indices, like)
+        fitted = engine(job.design, streams, job.ranks, job.noise, replace(job.options, max_rank=width))
+        columns, status = job.measure(fitted), fitted.fit.status
+    del fitted
+    table = {"replication": np.array(indices)} | {name: np.array(to_numpy(x)) for name, x in columns.items()}
+    capped = np.flatnonzero(to_numpy(status) & CAPPED)
+    if capped.size and job.options.max_rank is None:
+        # Heavy tails can add any number of spikes. Only those replications pay for more room.
+        for name, values in run_chunk(job, [indices[i] for i in capped], 2 * width).items():
+            table[name][capped] = values
+    return table
+
+
+def stack_tables(tables: Sequence[Table]) -> Table:
+    """Put tables under one another. Designs differ in their number of cosines, which are padded with 0."""
+    types = {name: column.dtype for table in tables for name, column in table.items()}
+    return {
+        name: np.concatenate([table.get(name, np.zeros(len(table["replication"]), dtype)) for table in tables])
+        for name, dtype in types.items()
+    }

@@ -1,0 +1,124 @@
+"""`run` and `sweep`: replications as a table."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from pss._result.status import Status
+from pss._result.summary import warn_of
+from pss.simulate._design import Design, require_design
+from pss.simulate._job import Table, make_job, stack_tables
+from pss.simulate._schedule import run_jobs
+
+
+def run(
+    design: Design,
+    reps: int = 100,
+    seed: int = 0,
+    engine: str = "direct",
+    backend: str = "numpy",
+    device: Any = None,
+    executor: Any = None,
+    checkpoint: Any = None,
+    *,
+    dtype: Any = None,
+    chunk_size: int | None = None,
+    memory: int | None = None,
+    progress: bool | None = False,
+    **fit_options: Any,
+) -> dict[str, np.ndarray]:
+    """Draw, fit and score replications of a design.
+
+    Replication i depends on the seed and i alone. Chunks, workers and resuming change nothing but the
+    rounding of its floats.
+
+    Parameters
+    ----------
+    design : Design
+    reps, seed : int
+    engine : {"direct", "spectral"}
+        Draw the data, or only their leading eigenstructure, whose cost barely grows with p. The spectral
+        engine needs Gaussian rows and the paper's method, and takes the noise level as known.
+    backend, device, dtype
+        As in `draw`.
+    executor : concurrent.futures.Executor or dask.distributed.Client, optional
+        Where the chunks run; by default in this process.
+    checkpoint : path, optional
+        A folder for the finished chunks. A rerun computes only what it lacks, and may ask for more `reps`.
+    chunk_size : int, optional
+        Replications in a batch; by default as many as fit in `memory`.
+    memory : int, optional
+        The bytes that a worker may use, roughly: by default 128 MiB on a CPU and 2 GiB on a GPU.
+    progress : bool or None
+        Show a progress bar; with None, only on a terminal.
+    **fit_options
+        For `pss.fit`. Here `center` is False by default.
+
+    Returns
+    -------
+    dict of numpy.ndarray, each of shape (reps,)
+        `pandas.DataFrame` accepts it. The columns are `replication`; the fit's `target_rank`,
+        `background_rank`, `shared_rank`, `target_noise`, `background_noise`, `alpha`, `cutoff`,
+        `iterations`, `converged` and `status`; and
+
+        - `covariance_error`, `background_error`: the Frobenius norm of each estimate less the truth;
+        - `spiked_error`, `shrinkage_error`: the same for the target's own spiked estimate, plain and
+          optimally shrunk, at the fit's rank and noise level;
+        - `likelihood_loss`: the Kullback-Leibler divergence of the target's estimate from the truth;
+        - `subspace_error`: the Frobenius error of the projection on the shared subspace;
+        - `target_shared_found`, `background_shared_found`: the true positions in each index set;
+        - `cosine_0`, ...: the cosines, 0 past the smaller rank;
+        - `truncation`, for the spectral engine: a bound on the relative error of the eigenvalues used.
+    """
+    job = make_job(require_design(design), seed, engine, backend, device, dtype, fit_options)
+    return _reported(run_jobs([job], reps, executor, checkpoint, chunk_size, memory, progress)[0])
+
+
+def sweep(
+    designs: Iterable[Design] | Mapping[Any, Design],
+    reps: int = 100,
+    seed: int = 0,
+    engine: str = "direct",
+    backend: str = "numpy",
+    device: Any = None,
+    executor: Any = None,
+    checkpoint: Any = None,
+    *,
+    dtype: Any = None,
+    chunk_size: int | None = None,
+    memory: int | None = None,
+    progress: bool | None = None,
+    **fit_options: Any,
+) -> dict[str, np.ndarray]:
+    """Run a grid of designs into one table. Each design's rows are those that `run` gives it.
+
+    Parameters
+    ----------
+    designs : iterable of Design, or mapping from a name to a Design
+    reps, seed, engine, backend, device, executor, checkpoint, dtype, chunk_size, memory, progress, **fit_options
+        As in `run`.
+
+    Returns
+    -------
+    dict of numpy.ndarray, each of shape (len(designs) * reps,)
+        `design` (its position or name), `p`, `n_target`, `n_background`, and the columns of `run`.
+    """
+    if not isinstance(designs, Iterable):
+        raise TypeError(f"designs is a {type(designs).__name__}. Pass a list of designs, or use run for one.")
+    named = dict(designs.items() if isinstance(designs, Mapping) else enumerate(designs))
+    if not named:
+        raise ValueError("designs is empty. Pass at least one Design.")
+    jobs = [
+        make_job(require_design(design, f"designs[{name!r}]"), seed, engine, backend, device, dtype, fit_options)
+        for name, design in named.items()
+    ]
+    tables = run_jobs(jobs, reps, executor, checkpoint, chunk_size, memory, progress)
+    keys = {"design": [name if np.isscalar(name) else str(name) for name in named]}
+    keys |= {size: [getattr(job.design, size) for job in jobs] for size in ("p", "n_target", "n_background")}
+    return _reported({name: np.repeat(values, reps) for name, values in keys.items()} | stack_tables(tables))
+
+
+def _reported(table: Table) -> Table:
+    warn_of(table["status"], Status, stacklevel=4)
+    return table

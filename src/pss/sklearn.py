@@ -1,0 +1,300 @@
+"""scikit-learn estimators: a covariance estimator and a transformer."""
+
+import warnings
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from pss._estimate.options import FEWEST_EIGENVALUES, split_known
+from pss._fit import fit as fit_model
+from pss._input.containers import is_sparse
+from pss._input.datasets import read
+from pss._input.labels import Labels, matching_order
+from pss._input.numbers import whole_number
+from pss._input.points import map_rows, read_points
+from pss._input.sources import Rows
+from pss._linalg.factored import scores
+from pss._prepared import Prepared
+
+__all__ = ["PSSCovariance", "PSSTransformer"]
+
+_SHARED_DOC = """background : data set, or list of data sets, optional
+        Anything that `pss.fit` takes. Cross-validation leaves it whole, but a `Pipeline` does not transform
+        it. Without one here or in `fit`, the estimate uses X alone.
+    method, center, ranks, noise, shared_rank, alpha, margin, spikes, max_rank, solver, seed
+        As in `pss.fit`. Data with under four rows or columns, too few to measure the noise, get
+        their smallest sample eigenvalue as its level."""
+_FIT_OPTIONS = ("method", "center", "shared_rank", "alpha", "margin", "spikes", "max_rank", "solver", "seed")
+_FLOATS = [np.float64, np.float32]
+
+
+class _PSSEstimator(BaseEstimator):
+    """The parameters and the fit that both estimators share."""
+
+    __metadata_request__fit: ClassVar[dict[str, bool]] = {"background": True}
+
+    def __init__(
+        self,
+        background: Any = None,
+        *,
+        method: str = "paper",
+        center: bool = True,
+        ranks: Any = None,
+        noise: Any = None,
+        shared_rank: int | None = None,
+        alpha: float | None = None,
+        margin: float | str = 0.0,
+        spikes: str = "sample",
+        max_rank: int | None = None,
+        solver: str = "auto",
+        seed: int = 0,
+    ) -> None:
+        self.background = background
+        self.method = method
+        self.center = center
+        self.ranks = ranks
+        self.noise = noise
+        self.shared_rank = shared_rank
+        self.alpha = alpha
+        self.margin = margin
+        self.spikes = spikes
+        self.max_rank = max_rank
+        self.solver = solver
+        self.seed = seed
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def fit(self, X: Any, y: Any = None, *, background: Any = None) -> Self:
+        """Fit to a target.
+
+        Parameters
+        ----------
+        X : array, frame or sparse matrix, shape (n, p)
+        y : ignored
+        background : tuple of data sets, optional
+            Replaces the constructor's. Write ``background=(Y,)``: cross-validation slices a bare array
+            that has as many rows as X, and leaves a tuple whole. ``Pipeline(transform_input=["background"])``
+            sends it through the earlier steps.
+
+        Returns
+        -------
+        self
+        """
+        target = validate_data(self, X, accept_sparse=("csr", "csc"), dtype=_FLOATS, ensure_min_samples=2)
+        if getattr(background, "shape", (None,))[0] == target.shape[0]:
+            warnings.warn(
+                "background has as many rows as X, so cross-validation may have sliced it along with X. "
+                "Pass it in a tuple, background=(Y,), which is left whole.",
+                UserWarning,
+                stacklevel=2,
+            )
+        backgrounds = self._aligned(self.background if background is None else background)
+        known = split_known(self.ranks, self.noise, 1 + max(len(backgrounds), 1))
+        ranks, noise = [side.rank for side in known], [side.noise for side in known]
+        for i, data in enumerate([target, *backgrounds]):
+            if noise[i] is None and min(getattr(data, "shape", (np.inf,))) < FEWEST_EIGENVALUES + self.center:
+                noise[i] = _smallest_eigenvalue(data, self.center)
+        _warn_if_untransformed(target, backgrounds)
+        if not backgrounds:
+            # Any background without spikes leaves the target's own estimate.
+            backgrounds, ranks[1], noise[1] = [np.eye(2, target.shape[1], dtype=target.dtype)], 0, 1.0
+        options = {name: getattr(self, name) for name in _FIT_OPTIONS}
+        given = backgrounds[0] if len(backgrounds) == 1 else backgrounds
+        self.fit_ = fit_model(target, given, ranks=ranks, noise=noise, **options)
+        self.location_ = self.fit_.covariance.mean
+        return self
+
+    def _aligned(self, background: Any) -> list[Any]:
+        """Return a list of backgrounds, with named columns in the order of X."""
+        if background is None:
+            return []
+        several = isinstance(background, list | tuple) and not any(isinstance(y, list | tuple) for y in background)
+        several = several and all(len(getattr(y, "shape", (0, 0))) >= 2 for y in background)
+        names = getattr(self, "feature_names_in_", None)
+        wanted = None if names is None else Labels(tuple(names), "pandas")
+        aligned = []
+        for data in background if several else [background]:
+            source = data._source if isinstance(data, Prepared) else read(data, "background")
+            order = matching_order(wanted, source.labels, "background", "X")
+            if isinstance(source, Rows) and not isinstance(data, Prepared):
+                data = source.data if order is None else source.reordered(order, wanted).data
+            elif order is not None:
+                raise ValueError("background has the columns of X in another order. Reorder X to match it.")
+            aligned.append(data)
+        return aligned
+
+    def _points(self, X: Any) -> Any:
+        check_is_fitted(self)
+        return validate_data(self, X, accept_sparse=("csr", "csc"), dtype=_FLOATS, reset=False)
+
+
+class PSSCovariance(_PSSEstimator):
+    """Covariance of a target, estimated with the help of a background.
+
+    Parameters
+    ----------
+    {shared}
+
+    Attributes
+    ----------
+    fit_ : pss.Fit
+    location_ : ndarray, shape (p,)
+    covariance_, precision_ : ndarray, shape (p, p)
+        Formed each time that they are read, and never stored.
+    """
+
+    @property
+    def covariance_(self) -> np.ndarray:
+        """The dense covariance matrix."""
+        check_is_fitted(self)
+        return self.fit_.covariance.dense()
+
+    @property
+    def precision_(self) -> np.ndarray:
+        """Its inverse."""
+        check_is_fitted(self)
+        return self.fit_.covariance.precision()
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """Mean Gaussian log-likelihood of samples.
+
+        Parameters
+        ----------
+        X : array, frame or sparse matrix, shape (n, p)
+        y : ignored
+
+        Returns
+        -------
+        float
+        """
+        points = self._points(X)
+        return float(np.mean(self.fit_.covariance.log_prob(points)))
+
+    def mahalanobis(self, X: Any) -> np.ndarray:
+        """Squared Mahalanobis distances from `location_`.
+
+        Parameters
+        ----------
+        X : array, frame or sparse matrix, shape (n, p)
+
+        Returns
+        -------
+        ndarray, shape (n,)
+        """
+        points = self._points(X)
+        return self.fit_.covariance.mahalanobis(points)
+
+
+class PSSTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _PSSEstimator):
+    """Scores on what is distinct to a target, on what it shares with a background, or on their contrast.
+
+    Parameters
+    ----------
+    n_components : int, optional
+        By default all that the subspace has. If it has fewer, a warning says so and the rest are zero, so
+        that every fold of a search gives the same columns.
+    onto : {"distinct", "shared", "contrast"}
+    {shared}
+
+    Attributes
+    ----------
+    fit_ : pss.Fit
+    location_ : ndarray, shape (p,)
+    components_ : ndarray, shape (n_components, p)
+    """
+
+    def __init__(
+        self,
+        background: Any = None,
+        *,
+        n_components: int | None = None,
+        onto: str = "distinct",
+        method: str = "paper",
+        center: bool = True,
+        ranks: Any = None,
+        noise: Any = None,
+        shared_rank: int | None = None,
+        alpha: float | None = None,
+        margin: float | str = 0.0,
+        spikes: str = "sample",
+        max_rank: int | None = None,
+        solver: str = "auto",
+        seed: int = 0,
+    ) -> None:
+        given = locals()
+        super().__init__(background, ranks=ranks, noise=noise, **{name: given[name] for name in _FIT_OPTIONS})
+        self.n_components = n_components
+        self.onto = onto
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+    def fit(self, X: Any, y: Any = None, *, background: Any = None) -> Self:
+        """Fit to a target; the arguments are those of `PSSCovariance.fit`."""
+        super().fit(X, background=background)
+        found = self.fit_._basis(self.onto, None).T
+        wanted = len(found) if self.n_components is None else whole_number(self.n_components, "n_components", 1)
+        if wanted > len(found):
+            warnings.warn(
+                f"n_components={wanted}, but the {self.onto} subspace has {len(found)}; the rest are zero. "
+                "Ask for fewer, or choose another onto=.",
+                UserWarning,
+                stacklevel=2,
+            )
+        self.components_ = np.pad(found[:wanted], [(0, max(wanted - len(found), 0)), (0, 0)])
+        self._n_features_out = wanted
+        return self
+
+    def transform(self, X: Any) -> np.ndarray:
+        """Centred scores.
+
+        Parameters
+        ----------
+        X : array, frame or sparse matrix, shape (n, p)
+
+        Returns
+        -------
+        ndarray, shape (n, n_components)
+        """
+        rows, _ = read_points(self._points(X), "X", self.location_, None)
+        return map_rows(lambda block: scores(block, self.location_, self.components_.T), rows)
+
+
+for _estimator in (PSSCovariance, PSSTransformer):
+    _estimator.__doc__ = (_estimator.__doc__ or "").replace("{shared}", _SHARED_DOC)
+
+
+def _smallest_eigenvalue(data: Any, center: bool) -> float | None:
+    """Return a noise level for data too small to estimate one, or None if they are large enough."""
+    rows = data.toarray() if is_sparse(data) else np.asarray(data)
+    if min(len(rows) - center, rows.shape[1]) >= FEWEST_EIGENVALUES:
+        return None
+    values = np.linalg.svdvals(rows - rows.mean(axis=0) * center) ** 2 / max(len(rows) - center, 1)
+    resolved = values[values > 1e-6 * values[0]]
+    return float(resolved[-1]) if len(resolved) else 1.0
+
+
+def _warn_if_untransformed(target: Any, backgrounds: list[Any]) -> None:
+    """Recognise a standardised X beside a background that is plainly in other units."""
+    dense = [data for data in backgrounds if isinstance(data, np.ndarray) and data.shape[1:] == target.shape[1:]]
+    if not dense or is_sparse(target) or np.abs(target.mean(axis=0)).max() > 1e-4:
+        return
+    spread = target.std(axis=0)
+    if not np.allclose(spread[spread > 0], 1, atol=1e-4):
+        return
+    for data in dense:
+        far = (np.abs(data.mean(axis=0)) > 5) | (np.abs(np.log(data.std(axis=0) + 1e-30)) > np.log(3))
+        if far.mean() > 0.5:
+            warnings.warn(
+                "X is standardised, but background is on another scale. A Pipeline does not transform it "
+                "unless it is passed to fit and the Pipeline has transform_input=['background'].",
+                UserWarning,
+                stacklevel=3,
+            )
