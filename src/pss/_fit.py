@@ -130,7 +130,7 @@ def _estimate(target: Source, known: Known, backgrounds: list[Any], options: Opt
     if options.method == "paper":
         return estimate_paper(reduce(target, known, options), backgrounds[0], options)
     whitened = whiten(target, known, options, guides=[background.levels for background in backgrounds])
-    return estimate_adaptive(whitened, backgrounds, options)
+    return estimate_adaptive(whitened, backgrounds, known.rank is not None, options)
 
 
 def _is_several(background: Any, options: Options, target: Source) -> bool:

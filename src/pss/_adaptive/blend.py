@@ -31,6 +31,7 @@ _FOLDS = 5
 _ENOUGH_HELD_OUT = 128
 _LARGEST_FOLD = 512
 _STANDARD_ERRORS = 3.0
+_MOST_OF_THE_GAIN = 0.75
 
 
 class Setting(NamedTuple):
@@ -99,20 +100,10 @@ def mixture(parts: Parts, weights: Array) -> tuple[Array, Array, Array]:
 
 
 @fused
-def choose_weights(
-    eigenvalues: Array,
-    others: Array,
-    held: Array,
-    scored: Array,
-    setting: Setting,
-    rows: int,
-    center: bool,
-    width: int,
+def held_out_losses(
+    eigenvalues: Array, others: Array, held: Array, setting: Setting, rows: int, center: bool, width: int
 ) -> Array:
-    """Return the weights, (..., 3): the spiked model's, unless a blend predicts held-out rows clearly better.
-
-    `held`, (..., folds * size, m), holds the rows to leave out in turn, and `scored` says which may judge.
-    """
+    """Return each blend's loss on each row of `held`, (..., folds * size, m), when its fold is left out."""
     xp = namespace(eigenvalues)
     folds, size = fold_layout(rows)
     m, n = eigenvalues.shape[-1], rows - size - center
@@ -136,14 +127,25 @@ def choose_weights(
     # Each row is scored up to its own scale, so that one wild row cannot decide.
     p = setting.p[..., None, None]
     losses = xp.moveaxis(logdets + p[..., None] * xp.log(distances), -3, -2)
-    losses = xp.reshape(losses, (*losses.shape[:-2], folds * size))
+    return xp.reshape(losses, (*losses.shape[:-2], folds * size))
+
+
+@fused
+def choose_weights(losses: Array, scored: Array) -> Array:
+    """Return the weights, (..., 3): the spiked model's, unless a blend predicts the `scored` rows clearly better."""
+    xp, candidates = namespace(losses), constant(_CANDIDATES, losses)
     say = as_type(scored, losses)[..., None, :]
     judges = xp.maximum(xp.sum(say, axis=-1, keepdims=True), 2.0)
     gains = losses[..., :1, :] - losses
     gain = xp.sum(say * gains, axis=-1, keepdims=True) / judges
     error = xp.sqrt(xp.sum(say * (gains - gain) ** 2, axis=-1, keepdims=True) / (judges * (judges - 1)))
-    best = xp.argmax(gain[..., 0], axis=-1)
-    clear = xp.any(gain[..., 0] > _STANDARD_ERRORS * error[..., 0], axis=-1)
+    gain, error = gain[..., 0], error[..., 0]
+    clear = xp.any(gain > _STANDARD_ERRORS * error, axis=-1)
+    # Folds flatter the backgrounds: they train on fewer rows, and cannot see drift. Borrow no more than is needed.
+    borrowed = candidates[:, 2]
+    enough = gain >= _MOST_OF_THE_GAIN * xp.max(gain, axis=-1, keepdims=True)
+    least = xp.min(xp.where(enough, borrowed, 1.0), axis=-1, keepdims=True)
+    best = xp.argmax(xp.where(borrowed == least, gain, -xp.inf), axis=-1)
     return gather(candidates.mT, xp.where(clear, best, 0)[..., None, None])[..., 0]
 
 

@@ -1,9 +1,19 @@
 """The adaptive method's covariance estimates, for the target and for each background."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
-from pss._adaptive.blend import Parts, Setting, choose_weights, fold_layout, held_out_rows, mixture, parts_of
-from pss._adaptive.coordinates import coordinates_of, row_lengths, rows_at, to_features
+from pss._adaptive.blend import (
+    Parts,
+    Setting,
+    choose_weights,
+    fold_layout,
+    held_out_losses,
+    held_out_rows,
+    mixture,
+    parts_of,
+)
+from pss._adaptive.coordinates import Coordinates, coordinates_of, row_lengths, rows_at, to_features
 from pss._adaptive.feature_noise import Whitened
 from pss._adaptive.joint_span import joint_span
 from pss._backend.arrays import Array, constant, epsilon, has_values, namespace
@@ -25,27 +35,39 @@ def trust_in_backgrounds(repeated: Array, like: Array) -> Array:
     return xp.maximum(1 - 2 * xp.mean(as_type(repeated, like), axis=-1), 0.0)
 
 
-def target_covariance(
-    target: Whitened, backgrounds: list[Whitened], repeated: Array, options: Options
-) -> tuple[Covariance, Array]:
-    """Return the blended estimate and its weights. `repeated` marks the rows that a background also has."""
-    spectrum, rows = target.spectrum, target.source
-    assert isinstance(rows, Rows)
+class Scene(NamedTuple):
+    """The target's rows and the backgrounds' spikes, both at the target's unit noise."""
+
+    rows: Rows
+    others: Array
+    frame: Coordinates
+    setting: Setting
+
+
+def scene_of(target: Whitened, backgrounds: list[Whitened], trust: Array) -> Scene:
+    """Bring the backgrounds' spikes into the target's units and frame."""
+    spectrum = target.spectrum
+    assert isinstance(target.source, Rows)
     assert target.gram is not None
-    xp, width = namespace(rows.like), spectrum.vectors.shape[-1]
-    rows = _at_unit_noise(rows, spectrum)
-    trust = trust_in_backgrounds(repeated, rows.like)
+    rows = _at_unit_noise(target.source, spectrum)
     lent = [_in_units(other.spectrum, other.levels, target.levels, trust) for other in backgrounds]
     others = join([vectors for vectors, _ in lent])
     setting = Setting(spectrum.rank, spectrum.p, trust, join([s for _, s in lent], core=1) / len(lent))
-
     frame = coordinates_of(rows, target.gram.matrix, target.gram.unit / spectrum.noise, others, spectrum.n)
+    return Scene(rows, others, frame, setting)
+
+
+def target_covariance(target: Whitened, scene: Scene, repeated: Array, options: Options) -> tuple[Covariance, Array]:
+    """Return the blended estimate and its weights. `repeated` marks the rows that a background also has."""
+    spectrum, (rows, others, frame, setting) = target.spectrum, scene
+    xp, width, trust = namespace(rows.like), spectrum.vectors.shape[-1], setting.trust
     weights = constant([1.0, 0.0, 0.0], trust) + 0 * trust[..., None]
     if fold_layout(rows.n)[0]:
         index = held_out_rows(row_lengths(rows, frame))
         held = rows_at(rows, frame, index, spectrum.n)
         scored = ~gather(repeated, index) | (trust == 0)[..., None]
-        weights = choose_weights(frame.eigenvalues, frame.others, held, scored, setting, rows.n, options.center, width)
+        losses = held_out_losses(frame.eigenvalues, frame.others, held, setting, rows.n, options.center, width)
+        weights = choose_weights(losses, scored)
 
     parts = parts_of(frame.eigenvalues, frame.others, xp.ones_like(spectrum.noise), setting, spectrum.n, width)
     readable = has_values(weights) and not options.fixed_width

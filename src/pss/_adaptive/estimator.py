@@ -1,12 +1,13 @@
 """The adaptive method from whitened data sets to an estimate."""
 
-from pss._adaptive.covariances import background_covariance, target_covariance, trust_in_backgrounds
+from pss._adaptive.covariances import background_covariance, scene_of, target_covariance, trust_in_backgrounds
 from pss._adaptive.feature_noise import Whitened
+from pss._adaptive.promotion import promote
 from pss._adaptive.shared_rows import shared_rows
 from pss._backend.arrays import Array, namespace
 from pss._backend.kernels import falling_eigh
 from pss._backend.tracing import fused
-from pss._estimate.alignment import align, spikes_of
+from pss._estimate.alignment import align, deflated_spikes
 from pss._estimate.assembly import frame_gram, split
 from pss._estimate.options import Options
 from pss._estimate.outcome import Outcome, Plan
@@ -19,14 +20,15 @@ from pss._linalg.small import identity, inverse_root, matrix_power
 from pss._result.status import Caution, flag
 
 
-def estimate_adaptive(target: Whitened, backgrounds: list[Whitened], options: Options) -> Outcome:
+def estimate_adaptive(target: Whitened, backgrounds: list[Whitened], rank_given: bool, options: Options) -> Outcome:
     """Estimate the covariances, and say what the data sets share."""
     assert isinstance(target.source, Rows)
     sets = [target, *backgrounds]
     xp = namespace(target.levels)
     repeated = shared_rows(target.source, [other.source for other in backgrounds], options.seed)
     trust = trust_in_backgrounds(repeated, target.levels)
-    covariance, weights = target_covariance(target, backgrounds, repeated, options)
+    scene = scene_of(target, backgrounds, trust)
+    covariance, weights = target_covariance(target, scene, repeated, options)
     # Backgrounds may overlap each other, so only the target lends spikes to them.
     covariances = [
         covariance,
@@ -34,7 +36,10 @@ def estimate_adaptive(target: Whitened, backgrounds: list[Whitened], options: Op
     ]
 
     spectra = [data.spectrum for data in sets]
+    if not rank_given:
+        spectra[0] = promote(spectra[0], scene.rows, scene.frame, scene.others, options.max_rank)
     frame, plan = _plan(spectra, [data.levels for data in sets], options)
+    spectra[0] = spectra[0]._replace(eigenvalues=target.spectrum.eigenvalues)
     cautions = flag(xp.any(repeated, axis=-1), Caution.SHARED_ROWS)
     return Outcome(spectra, frame, plan._replace(cautions=cautions), covariances, weights, target.levels)
 
@@ -46,7 +51,7 @@ def _plan(spectra: list[Spectrum], levels: list[Array], options: Options) -> tup
     roots = [xp.sqrt(xp.where(xp.isfinite(level), level, 1.0))[..., None] for level in levels]
     frame = [spectrum.vectors * root for spectrum, root in zip(spectra, roots, strict=True)]
     gram = frame_gram(frame)
-    spikes = [spikes_of(spectrum) for spectrum in spectra]
+    spikes = [deflated_spikes(spectrum) for spectrum in spectra]
     offsets = [sum(vectors.shape[-1] for vectors in frame[:i]) for i in range(len(frame) + 1)]
     slots = [identity(offsets[-1], gram)[:, offsets[i] : offsets[i + 1]] for i in range(len(frame))]
 
@@ -77,4 +82,4 @@ def _plan(spectra: list[Spectrum], levels: list[Array], options: Options) -> tup
         values, mixing = falling_eigh(vectors.mT @ gram @ vectors)
         basis = vectors @ (mixing * inverse_root(values, first(rank, values.shape[-1]))[..., None, :])
         splits.append(split(basis[..., : own.live.shape[-1]], rank, gram, offset, own.debiased - 1, spectrum.rank))
-    return frame, Plan(pooled, shared_rank, target_shared, splits, 0 * shared_rank)
+    return frame, Plan(pooled, shared_rank, target_shared, splits, [s.debiased for s in spikes], 0 * shared_rank)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from pss._backend.arrays import Array, namespace
 from pss._estimate.spectrum import Spectrum
-from pss._linalg.masks import count, first, keep_columns
+from pss._linalg.masks import as_type, count, first, keep_columns, positions
 from pss._linalg.small import padded_svd
 from pss._theory import spikes as theory
 
@@ -17,7 +17,7 @@ class Spikes(NamedTuple):
     sines: Array  # 1 - phi^2
     live: Array
     detected: Array  # above the bulk edge; only these carry a direction worth sharing
-    c: Array  # (..., 1)
+    c: Array  # (..., 1), or (..., width) once deflated
     n: int
 
     @property
@@ -40,9 +40,22 @@ def spikes_of(spectrum: Spectrum) -> Spikes:
     return unit_spikes(sample, spectrum.rank, spectrum.n, spectrum.p)
 
 
+def deflated_spikes(spectrum: Spectrum) -> Spikes:
+    """Debias spike j against the (n - j) x (p - j) noise that the j larger ones leave, as the noise refit does."""
+    xp, width = namespace(spectrum.noise), spectrum.vectors.shape[-1]
+    larger = as_type(positions(width, spectrum.noise), spectrum.noise)
+    rows, columns = spectrum.n - larger, xp.maximum(spectrum.p[..., None] - larger, 1.0)
+    sample = spectrum.eigenvalues[..., :width] / spectrum.noise[..., None] * (spectrum.n / rows)
+    return _debiased(sample, spectrum.rank, spectrum.n, columns / rows)
+
+
 def unit_spikes(eigenvalues: Array, rank: Array, n: int, p: Array) -> Spikes:
     """Debias the first `rank` of some sample eigenvalues at unit noise."""
-    live, c = first(rank, eigenvalues.shape[-1]), p[..., None] / n
+    return _debiased(eigenvalues, rank, n, p[..., None] / n)
+
+
+def _debiased(eigenvalues: Array, rank: Array, n: int, c: Array) -> Spikes:
+    live = first(rank, eigenvalues.shape[-1])
     sample = namespace(eigenvalues).where(live, eigenvalues, 0.0)
     debiased = theory.debias(sample, c)
     detected = sample > theory.bulk_edge(c)

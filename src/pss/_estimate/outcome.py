@@ -6,7 +6,6 @@ import numpy as np
 
 from pss._backend.arrays import Array, has_values, namespace
 from pss._backend.tracing import fused, register_pytrees
-from pss._estimate.alignment import spikes_of
 from pss._estimate.assembly import Split, lift_basis
 from pss._estimate.options import Options
 from pss._estimate.pooling import Pooled
@@ -24,6 +23,7 @@ class Plan(NamedTuple):
     shared_rank: Array
     target_shared: Array
     splits: list[Split]  # the target's, then each background's
+    spikes: list[Array]  # likewise: debiased, at unit noise
     cautions: Array
 
 
@@ -122,9 +122,9 @@ def _report(spectra: list[Spectrum], plan: Plan, options: Options) -> tuple[Arra
     xp = namespace(plan.shared_rank)
     status, cautions, debiased = 0 * plan.shared_rank, plan.cautions, []
     for i, spectrum in enumerate(spectra):
-        spikes, shift = spikes_of(spectrum), 2**BACKGROUND_SHIFT if i else 1
+        shift = 2**BACKGROUND_SHIFT if i else 1
         status, cautions = status | spectrum.status * shift, cautions | spectrum.cautions * shift
-        debiased.append(spikes.debiased * spectrum.noise[..., None])
+        debiased.append(plan.spikes[i] * spectrum.noise[..., None])
     failed = (status & FAILED) != 0
     if options.shared_rank is not None:
         status = status | flag(~failed & (plan.shared_rank < options.shared_rank), Status.SHARED_RANK_LOWERED)

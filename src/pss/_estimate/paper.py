@@ -52,7 +52,7 @@ def plan_paper(target: Spectrum, background: Spectrum, options: Options) -> Plan
     cautions = _cutoff_cautions(alignment, decision, x, y, target.p)
     if options.shared_rank is not None:
         cautions = 0 * cautions
-    return Plan([pooled], decision.rank, pooled.target_shared, splits, cautions)
+    return Plan([pooled], decision.rank, pooled.target_shared, splits, [x.debiased, y.debiased], cautions)
 
 
 def _cutoff_cautions(alignment: Alignment, decision: SharedRank, x: Spikes, y: Spikes, p: Array) -> Array:

@@ -12,6 +12,7 @@ from pss._theory import spikes as theory
 from pss._theory.pooling import chance_cosine
 
 _BOOTSTRAP_DRAWS = 1000
+_DEVIATIONS = 2.5  # each of several shared pairs must pass, so each needs to pass nearly always
 
 
 class SharedRank(NamedTuple):
@@ -82,7 +83,7 @@ def calibrated_rank(alignment: Alignment, x: Spikes, y: Spikes, p: Array, option
     taken = as_type(positions(width, expected), expected)
     free_x, free_y = (xp.maximum(as_type(count(s.detected), p)[..., None] - taken, 0.0) for s in (x, y))
     chance = (chance_cosine(free_x, free_y, p) + p**-0.5) * xp.sqrt(slack)
-    bars = xp.maximum(xp.maximum(expected - 2 * deviation, 0.6 * expected), chance)
+    bars = xp.maximum(xp.maximum(expected - _DEVIATIONS * deviation, 0.6 * expected), chance)
     real = first(alignment.pairs, width)
     bars = xp.where(real, bars, 0.0)
     cutoffs = join([bars[..., :1], bars], core=1)

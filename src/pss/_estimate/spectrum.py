@@ -98,7 +98,9 @@ def reduce(source: Source, known: Known, options: Options, gram: Gram | None = N
 def known_arrays(known: Known, like: Array) -> tuple[Array, Array]:
     """Return the given rank and noise level, where given, with the shape and device of `like`."""
     xp = namespace(like)
-    rank, noise = (place(x, like) if isinstance(x, np.ndarray) else x for x in (known.rank, known.noise))
+    rank, noise = (
+        place(np.asarray(x), like) if isinstance(x, np.ndarray | int | float) else x for x in (known.rank, known.noise)
+    )
     return (
         None if rank is None else xp.broadcast_to(as_count(rank), like.shape),
         None if noise is None else xp.broadcast_to(as_type(noise, like), like.shape),

@@ -49,7 +49,7 @@ _WHOLE_FIT = {
             "The cutoff has degenerated: it is near the cosine that unrelated subspaces reach by chance, so "
             "the shared rank may be too high. Try method='adaptive'."
         ),
-        Caution.CYCLED: "Algorithm 1 did not converge: it cycled between shared ranks, and stopped at the first repeat.",
+        Caution.CYCLED: "Algorithm 1 did not converge: it cycled between ranks, and stopped at the first repeat.",
         Caution.SHARED_ROWS: (
             "Some of the target's rows also stand in the background, which therefore got less say. "
             "Remove them from the background."

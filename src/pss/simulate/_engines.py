@@ -131,7 +131,7 @@ def _spectrum(pairs: Leading, vectors: Array, n: int, p: int, known: Known) -> S
     xp, (count, length, width) = namespace(vectors), vectors.shape
     ones = filled(1.0, (count,), vectors)
     rank, noise = known_arrays(known, ones)
-    rank, noise, threshold = bema0(pairs.values, n, p, rank, ones if noise is None else noise)
+    rank, noise, threshold = bema0(pairs.values, n, p, rank, noise)
     # The eigenvalue after the last one drawn is unknown, so a full width may hide more spikes.
     capped = (rank == width) & (known.rank is None and width < min(n, p))
     status, mean = flag(capped, Status.TARGET_MAX_RANK), filled(0.0, (count, length), vectors)
