@@ -2,9 +2,7 @@
 
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from pss._backend.arrays import Array, has_values, namespace
+from pss._backend.arrays import Array, has_values, namespace, unboxed
 from pss._backend.precision import full_precision
 from pss._estimate.gamma_noise import bema_gamma
 from pss._estimate.noise import bema0
@@ -75,4 +73,4 @@ def estimate_rank(x: Any, *, method: str = "bema0", center: bool = True, seed: i
         members = xp.where(good, selection.rank, 0), selection.noise * unit, selection.threshold * unit, shape
     if has_values(spectrum.status):
         warn_of(spectrum.status, Status)
-    return RankEstimate(*(x[()] if isinstance(x, np.ndarray) else x for x in (*members, spectrum.status)))
+    return RankEstimate(*map(unboxed, (*members, spectrum.status)))

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from pss._backend.arrays import Array, constant, has_values, is_array, namespace, working_float
+from pss._backend.arrays import Array, constant, has_values, is_array, namespace, unboxed, working_float
 from pss._linalg.small import column_squares, identity
 from pss._theory import bulk, pooling, spikes
 
@@ -42,7 +42,7 @@ def phi(spike: Array, c: float) -> Array:
     array, shape (...)
         In [0, 1); 0 at or under the threshold ``1 + sqrt(c)``.
     """
-    return spikes.phi(_floats(spike, "spike"), _positive(c, "c"))[()]
+    return unboxed(spikes.phi(_floats(spike, "spike"), _positive(c, "c")))
 
 
 def sample_eigenvalue(spike: Array, c: float) -> Array:
@@ -60,7 +60,7 @@ def sample_eigenvalue(spike: Array, c: float) -> Array:
     array, shape (...)
         The bulk edge ``(1 + sqrt(c))**2`` for a spike at or under the threshold.
     """
-    return spikes.sample_eigenvalue(_floats(spike, "spike"), _positive(c, "c"))[()]
+    return unboxed(spikes.sample_eigenvalue(_floats(spike, "spike"), _positive(c, "c")))
 
 
 def debias(eigenvalue: Array, c: float) -> Array:
@@ -79,7 +79,7 @@ def debias(eigenvalue: Array, c: float) -> Array:
         No inverse exists inside the bulk. There the result is ``min(eigenvalue, 1 + sqrt(c))``, whose
         `phi` is 0.
     """
-    return spikes.debias(_floats(eigenvalue, "eigenvalue"), _positive(c, "c"))[()]
+    return unboxed(spikes.debias(_floats(eigenvalue, "eigenvalue"), _positive(c, "c")))
 
 
 def shrink(eigenvalue: Array, c: float, loss: str = "frobenius") -> Array:
@@ -103,7 +103,7 @@ def shrink(eigenvalue: Array, c: float, loss: str = "frobenius") -> Array:
     """
     if loss not in spikes.SHRINKERS:
         raise ValueError(f"loss={loss!r} is unknown. Choose one of {', '.join(spikes.SHRINKERS)}.")
-    return spikes.shrink(_floats(eigenvalue, "eigenvalue"), _positive(c, "c"), loss)[()]
+    return unboxed(spikes.shrink(_floats(eigenvalue, "eigenvalue"), _positive(c, "c"), loss))
 
 
 def detection_threshold(n: int, p: int, quantile: float = bulk.TRACY_WIDOM_90) -> float:
@@ -141,7 +141,7 @@ def marchenko_pastur_density(x: Array, c: float) -> Array:
     x, c = _floats(x, "x"), _positive(c, "c")
     xp = namespace(x)
     height = xp.sqrt(xp.maximum((spikes.bulk_edge(c) - x) * (x - (1 - c**0.5) ** 2), 0.0))
-    return (height / (2 * math.pi * min(c, 1.0) * xp.where(x > 0, x, 1.0)))[()]
+    return unboxed(height / (2 * math.pi * min(c, 1.0) * xp.where(x > 0, x, 1.0)))
 
 
 def marchenko_pastur_quantile(probability: Array, c: float) -> Array:
@@ -160,7 +160,7 @@ def marchenko_pastur_quantile(probability: Array, c: float) -> Array:
     """
     probability, c = _fractions(probability, "probability"), _positive(c, "c")
     ratio = constant(min(c, 1 / c), probability)
-    return (max(c, 1.0) * bulk.marchenko_pastur_quantile(probability, ratio))[()]
+    return unboxed(max(c, 1.0) * bulk.marchenko_pastur_quantile(probability, ratio))
 
 
 def limiting_cosines(
@@ -224,12 +224,12 @@ def pooling_loss(
     xp, alpha = namespace(x), _fractions(alpha, "alpha", x)
     if not exact:
         target_loss, background_loss, gain = _losses(x, y, rotation)
-        return (alpha * target_loss + (1 - alpha) * background_loss - alpha * (1 - alpha) * gain)[()]
+        return unboxed(alpha * target_loss + (1 - alpha) * background_loss - alpha * (1 - alpha) * gain)
     left, cosines, right = xp.linalg.svd(x[..., None] * rotation * y[..., None, :])
     along_x, along_y = pooling.pooled_pair(cosines, alpha[..., None])
     captured = x[..., None] * left * along_x[..., None, :]
     captured = captured + rotation @ (y[..., None] * right.mT) * along_y[..., None, :]
-    return (x.shape[-1] - xp.sum(column_squares(captured), axis=-1))[()]
+    return unboxed(x.shape[-1] - xp.sum(column_squares(captured), axis=-1))
 
 
 def optimal_weight(
@@ -256,7 +256,7 @@ def optimal_weight(
         In [0, 1].
     """
     x, y, rotation = _phis(target_spikes, background_spikes, c_target, c_background, rotation, "rotation")
-    return pooling.optimal_weight(*_losses(x, y, rotation))[()]
+    return unboxed(pooling.optimal_weight(*_losses(x, y, rotation)))
 
 
 def _losses(x: Array, y: Array, rotation: Array) -> tuple[Array, Array, Array]:

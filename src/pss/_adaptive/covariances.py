@@ -3,17 +3,9 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-from pss._adaptive.blend import (
-    Parts,
-    Setting,
-    choose_weights,
-    fold_layout,
-    held_out_losses,
-    held_out_rows,
-    mixture,
-    parts_of,
-)
+from pss._adaptive.blend import Parts, Setting, blended_core, blended_diagonal, parts_of
 from pss._adaptive.coordinates import Coordinates, coordinates_of, row_lengths, rows_at, to_features
+from pss._adaptive.cross_validation import choose_weights, fold_layout, held_out_losses, held_out_rows
 from pss._adaptive.feature_noise import Whitened
 from pss._adaptive.joint_span import joint_span
 from pss._backend.arrays import Array, constant, epsilon, has_values, namespace
@@ -122,12 +114,12 @@ def _in_units(spectrum: Spectrum, levels: Array, new_levels: Array, trust: Array
 def _diagonalise(parts: Parts, weights: Array) -> tuple[Array, Array, Array]:
     """Return one blend as its floor times (I + vectors diag(excess) vectors')."""
     xp = namespace(weights)
-    floor, diagonal, core = mixture(parts, weights[..., None, :])
-    floor, frame = floor[..., 0, :], parts.joint.frame
-    matrix = diagonal_matrix(diagonal[..., 0, :] - floor) + frame @ core[..., 0, :, :] @ frame.mT
+    floor, diagonal = (x[..., 0, :] for x in blended_diagonal(parts, weights[..., None, :]))
+    core = blended_core(parts, weights[..., None, :], parts.joint.frame)[..., 0, :, :]
+    matrix = diagonal_matrix(diagonal - floor) + core
     excess, vectors = falling_eigh(matrix / floor[..., None])
     rounding = 10 * epsilon(excess) * (1 + excess[..., :1])
-    lowest = xp.min(diagonal[..., 0, :], axis=-1, keepdims=True) / floor - 1
+    lowest = xp.min(diagonal, axis=-1, keepdims=True) / floor - 1
     return (
         floor,
         vectors,

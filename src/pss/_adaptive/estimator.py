@@ -12,7 +12,7 @@ from pss._estimate.assembly import frame_gram, split
 from pss._estimate.options import Options
 from pss._estimate.outcome import Outcome, Plan
 from pss._estimate.pooling import pool
-from pss._estimate.shared_rank import calibrated_rank
+from pss._estimate.shared_rank import calibrated_rank, degeneracies
 from pss._estimate.spectrum import Spectrum
 from pss._input.sources import Rows
 from pss._linalg.masks import count, first, join, keep_columns, order_of
@@ -40,7 +40,7 @@ def estimate_adaptive(target: Whitened, backgrounds: list[Whitened], rank_given:
         spectra[0] = promote(spectra[0], scene.rows, scene.frame, scene.others, options.max_rank)
     frame, plan = _plan(spectra, [data.levels for data in sets], options)
     spectra[0] = spectra[0]._replace(eigenvalues=target.spectrum.eigenvalues)
-    cautions = flag(xp.any(repeated, axis=-1), Caution.SHARED_ROWS)
+    cautions = plan.cautions | flag(xp.any(repeated, axis=-1), Caution.SHARED_ROWS)
     return Outcome(spectra, frame, plan._replace(cautions=cautions), covariances, weights, target.levels)
 
 
@@ -55,13 +55,14 @@ def _plan(spectra: list[Spectrum], levels: list[Array], options: Options) -> tup
     offsets = [sum(vectors.shape[-1] for vectors in frame[:i]) for i in range(len(frame) + 1)]
     slots = [identity(offsets[-1], gram)[:, offsets[i] : offsets[i + 1]] for i in range(len(frame))]
 
-    pooled, directions, seen = [], [], []
+    pooled, directions, seen, close = [], [], [], False
     for i in range(1, len(frame)):
         moved = keep_columns(frame[i] / roots[0], spikes[i].detected)
         # The symmetric root keeps each orthonormalised column closest to its own spike.
         straighten = matrix_power(moved.mT @ moved, -0.5)
         alignment = align(spectra[0].vectors.mT @ moved @ straighten, spikes[0], spikes[i])
         decision = calibrated_rank(alignment, spikes[0], spikes[i], spectra[0].p, options)
+        close = close | degeneracies(alignment, decision, spikes[0], spikes[i], spectra[0].p, options)[0]
         pooled.append(pool(alignment, decision, spikes[0], spikes[i], options))
         directions.append(slots[0] @ pooled[-1].on_target + slots[i] @ straighten @ pooled[-1].on_background)
         seen.append(keep_columns(alignment.left, first(decision.rank, alignment.left.shape[-1])))
@@ -81,5 +82,7 @@ def _plan(spectra: list[Spectrum], levels: list[Array], options: Options) -> tup
     for (vectors, rank), own, offset, spectrum in zip(subspaces, spikes, offsets, spectra, strict=False):
         values, mixing = falling_eigh(vectors.mT @ gram @ vectors)
         basis = vectors @ (mixing * inverse_root(values, first(rank, values.shape[-1]))[..., None, :])
-        splits.append(split(basis[..., : own.live.shape[-1]], rank, gram, offset, own.debiased - 1, spectrum.rank))
-    return frame, Plan(pooled, shared_rank, target_shared, splits, [s.debiased for s in spikes], 0 * shared_rank)
+        basis = basis[..., : min(basis.shape[-1], own.live.shape[-1])]
+        splits.append(split(basis, rank, gram, offset, own.debiased - 1, spectrum.rank))
+    cautions = flag(close & (shared_rank == 0), Caution.NEARLY_SHARED)
+    return frame, Plan(pooled, shared_rank, target_shared, splits, [s.debiased for s in spikes], cautions)

@@ -1,5 +1,6 @@
 """A noise level for each feature, shrunk so that white noise is left alone."""
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -8,8 +9,9 @@ from pss._backend.tracing import fused
 from pss._estimate.options import Known, Options
 from pss._estimate.spectrum import Gram, Spectrum, gram_of, reduce
 from pss._input.sources import Rows, Source
-from pss._linalg.masks import as_type, filled
+from pss._linalg.masks import as_type, filled, first, keep_columns
 
+_ROUNDS = 3
 _RESIDUAL_FLOOR = 0.05
 _STANDARD_ERRORS = 3.0
 
@@ -32,11 +34,15 @@ def whiten(source: Source, known: Known, options: Options, guides: list[Array] |
     xp = namespace(variances)
     p = xp.maximum(xp.sum(as_type(live, variances), axis=-1), 1.0)
     if known.noise is None:
-        standardised = _rescaled(source, variances)
-        first_look = reduce(standardised, known, options, p=p)
         # A background may be known by its covariance alone, and must give the same answer either way.
-        kurtosis = standardised.column_means(4)[0] if isinstance(standardised, Rows) and guides else None
-        levels = _shrunk_levels(variances, live, kurtosis, first_look._replace(mean=None), guides)
+        kurtosis = _rescaled(source, variances).column_means(4)[0] if isinstance(source, Rows) and guides else None
+        residuals = variances
+        for _ in range(_ROUNDS):
+            # Residual variances bound the noise from above, so what stands out of unit noise is a true spike,
+            # however uneven the real levels are.
+            look = reduce(_rescaled(source, residuals), Known(known.rank, 1.0), options, p=p)
+            residuals, freedom = _residual_variances(variances, live, residuals, look._replace(mean=None))
+        levels = _shrunk_levels(residuals, live, kurtosis, freedom, p[..., None], guides)
     else:
         levels = filled(1.0, variances.shape, variances)
     source = _rescaled(source, levels)
@@ -79,20 +85,29 @@ def _mean(values: Array, live: Array) -> Array:
 
 
 @fused
+def _residual_variances(variances: Array, live: Array, units: Array, look: Spectrum) -> tuple[Array, Array]:
+    """Return what the spikes of the data in `units` leave of each variance, and its degrees of freedom."""
+    xp, width = namespace(variances), look.vectors.shape[-1]
+    rank = xp.minimum(look.rank, look.eigenvalues.shape[-1] // 2)
+    loadings = keep_columns(look.vectors, first(rank, width)) ** 2
+    explained = units * (loadings @ look.eigenvalues[..., :width, None])[..., 0]
+    freedom = look.n - as_type(rank, units)[..., None]
+    unexplained = xp.maximum(1 - explained / variances, epsilon(variances))
+    shares = xp.log(unexplained * (look.n / freedom) / xp.maximum(1 - xp.sum(loadings, axis=-1), 0.1))
+    logs = xp.log(variances) + shares
+    # A duplicated column is all signal, and would get a level of zero. A column that is mostly signal need not
+    # be one, so the floor holds only where the level is low both for its own variance and among the others.
+    typical = xp.minimum(xp.log(variances) + _mean(shares, live), _mean(logs, live))
+    return xp.exp(xp.maximum(logs, typical + math.log(_RESIDUAL_FLOOR))), freedom
+
+
+@fused
 def _shrunk_levels(
-    variances: Array, live: Array, kurtosis: Array, standardised: Spectrum, guides: list[Array] | None
+    variances: Array, live: Array, kurtosis: Array, freedom: Array, p: Array, guides: list[Array] | None
 ) -> Array:
     """Shrink the log residual variances toward a prior, by the ratio of real spread to sampling variance."""
     xp = namespace(variances)
-    loadings = standardised.vectors**2
-    explained = (loadings @ standardised.eigenvalues[..., : loadings.shape[-1], None])[..., 0]
-    share = xp.maximum(1 - explained, epsilon(variances)) / xp.maximum(1 - xp.sum(loadings, axis=-1), 0.1)
-    # A duplicated column is all signal, and would otherwise get a noise level of zero.
-    logs = xp.log(variances) + xp.log(xp.maximum(share, _RESIDUAL_FLOOR * _mean(share, live)))
-    logs = logs - _mean(logs, live)
-
-    p = standardised.p[..., None]
-    freedom = xp.maximum(standardised.n - as_type(standardised.rank, p)[..., None], 1.0)
+    logs = xp.log(variances) - _mean(xp.log(variances), live)
     sampling = (2.0 + 0 * logs if kurtosis is None else xp.maximum(kurtosis - 1, 2.0)) / freedom
     prior = _guided(logs, live, guides, p) if guides else 0.0
     departure = xp.where(live, logs - prior, 0.0)

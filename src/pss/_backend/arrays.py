@@ -95,6 +95,11 @@ def constant(values: Any, like: Array) -> Array:
     return namespace(like).asarray(host, device=device_of(like))
 
 
+def unboxed(x: Array) -> Array:
+    """Turn a NumPy array with no axes into a scalar, as NumPy's own reductions do."""
+    return x[()] if isinstance(x, np.ndarray) else x
+
+
 def detached(x: Array) -> Array:
     """Return `x` outside any gradient computation, leaving the caller's array as it is."""
     name = backend_name(x)

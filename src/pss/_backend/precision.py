@@ -67,7 +67,7 @@ def full_precision(like: Array) -> Iterator[None]:
     library = sys.modules.get(name)
     with ExitStack() as stack:
         # Non-finite input is found and reported by the caller; NumPy's own warnings would only add noise.
-        stack.enter_context(np.errstate(invalid="ignore", over="ignore", under="ignore"))
+        stack.enter_context(np.errstate(all="ignore"))
         if library is None:
             pass
         elif name == "torch":

@@ -89,6 +89,11 @@ def fused(function: Callable[P, T]) -> Callable[P, T]:
     return step
 
 
+def padded_width(width: int, like: Array) -> int:
+    """Round a width up for JAX, which would otherwise compile every step again for each new rank."""
+    return -(-width // 8) * 8 if backend_name(like) == "jax" else width
+
+
 def can_branch(x: Array) -> bool:
     """Tell whether `branch` can take a condition computed from `x`."""
     return has_values(x) or backend_name(x) == "jax"

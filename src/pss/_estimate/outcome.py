@@ -2,9 +2,7 @@
 
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from pss._backend.arrays import Array, has_values, namespace
+from pss._backend.arrays import Array, has_values, namespace, unboxed
 from pss._backend.tracing import fused, register_pytrees
 from pss._estimate.assembly import Split, lift_basis
 from pss._estimate.options import Options
@@ -53,8 +51,7 @@ def build_fit(outcome: Outcome, options: Options, labels: Labels | None = None, 
 
     def over_batch(x: Array, core: int = 0) -> Array:
         shape = (*batch, *x.shape[x.ndim - core :])
-        x = x if tuple(x.shape) == shape else xp.broadcast_to(x, shape)
-        return x[()] if isinstance(x, np.ndarray) else x
+        return unboxed(x if tuple(x.shape) == shape else xp.broadcast_to(x, shape))
 
     def vector(x: Array, count: Array) -> Array:
         return over_batch(columns(x, count), 1)

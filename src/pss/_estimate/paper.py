@@ -1,21 +1,16 @@
 """The paper's estimator, from two spectra on."""
 
-from pss._backend.arrays import Array, namespace
 from pss._backend.tracing import fused
-from pss._estimate.alignment import Alignment, Spikes, align, spikes_of
+from pss._estimate.alignment import align, spikes_of
 from pss._estimate.assembly import frame_gram, lift, split
 from pss._estimate.options import Options
 from pss._estimate.outcome import Outcome, Plan
 from pss._estimate.pooling import pool
-from pss._estimate.shared_rank import SharedRank, algorithm_one
+from pss._estimate.shared_rank import algorithm_one, degeneracies
 from pss._estimate.spectrum import Spectrum
-from pss._linalg.masks import as_type, count, join
+from pss._linalg.masks import join
 from pss._result.covariance import Covariance
 from pss._result.status import Caution, flag
-from pss._theory.pooling import chance_cosine
-
-_LARGE_COSINE = 0.7
-_NEAR_CHANCE = 1.25
 
 
 def estimate_paper(target: Spectrum, background: Spectrum, options: Options) -> Outcome:
@@ -49,20 +44,7 @@ def plan_paper(target: Spectrum, background: Spectrum, options: Options) -> Plan
         )
         for s, offset, rank in [(x, 0, target.rank), (y, width, background.rank)]
     ]
-    cautions = _cutoff_cautions(alignment, decision, x, y, target.p)
-    if options.shared_rank is not None:
-        cautions = 0 * cautions
+    too_high, near_chance = degeneracies(alignment, decision, x, y, target.p, options)
+    cautions = flag(too_high, Caution.CUTOFF_TOO_HIGH) | flag(near_chance, Caution.CUTOFF_NEAR_CHANCE)
+    cautions = cautions | flag(~decision.converged, Caution.CYCLED)
     return Plan([pooled], decision.rank, pooled.target_shared, splits, [x.debiased, y.debiased], cautions)
-
-
-def _cutoff_cautions(alignment: Alignment, decision: SharedRank, x: Spikes, y: Spikes, p: Array) -> Array:
-    """Recognise the two ways in which the cutoff degenerates on data that are not spikes over a flat floor."""
-    xp = namespace(p)
-    chance = _NEAR_CHANCE * chance_cosine(as_type(count(x.detected), p), as_type(count(y.detected), p), p)
-    too_high = (decision.rank == 0) & (alignment.cosines[..., 0] > xp.maximum(chance, _LARGE_COSINE))
-    near_chance = (decision.rank > 0) & (decision.cutoff < chance)
-    return (
-        flag(too_high, Caution.CUTOFF_TOO_HIGH)
-        | flag(near_chance, Caution.CUTOFF_NEAR_CHANCE)
-        | flag(~decision.converged, Caution.CYCLED)
-    )

@@ -12,6 +12,8 @@ from pss._theory import spikes as theory
 from pss._theory.pooling import chance_cosine
 
 _BOOTSTRAP_DRAWS = 1000
+_LARGE_COSINE = 0.7
+_NEAR_CHANCE = 1.25
 _DEVIATIONS = 2.5  # each of several shared pairs must pass, so each needs to pass nearly always
 
 
@@ -98,6 +100,16 @@ def given_rank(rank: int, alignment: Alignment, cutoffs: Array) -> SharedRank:
     xp = namespace(cutoffs)
     ranks = xp.minimum(alignment.pairs, rank)
     return SharedRank(ranks, pick(cutoffs, ranks), xp.zeros_like(ranks), ranks >= 0)
+
+
+def degeneracies(
+    alignment: Alignment, decision: SharedRank, x: Spikes, y: Spikes, p: Array, options: Options
+) -> tuple[Array, Array]:
+    """Tell whether nothing is shared despite large cosines, and whether the cutoff is near chance."""
+    xp, estimated = namespace(p), options.shared_rank is None
+    chance = _NEAR_CHANCE * chance_cosine(as_type(count(x.detected), p), as_type(count(y.detected), p), p)
+    too_high = (decision.rank == 0) & (alignment.cosines[..., 0] > xp.maximum(chance, _LARGE_COSINE))
+    return too_high & estimated, (decision.rank > 0) & (decision.cutoff < chance) & estimated
 
 
 def _weakest_shared(vectors: Array, alignment: Alignment, spikes: Spikes, ranks: Array) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 
 from pss._backend.arrays import Array, epsilon, has_values, namespace, place, smallest
 from pss._backend.random import fixed_normals
-from pss._backend.tracing import fused
+from pss._backend.tracing import fused, padded_width
 from pss._estimate.noise import bema0, refit
 from pss._estimate.options import Known, Options
 from pss._input.checks import refuse_non_finite
@@ -142,7 +142,7 @@ def _width(ranks: Array, known: Known, options: Options, size: int, status: Arra
     if isinstance(known.rank, np.ndarray):
         wanted = int(known.rank.max())
     elif has_values(ranks) and not options.fixed_width:
-        wanted = min(int(xp.max(xp.where(status == 0, ranks, 0))), options.max_rank or size)
+        wanted = min(padded_width(int(xp.max(xp.where(status == 0, ranks, 0))), ranks), options.max_rank or size)
     elif options.max_rank is not None:
         wanted = options.max_rank
     else:

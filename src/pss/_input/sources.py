@@ -52,7 +52,8 @@ class Rows:
 
     @property
     def batch(self) -> tuple[int, ...]:
-        return tuple(self.data.shape[:-2])
+        # A batch of backgrounds gives one target a batch of weights.
+        return np.broadcast_shapes(*(tuple(x.shape[:-2]) for x in (self.data, self.weight) if x is not None))
 
     @property
     def wide(self) -> bool:

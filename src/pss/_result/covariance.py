@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pss._backend.arrays import Array, is_array, namespace
+from pss._backend.arrays import Array, is_array, namespace, unboxed
 from pss._backend.memory import require_memory
 from pss._backend.precision import full_precision
 from pss._backend.random import Streams
@@ -116,7 +116,7 @@ class Covariance:
         """
         rows, single = read_points(x, "x", self.mean, self._labels)
         distances = map_rows(lambda block: squared_distance(block, *self._parts)[..., None], rows)
-        return like_input(distances, rows, single, None)[..., 0][()]
+        return unboxed(like_input(distances, rows, single, None)[..., 0])
 
     def log_prob(self, x: Any) -> Array:
         """Log density of the Gaussian with this covariance and `mean`.

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pss._backend.arrays import has_values, place, prototype, to_numpy
+from pss._backend.arrays import has_values, place, prototype, to_numpy, unboxed
 from pss._backend.tracing import register_pytrees
 from pss._files import as_path, read_archive, write_archive
 from pss._input.containers import is_instance
@@ -87,8 +87,7 @@ def load(path: Any, *, backend: str = "numpy", device: Any = None, dtype: Any = 
             noise, basis, excess, mean = map(restored, content)
             return Covariance(noise, basis, excess, mean, labels)
         if kind == "array":
-            array = place(arrays[content], like)
-            return array[()] if isinstance(array, np.ndarray) else array
+            return unboxed(place(arrays[content], like))
         return content
 
     try:

@@ -48,6 +48,7 @@ class Caution(IntFlag):
     CUTOFF_NEAR_CHANCE = 512
     CYCLED = 1024
     SHARED_ROWS = 2048
+    NEARLY_SHARED = 4096
 
 
 def flag(condition: Array, bit: IntFlag) -> Array:

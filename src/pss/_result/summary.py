@@ -50,6 +50,10 @@ _WHOLE_FIT = {
             "the shared rank may be too high. Try method='adaptive'."
         ),
         Caution.CYCLED: "Algorithm 1 did not converge: it cycled between ranks, and stopped at the first repeat.",
+        Caution.NEARLY_SHARED: (
+            "Nothing is shared despite large cosines: the subspaces lie close, but further apart than noise "
+            "explains. The covariance borrows from the background all the same."
+        ),
         Caution.SHARED_ROWS: (
             "Some of the target's rows also stand in the background, which therefore got less say. "
             "Remove them from the background."

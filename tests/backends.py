@@ -1,0 +1,79 @@
+"""Every place where the suite can put an array."""
+
+import importlib.util
+from dataclasses import dataclass
+
+import array_api_compat as compat
+import array_api_strict as strict
+import jax
+import numpy as np
+import torch
+
+from pss._backend.arrays import to_numpy
+
+
+@dataclass(frozen=True)
+class Backend:
+    name: str
+    library: str
+    device: str | None = None
+    dtype: str = "float64"
+
+    @property
+    def tolerance(self):
+        return 1e-8 if self.dtype == "float64" else 3e-4
+
+    def array(self, x):
+        x = np.array(x, dtype=self.dtype if np.asarray(x).dtype.kind == "f" else None)
+        if self.library == "torch":
+            return torch.from_numpy(x).to(self.device or "cpu")
+        if self.library == "jax":
+            return jax.device_put(x, jax.devices(self.device or "cpu")[-1])
+        if self.library == "strict":
+            return strict.asarray(x, device=strict.Device(self.device))
+        if self.library == "cupy":
+            return importlib.import_module("cupy").asarray(x)
+        x.flags.writeable = False
+        return x
+
+    def check(self, actual, expected, slack=1):
+        """Compare values, and require this backend's namespace, device and floating type."""
+        like = self.array(np.zeros(1))
+        assert compat.array_namespace(actual) is compat.array_namespace(like)
+        assert compat.device(actual) == compat.device(like)
+        expected = np.asarray(expected)
+        if expected.dtype.kind != "f":
+            np.testing.assert_array_equal(to_numpy(actual), expected)
+            return
+        assert actual.dtype == like.dtype
+        close(actual, expected, slack * self.tolerance)
+
+
+def close(actual, expected, tolerance=1e-8):
+    """Compare on the scale of the largest expected entry."""
+    actual, expected = (to_numpy(x) if compat.is_array_api_obj(x) else np.asarray(x) for x in (actual, expected))
+    assert actual.shape == expected.shape
+    scale = np.abs(expected).max(initial=0) or 1
+    np.testing.assert_allclose(actual, expected, rtol=0, atol=tolerance * scale, equal_nan=False)
+
+
+def _gpus():
+    if torch.cuda.is_available():
+        yield Backend("torch-cuda", "torch", "cuda")
+        yield Backend("torch-cuda-float32", "torch", "cuda", "float32")
+    if jax.default_backend() == "gpu":
+        yield Backend("jax-cuda", "jax", "gpu")
+    # CuPy imports without a GPU, so finding it proves nothing.
+    if importlib.util.find_spec("cupy") and importlib.import_module("cupy").is_available():
+        yield Backend("cupy", "cupy", "cuda")
+
+
+BACKENDS = [
+    Backend("numpy", "numpy"),
+    Backend("torch", "torch"),
+    Backend("torch-float32", "torch", dtype="float32"),
+    Backend("jax", "jax"),
+    Backend("strict-device1", "strict", "device1"),
+    Backend("strict-float32", "strict", "no_float64", "float32"),
+    *_gpus(),
+]

@@ -1,0 +1,41 @@
+import os
+
+# Before JAX starts: a second host device shows where results end up, and unoptimised code compiles faster.
+os.environ.setdefault("XLA_FLAGS", "--xla_force_host_platform_device_count=2 --xla_backend_optimization_level=0")
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+from pathlib import Path
+
+import hypothesis
+import jax
+import pytest
+
+from tests.backends import BACKENDS
+
+jax.config.update("jax_enable_x64", True)
+hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(params=BACKENDS, ids=lambda backend: backend.name)
+def backend(request):
+    return request.param
+
+
+@pytest.fixture(params=[b for b in BACKENDS if b.library != "strict"], ids=lambda backend: backend.name)
+def named_backend(request):
+    """The backends that `backend=` can name."""
+    return request.param
+
+
+@pytest.fixture(params=["paper", "adaptive"])
+def method(request):
+    return request.param
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    if "PSS_DATA" not in os.environ:
+        pytest.skip("set PSS_DATA to the folder of real data sets")
+    return Path(os.environ["PSS_DATA"]).resolve()

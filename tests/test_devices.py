@@ -1,0 +1,145 @@
+"""Tracing, gradients, mixed precision, and the stand-ins for a GPU."""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import torch
+from torch._subclasses.fake_tensor import FakeTensorMode
+
+import pss
+from pss._backend.random import Streams
+from tests.backends import close
+from tests.data import pair
+from tests.test_batches import MEMBERS, X, Y, assert_member
+
+x, y = pair(1)
+
+
+def test_jit_and_vmap(method):
+    fit = jax.jit(jax.vmap(lambda a, b: pss.fit(a, b, method=method, max_rank=30)))(X, Y)
+    assert isinstance(fit, pss.Fit)
+    assert fit.shared_basis.shape == (4, 60, 30)
+    for i, member in enumerate(MEMBERS):
+        assert_member(fit, i, pss.fit(*member, method=method))
+
+
+def test_jax_without_x64():
+    expected = pss.fit(x, y).covariance.dense()
+    with jax.enable_x64(False):
+        for run in (pss.fit, jax.jit(lambda a, b: pss.fit(a, b, max_rank=6))):
+            dense = run(jnp.asarray(x), jnp.asarray(y)).covariance.dense()
+            assert dense.dtype == jnp.float32
+            close(dense, expected, 3e-4)
+
+
+def test_tracing_needs_a_width():
+    with pytest.raises(ValueError, match="max_rank is needed"):
+        jax.eval_shape(pss.fit, x, y)
+    assert jax.eval_shape(lambda a, b: pss.fit(a, b, ranks=(3, 4)), x, y).distinct_basis.shape == (60, 3)
+
+
+def test_a_fit_passes_through_jit_and_grad():
+    fit, expected = pss.fit(jnp.asarray(x), jnp.asarray(y)), pss.fit(x, y).covariance
+    gradient = jax.jit(jax.grad(lambda row, fit: fit.covariance.log_prob(row)))(jnp.asarray(x[0]), fit)
+    close(gradient, -expected.solve(x[0] - expected.mean))
+
+
+def test_lowering_for_cuda_keeps_full_precision_and_avoids_qr_and_svd(method):
+    fit = jax.jit(lambda a, b: pss.fit(a, b, method=method, max_rank=40))
+    shapes = [jax.ShapeDtypeStruct((3, n, 100), jnp.float32) for n in (90, 120)]
+    text = jax.export.export(fit, platforms=["cuda"])(*shapes).mlir_module()
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert products
+    assert all("HIGHEST" in line for line in products)
+    assert "syevd" in text
+    assert not re.search("geqrf|gesvd|callback", text)
+
+
+@pytest.mark.parametrize("batch", [(), (3,)])
+def test_nothing_leaves_a_device_without_values(method, batch):
+    with FakeTensorMode(allow_non_fake_inputs=True):
+        a, b = torch.empty((*batch, 40, 60), device="meta"), torch.empty((90, 60), device="meta")
+        fit = pss.fit(a, b, method=method, max_rank=8, **({"margin": "bootstrap"} if method == "paper" else {}))
+        results = [fit.transform(a, "contrast"), fit.covariance.log_prob(a), fit.covariance.min_variance_weights()]
+    assert {result.device.type for result in results} == {"meta"}
+
+
+def test_torch_generators_are_made_on_the_datas_device(monkeypatch):
+    devices, generator = [], torch.Generator
+    monkeypatch.setattr(torch, "Generator", lambda device: devices.append(device) or generator())
+    assert Streams(0, [0, 1], torch.empty(0, device="meta")).normal(3).device.type == "meta"
+    assert devices == [torch.device("meta")] * 2
+
+
+def test_tensors_that_require_gradients_are_left_alone(method):
+    a, b = torch.tensor(x, requires_grad=True), torch.tensor(y, requires_grad=True)
+    fit = pss.fit(a, b, method=method)
+    assert a.requires_grad
+    assert not fit.covariance.basis.requires_grad
+    np.testing.assert_array_equal(a.detach(), x)
+    row = a[:2].detach().requires_grad_()
+    for function in (
+        fit.transform,
+        fit.covariance.whiten,
+        fit.covariance.log_prob,
+        lambda v: fit.covariance.solve(v.T),
+    ):
+        assert torch.autograd.gradcheck(function, row, fast_mode=True)
+
+
+def test_autocast_does_not_degrade_a_fit(method):
+    a, b = torch.tensor(x).float(), torch.tensor(y).float()
+    expected = pss.fit(a, b, method=method).covariance
+    with torch.autocast("cpu", dtype=torch.bfloat16):
+        covariance = pss.fit(a, b, method=method).covariance
+        assert torch.equal(covariance.dense(), expected.dense())
+        assert torch.equal(covariance.mahalanobis(a), expected.mahalanobis(a))
+
+
+def test_tf32_is_off_during_a_fit_and_restored_after(monkeypatch):
+    seen, eigh = [], torch.linalg.eigh
+    matmul = torch.backends.cuda.matmul
+    monkeypatch.setattr("array_api_compat.torch.linalg.eigh", lambda a: seen.append(matmul.fp32_precision) or eigh(a))
+    before, matmul.fp32_precision = matmul.fp32_precision, "tf32"
+    try:
+        pss.fit(torch.tensor(x), torch.tensor(y))
+        assert set(seen) == {"ieee"}
+        assert matmul.fp32_precision == "tf32"
+    finally:
+        matmul.fp32_precision = before
+
+
+@pytest.mark.parametrize(
+    ("convert", "dtype"),
+    [
+        (lambda a: torch.tensor(a).half(), torch.float32),
+        (lambda a: torch.tensor(a).bfloat16(), torch.float32),
+        (lambda a: torch.tensor(a).int(), torch.float64),
+        (lambda a: a.astype(np.float16), np.float32),
+        (lambda a: a.astype(np.int8), np.float64),
+        (lambda a: jnp.asarray(a, jnp.bfloat16), jnp.float32),
+    ],
+)
+def test_integers_and_halves_are_promoted(convert, dtype):
+    a, b = np.round(3 * x), np.round(9 * y)
+    dense = pss.fit(convert(a), convert(b)).covariance.dense()
+    assert dense.dtype == dtype
+    close(dense, pss.fit(a, b).covariance.dense(), 3e-4)
+
+
+def test_source_avoids_what_syncs_or_loops_on_a_gpu():
+    source = "".join(path.read_text() for path in Path(pss.__file__).parent.glob("_*/*.py"))
+    assert "xp.linalg.eigh" in source
+    assert not re.search(r"xp\.(clip|linalg\.qr|linalg\.svd)\(", source)
+
+
+def test_import_pulls_in_no_extra():
+    extras = ["torch", "jax", "cupy", "sklearn", "pandas", "polars", "anndata", "matplotlib", "dask", "distributed"]
+    code = f"import sys, pss; pss.simulate.run(pss.simulate.paper_design(p=40), 2); print(set({extras}) & set(sys.modules))"
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout == "set()\n"
