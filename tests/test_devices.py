@@ -135,11 +135,12 @@ def test_integers_and_halves_are_promoted(convert, dtype):
 
 def test_source_avoids_what_syncs_or_loops_on_a_gpu():
     source = "".join(path.read_text() for path in Path(pss.__file__).parent.glob("_*/*.py"))
-    assert "xp.linalg.eigh" in source
-    assert not re.search(r"xp\.(clip|linalg\.qr|linalg\.svd)\(", source)
+    assert 'linalg("eigh"' in source
+    assert not re.search(r"xp\.clip\(|linalg.{1,2}(qr|svd)", source)
 
 
 def test_import_pulls_in_no_extra():
     extras = ["torch", "jax", "cupy", "sklearn", "pandas", "polars", "anndata", "matplotlib", "dask", "distributed"]
-    code = f"import sys, pss; pss.simulate.run(pss.simulate.paper_design(p=40), 2); print(set({extras}) & set(sys.modules))"
+    code = "import sys, pss; pss.simulate.run(pss.simulate.paper_design(p=40), 2)"
+    code += f"; print(set({extras}) & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout == "set()\n"

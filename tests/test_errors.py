@@ -62,7 +62,7 @@ def test_too_few_columns():
 
 
 def test_mixed_devices():
-    with pytest.raises(ValueError, match="background is on the device.*Move"):
+    with pytest.raises(ValueError, match=r"background is on the device.*Move"):
         pss.fit(strict.asarray(x), strict.asarray(y, device=strict.Device("device1")))
 
 

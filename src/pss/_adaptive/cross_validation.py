@@ -7,6 +7,7 @@ import numpy as np
 from pss._adaptive.blend import Parts, Setting, blended_core, blended_diagonal, parts_of
 from pss._backend.arrays import Array, constant, epsilon, namespace
 from pss._backend.kernels import falling_eigh
+from pss._backend.lapack import linalg
 from pss._backend.tracing import fused
 from pss._estimate.noise import refit
 from pss._linalg.masks import as_type, filled, gather, join
@@ -110,8 +111,8 @@ def _low_rank_terms(parts: Parts, candidates: Array, diagonal: Array, held: Arra
     weighted = frame * inverse
     capacitance = identity(core.shape[-1], core) + core @ (frame.mT @ weighted)
     projected = (held @ weighted).mT
-    explained = xp.sum(projected * xp.linalg.solve(capacitance, core @ projected), axis=-2)
-    return xp.linalg.slogdet(capacitance)[1], (held**2 @ inverse)[..., 0] - explained
+    explained = xp.sum(projected * linalg("solve", capacitance, core @ projected), axis=-2)
+    return linalg("slogdet", capacitance)[1], (held**2 @ inverse)[..., 0] - explained
 
 
 def _dense_terms(parts: Parts, candidates: Array, diagonal: Array, held: Array) -> tuple[Array, Array]:
@@ -122,6 +123,6 @@ def _dense_terms(parts: Parts, candidates: Array, diagonal: Array, held: Array) 
     matrix += diagonal_matrix(diagonal + rounding)
     # Any corner that keeps the whole positive definite will do.
     bound = 1 + 2 * xp.sum(held**2 / diagonal[..., None, :], axis=(-2, -1), keepdims=True)
-    factor = xp.linalg.cholesky(join([join([matrix, held.mT]), join([held, bound * identity(size, held)])], axis=-2))
+    factor = linalg("cholesky", join([join([matrix, held.mT]), join([held, bound * identity(size, held)])], axis=-2))
     logdet = xp.sum(2 * xp.log(xp.linalg.diagonal(factor)[..., :side]) - xp.log(diagonal), axis=-1)
     return logdet, column_squares(factor[..., side:, :side].mT)

@@ -6,6 +6,7 @@ from pss._adaptive.promotion import promote
 from pss._adaptive.shared_rows import shared_rows
 from pss._backend.arrays import Array, namespace
 from pss._backend.kernels import falling_eigh
+from pss._backend.lapack import linalg
 from pss._backend.tracing import fused
 from pss._estimate.alignment import align, deflated_spikes
 from pss._estimate.assembly import frame_gram, split
@@ -71,7 +72,7 @@ def _plan(spectra: list[Spectrum], levels: list[Array], options: Options) -> tup
     if len(pooled) > 1:
         # A direction of the target that two backgrounds share counts once.
         votes = join(seen) @ join(seen).mT
-        shared_rank = count(xp.linalg.eigvalsh(votes) > 0.5)
+        shared_rank = count(linalg("eigvalsh", votes) > 0.5)
         target_shared = order_of(xp.linalg.diagonal(votes)) < shared_rank[..., None]
 
     subspaces = [

@@ -7,6 +7,7 @@ from contextlib import nullcontext
 import numpy as np
 
 from pss._backend.arrays import Array, backend_name, namespace, on_cpu
+from pss._backend.lapack import linalg
 from pss._backend.threads import SERIAL_SCIPY
 from pss._backend.tracing import fused
 
@@ -36,7 +37,7 @@ def outer_gram(a: Array) -> Array:
 def falling_eigh(matrix: Array) -> tuple[Array, Array]:
     """Return the eigenvalues and eigenvectors of a symmetric matrix, largest first."""
     xp = namespace(matrix)
-    values, vectors = xp.linalg.eigh(matrix)
+    values, vectors = linalg("eigh", matrix)
     return xp.flip(values, axis=-1), xp.flip(vectors, axis=-1)
 
 
@@ -47,24 +48,24 @@ def eigensystem(matrix: Array) -> Eigensystem:
         values, leading = _tridiagonal_eigensystem(matrix.reshape(side, side))
         return values.reshape(*batch, side), lambda k: leading(k).reshape(*batch, side, k)
     xp = namespace(matrix)
-    values, vectors = xp.linalg.eigh(matrix)
+    values, vectors = linalg("eigh", matrix)
     return xp.flip(values, axis=-1), lambda k: xp.flip(vectors[..., vectors.shape[-1] - k :], axis=-1)
 
 
 def _tridiagonal_eigensystem(matrix: np.ndarray) -> Eigensystem:
     """Let one LAPACK reduction serve all the eigenvalues and, later, a few eigenvectors."""
-    from scipy import linalg  # a third of a second to import, and only NumPy users need it
+    import scipy.linalg  # a third of a second to import, and only NumPy users need it
 
     side = len(matrix)
-    reduce, reflect = linalg.get_lapack_funcs(("sytrd", "ormqr"), (matrix,))
+    reduce, reflect = scipy.linalg.get_lapack_funcs(("sytrd", "ormqr"), (matrix,))
     threads = SERIAL_SCIPY if side <= _LARGEST_SERIAL else nullcontext()
     with threads:
         packed, diagonal, off_diagonal, scales, _ = reduce(matrix.T, lower=1, lwork=_PANEL * side)
-    values = linalg.eigvalsh_tridiagonal(diagonal, off_diagonal, lapack_driver="sterf", check_finite=False)
+    values = scipy.linalg.eigvalsh_tridiagonal(diagonal, off_diagonal, lapack_driver="sterf", check_finite=False)
 
     def leading(k: int) -> np.ndarray:
         with threads:
-            _, vectors = linalg.eigh_tridiagonal(
+            _, vectors = scipy.linalg.eigh_tridiagonal(
                 diagonal, off_diagonal, select="i", select_range=(side - k, side - 1), check_finite=False
             )
             # The reflectors are those of a QR factorisation one row down. Viewing the buffer from its

@@ -7,6 +7,7 @@ import numpy as np
 
 from pss._backend.arrays import Array, constant, namespace
 from pss._backend.kernels import outer_gram
+from pss._backend.lapack import linalg
 from pss._backend.memory import block_entries
 from pss._backend.random import Streams
 from pss._backend.tracing import fused
@@ -70,4 +71,4 @@ def _eigenvalues(log_variances: Array, scores: Array, white: Array) -> Array:
     below = xp.floor(place)
     low, high = (gather(log_variances[..., None, :], as_count(below) + step) for step in (0, 1))
     data = white * xp.exp((low + (place - below) * (high - low)) / 2)[..., None, :]
-    return xp.flip(xp.linalg.eigvalsh(outer_gram(data if n < p else data.mT)), axis=-1) / n
+    return xp.flip(linalg("eigvalsh", outer_gram(data if n < p else data.mT)), axis=-1) / n

@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from pss._backend.arrays import Array, detached, epsilon, namespace, widest_float
+from pss._backend.lapack import linalg
 from pss._backend.precision import full_precision, without_gradients
 from pss._input.checks import refuse_non_finite, require_features, require_same_place
 from pss._input.containers import is_sparse, unwrap
@@ -303,7 +304,7 @@ def _require_covariance(rows: Rows) -> None:
     tolerance = max(1e-6, 100 * epsilon(rows.like))
     if float(xp.max(xp.abs(matrix - matrix.mT))) > tolerance * float(xp.max(xp.abs(matrix))):
         raise ValueError("S is not symmetric, so it is not a covariance matrix. To pass rows, use update.")
-    values = xp.linalg.eigvalsh(matrix)
+    values = linalg("eigvalsh", matrix)
     if float(values[0]) < -tolerance * float(values[-1]):
         raise ValueError(
             f"S has the negative eigenvalue {float(values[0]):.3g}, so it is not a sample covariance matrix. "

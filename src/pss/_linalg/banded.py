@@ -1,6 +1,7 @@
 """Symmetric block tridiagonal matrices, held as their diagonal blocks and the blocks under those."""
 
 from pss._backend.arrays import Array, namespace
+from pss._backend.lapack import linalg
 from pss._linalg.masks import filled, join
 from pss._linalg.small import identity
 
@@ -37,13 +38,13 @@ def first_columns_of_inverse(diagonal: Array, below: Array) -> Array:
     xp = namespace(diagonal)
     blocks, side = diagonal.shape[-3:-1]
     if blocks == 1:
-        return xp.linalg.inv(diagonal)
+        return linalg("inv", diagonal)
     zeros = filled(0.0, (1 + blocks % 2, side, side), below)
     below = join([below[..., :-1, :, :], zeros], axis=-3, core=3)
     if blocks % 2:
         diagonal = join([diagonal, identity(side, diagonal)[None, ...]], axis=-3, core=3)
     into, onward = below[..., ::2, :, :], below[..., 1::2, :, :]
-    inverse = xp.linalg.inv(diagonal[..., 1::2, :, :])
+    inverse = linalg("inv", diagonal[..., 1::2, :, :])
     back, forth = inverse @ into, inverse @ onward.mT
     reduced = diagonal[..., ::2, :, :] - into.mT @ back - shifted(onward @ forth, down=True)
     even = first_columns_of_inverse(reduced, -(onward @ back))

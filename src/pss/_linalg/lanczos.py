@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from pss._backend.arrays import Array, epsilon, namespace, smallest
 from pss._backend.kernels import falling_eigh
+from pss._backend.lapack import linalg
 from pss._backend.random import fixed_normals
 from pss._backend.tracing import fused
 from pss._linalg.banded import block_tridiagonal
@@ -78,7 +79,7 @@ def _orthonormal(rows: Array) -> Array:
     """Orthonormalise through the Gram matrix, twice, since one pass squares the condition number."""
     xp = namespace(rows)
     for _ in range(2):
-        values, vectors = xp.linalg.eigh(rows @ rows.mT)
+        values, vectors = linalg("eigh", rows @ rows.mT)
         floor = epsilon(rows) * values[..., -1:] + smallest(rows) ** 0.5
         rows = (vectors.mT / xp.sqrt(xp.maximum(values, floor))[..., None]) @ rows
     return rows

@@ -1,6 +1,7 @@
 """The bulk eigenvalues of a large matrix, by stochastic Lanczos quadrature."""
 
 from pss._backend.arrays import Array, namespace
+from pss._backend.lapack import linalg
 from pss._backend.tracing import fused
 from pss._linalg.banded import block_tridiagonal
 from pss._linalg.masks import as_type, positions
@@ -83,7 +84,7 @@ def _gauss_rule(a: Array, b: Array, mean: Array, square: Array) -> tuple[Array, 
         tail = xp.broadcast_to(tail, (*known.shape[:-1], length - known.shape[-1]))
         return xp.concat([known, tail], axis=-1)[..., None, None]
 
-    nodes, polynomials = xp.linalg.eigh(block_tridiagonal(continued(a, _NODES), continued(b, _NODES - 1)))
+    nodes, polynomials = linalg("eigh", block_tridiagonal(continued(a, _NODES), continued(b, _NODES - 1)))
     a0, a1, b0, b1 = a[..., :1], a[..., 1:2], b[..., :1], b[..., 1:2]
     linear = (mean - a0) / b0
     quadratic = ((square - (a0 + a1) * mean + a0 * a1) / b0 - b0) / b1

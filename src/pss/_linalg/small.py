@@ -5,6 +5,7 @@ All of them use `eigh`: GPUs batch it at every size, whereas they loop over QR a
 
 from pss._backend.arrays import Array, device_of, epsilon, namespace, smallest
 from pss._backend.kernels import falling_eigh
+from pss._backend.lapack import linalg
 from pss._backend.tracing import fused
 from pss._linalg.masks import as_type, count, first, keep_columns
 
@@ -83,7 +84,7 @@ def polar(matrix: Array) -> Array:
     rows, columns = matrix.shape[-2:]
     # A pass squares the condition number, which only a nearly square matrix has much of.
     for _ in range(0 if not columns else 1 if rows > 4 * columns + 16 else 3):
-        values, vectors = xp.linalg.eigh(matrix.mT @ matrix)
+        values, vectors = linalg("eigh", matrix.mT @ matrix)
         floor = 10 * epsilon(matrix) * values[..., -1:] + smallest(matrix) ** 0.5
         matrix = matrix @ ((vectors / xp.sqrt(xp.maximum(values, floor))[..., None, :]) @ vectors.mT)
     return matrix

@@ -1,0 +1,5 @@
+"""`python -m pss`."""
+
+from pss._cli import main
+
+raise SystemExit(main())

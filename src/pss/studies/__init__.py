@@ -1,0 +1,1 @@
+"""The paper's simulation studies and comparison methods, behind `pss study`. Nothing here is public API."""

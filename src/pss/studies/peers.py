@@ -1,0 +1,149 @@
+"""The methods that the paper compares with, batched. Data have mean zero and shape (..., n, p)."""
+
+from typing import NamedTuple
+
+from pss._backend.arrays import Array, namespace
+from pss._backend.kernels import eigensystem, falling_eigh, outer_gram
+from pss._backend.lapack import linalg
+from pss._backend.tracing import fused
+from pss._linalg.masks import as_type, count, filled, first, join, keep_columns, positions
+from pss._linalg.small import column_squares, identity, inverse_root, matrix_power, padded_eigh
+from pss._result.covariance import Covariance
+from pss.simulate._losses import squared_norm
+
+_CDE_COSINE = 0.9
+_MGCOV_STEPS = 60
+_PERPCA_ROUNDS = 25
+_PERPCA_RATE = 1.0
+_HELD_OUT = 5
+
+
+class Estimate(NamedTuple):
+    """A comparison method's shared rank and target covariance."""
+
+    rank: Array
+    covariance: Covariance
+
+
+def principal_components(x: Array, k: int) -> tuple[Array, Array]:
+    """Return every eigenvalue of x'x, and its leading `k` eigenvectors."""
+    wide = x.shape[-2] < x.shape[-1]
+    values, leading = eigensystem(outer_gram(x if wide else x.mT))
+    vectors = x.mT @ leading(k) if wide else leading(k)
+    return values, vectors / namespace(x).sqrt(column_squares(vectors))[..., None, :]
+
+
+def sample_error(x: Array, truth: Covariance) -> Array:
+    """Return the Frobenius error of x'x / n, through the smaller Gram matrix."""
+    xp, (n, p) = namespace(x), x.shape[-2:]
+    own = squared_norm(outer_gram(x if n < p else x.mT)) / n**2
+    cross = (squared_norm(x) + xp.sum(column_squares(x @ truth.basis) * truth.excess, axis=-1)) / n
+    return xp.sqrt(own - 2 * cross + p + xp.sum(truth.excess * (2 + truth.excess), axis=-1))
+
+
+def cde_rank(target_vectors: Array, background_vectors: Array) -> Array:
+    """Return r_X less the contrastive dimension of Hawke, Ma and Li: the cosines of at least 0.9."""
+    overlap = target_vectors.mT @ background_vectors
+    return count(falling_eigh(overlap @ overlap.mT)[0] >= _CDE_COSINE**2)
+
+
+def mgcov(x: Array, y: Array, width: int) -> Estimate:
+    """Return the EM point estimate of Franks and Hoff's model, in which one subspace holds every spike."""
+    xp, stacked = namespace(x), join([x, y], axis=-2)
+    values, start = principal_components(stacked, width)
+    short, long = sorted(stacked.shape[-2:])
+    ratio = short / long
+    factor = 0.56 * ratio**3 - 0.95 * ratio**2 + 1.82 * ratio + 1.43  # Gavish and Donoho's threshold
+    median = (xp.sqrt(values[..., (short - 1) // 2]) + xp.sqrt(values[..., short // 2])) / 2
+    rank = xp.minimum(count(values > (factor * median[..., None]) ** 2), width)
+    basis = keep_columns(start, first(rank, width))
+    totals = [squared_norm(x), squared_norm(y)]
+    for _ in range(_MGCOV_STEPS):
+        basis = _mgcov_step([x, y], totals, basis, rank)
+    return Estimate(rank, _within(x, basis))
+
+
+@fused
+def _mgcov_step(groups: list[Array], totals: list[Array], basis: Array, rank: Array) -> Array:
+    """Take an E step, then move to the orthonormal matrix nearest the M step's ascent direction."""
+    _xp, ascent = namespace(basis), 0.0
+    s, ridge = as_type(rank, basis)[..., None, None], 1e-5 * identity(basis.shape[-1], basis)
+    for rows, total in zip(groups, totals, strict=True):
+        n, p = rows.shape[-2:]
+        scores = rows @ basis
+        inside = (n + s + 1) * linalg("inv", scores.mT @ scores + ridge)
+        outside = (n * (p - s) + 2) / (total - squared_norm(scores))[..., None, None]
+        # The added multiple of the basis moves no fixed point, and keeps weak directions from oscillating.
+        ascent = ascent + rows.mT @ (outside * scores - scores @ inside) + n * basis
+    return _nearest_orthonormal(ascent)
+
+
+def perpca(x: Array, y: Array, target_vectors: Array, background_vectors: Array) -> Estimate:
+    """Return the personalised PCA of Shi and Al Kontar, started from each set's own leading vectors.
+
+    The total ranks are those of the vectors. How many are shared is chosen by the reconstruction error of
+    the last fifth of the rows, with all candidates run as one batch.
+    """
+    xp, widths = namespace(x), [target_vectors.shape[-1], background_vectors.shape[-1]]
+    cuts = [rows.shape[-2] - rows.shape[-2] // _HELD_OUT for rows in (x, y)]
+    training = [rows[..., :cut, :] for rows, cut in zip((x, y), cuts, strict=True)]
+    starts = [principal_components(rows, width)[1] for rows, width in zip(training, widths, strict=True)]
+    bases = _perpca_bases(training, starts, positions(min(widths) + 1, x))
+    kept = sum(
+        squared_norm(rows[..., None, cut:, :] @ basis) / (rows.shape[-2] - cut)
+        for rows, cut, basis in zip((x, y), cuts, bases, strict=True)
+    )
+    rank = xp.argmax(kept, axis=-1)
+    basis = _perpca_bases([x, y], [target_vectors, background_vectors], rank[..., None])[0]
+    return Estimate(rank, _within(x, basis[..., 0, :, :]))
+
+
+def _perpca_bases(groups: list[Array], starts: list[Array], ranks: Array) -> list[Array]:
+    """Return each group's [shared, own] basis, (..., candidates, p, width), for the candidate shared `ranks`."""
+    xp, most = namespace(ranks), min(start.shape[-1] for start in starts)
+    both = join(starts)
+    shared = _nearest_orthonormal(both @ falling_eigh(both.mT @ both)[1][..., :most])
+    shared = keep_columns(shared[..., None, :, :], first(ranks, most))
+    own = []
+    for start in starts:
+        rest = start[..., None, :, :] - shared @ (shared.mT @ start[..., None, :, :])
+        values, mixing = falling_eigh(rest.mT @ rest)
+        scale = inverse_root(values, first(start.shape[-1] - ranks, start.shape[-1]))
+        own.append(xp.flip(rest @ (mixing * scale[..., None, :]), axis=-1))
+    for _ in range(_PERPCA_ROUNDS):
+        shared, own = _perpca_round(groups, shared, own, ranks)
+    return [_beside(shared, vectors) for vectors in own]
+
+
+@fused
+def _perpca_round(groups: list[Array], shared: Array, own: list[Array], ranks: Array) -> tuple[Array, list[Array]]:
+    xp, proposals, moved = namespace(shared), 0.0, []
+    for rows, vectors in zip(groups, own, strict=True):
+        basis = _beside(shared, vectors)
+        # One wide product serves every candidate.
+        flat = xp.reshape(basis.mT, (*basis.shape[:-3], -1, basis.shape[-2]))
+        image = xp.reshape((flat @ rows.mT) @ rows, basis.mT.shape).mT / rows.shape[-2]
+        basis, common = _nearest_orthonormal(basis + 2 * _PERPCA_RATE * image), first(ranks, basis.shape[-1])
+        proposals = proposals + keep_columns(basis, common)[..., : shared.shape[-1]]
+        moved.append(keep_columns(basis, ~common))
+    return _nearest_orthonormal(proposals), moved
+
+
+def _beside(shared: Array, own: Array) -> Array:
+    """Fill the leading, empty columns of `own` with `shared`, after making the rest orthogonal to it."""
+    padding = filled(0.0, (shared.shape[-2], own.shape[-1] - shared.shape[-1]), own)
+    return join([shared, padding]) + _nearest_orthonormal(own - shared @ (shared.mT @ own))
+
+
+def _nearest_orthonormal(matrix: Array) -> Array:
+    """Return the polar factor; zero columns stay zero."""
+    return keep_columns(matrix @ matrix_power(matrix.mT @ matrix, -0.5), column_squares(matrix) > 0)
+
+
+def _within(x: Array, basis: Array) -> Covariance:
+    """Return the sample covariance inside a subspace, floored at the mean variance outside it."""
+    xp, (n, p), live = namespace(x), x.shape[-2:], column_squares(basis) > 0.5
+    scores = x @ basis
+    noise = ((squared_norm(x) - squared_norm(scores)) / (n * (p - as_type(count(live), x))))[..., None]
+    values, rotation = padded_eigh(scores.mT @ scores / n, live)
+    return Covariance(noise, basis @ rotation, xp.maximum(values / noise - 1, 0.0), 0 * x[..., 0, :])

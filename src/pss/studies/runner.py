@@ -1,0 +1,86 @@
+"""Run a study, print it beside the paper's figures, and write its table and its figure."""
+
+import csv
+import functools
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from pss.simulate._design import Design
+from pss.simulate._job import Job, Table, make_job
+from pss.simulate._schedule import run_jobs
+from pss.studies.catalogue import STUDIES, Study
+from pss.studies.figures import Results
+from pss.studies.published import PUBLISHED
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The flags of `pss study`."""
+
+    reps: int = 100
+    seed: int = 0
+    engine: str = "direct"
+    backend: str = "numpy"
+    device: str | None = None
+
+
+def run_study(name: str, settings: Settings, folder: Path) -> str:
+    """Write `name`.csv, a row for each replication of each case, and `name`.png. Return the report."""
+    try:
+        from matplotlib.figure import Figure
+    except ImportError as error:
+        raise ImportError("pss study needs matplotlib for its figures. Install the plot extra.") from error
+    study = STUDIES[name]
+    folder.mkdir(parents=True, exist_ok=True)
+    results = {case: _measured(study, design, settings) for case, design in study.cases.items()}
+
+    with (folder / f"{name}.csv").open("w", newline="") as file:
+        writer = csv.writer(file)
+        writer.writerow(["case", *(column.replace(" ", "_") for column in next(iter(results.values())))])
+        for case, table in results.items():
+            writer.writerows([case, *row] for row in zip(*(column.tolist() for column in table.values()), strict=True))
+    figure = Figure(layout="constrained")
+    study.figure(figure, study, results)
+    figure.suptitle(study.title)
+    figure.savefig(folder / f"{name}.png", dpi=90)
+    return f"{_report(study, results, settings)}\nWrote {folder / name}.csv and .png\n"
+
+
+def _measured(study: Study, design: Design, settings: Settings) -> Table:
+    engine, options = study.engine or settings.engine, dict(study.options)
+    if study.known_ranks:
+        options |= {"ranks": (len(design.target_spikes), len(design.background_spikes)), "noise": (1, 1)}
+
+    def rows(**more: str) -> Table:
+        job = make_job(design, settings.seed, engine, settings.backend, settings.device, None, options | more)
+        return _rows(replace(job, measure=study.measure), settings.reps)
+
+    table = dict(rows())
+    if study.with_adaptive and engine == "direct":
+        adaptive = rows(method="adaptive")
+        table |= {"rank adaptive": adaptive["rank PSS"], "error adaptive": adaptive["error PSS"]}
+    return {name: column for name, column in table.items() if name.startswith(("replication", *study.quantities))}
+
+
+@functools.cache
+def _rows(job: Job, reps: int) -> Table:
+    """Several studies read the same replications, which `pss study all` then runs once."""
+    return run_jobs([job], reps, progress=None)[0]
+
+
+def _report(study: Study, results: Results, settings: Settings) -> str:
+    def cell(case: str, name: str) -> str:
+        values = results[case][name].astype(float)
+        error = f" ({values.std(ddof=1) / len(values) ** 0.5:.2f})" if len(values) > 1 else ""
+        return f"{values.mean():.2f}{error}" + (f" [{PUBLISHED[case, name]:.2f}]" if (case, name) in PUBLISHED else "")
+
+    names = [name for name in next(iter(results.values())) if name != "replication"]
+    grid = [["", *names], *([case, *(cell(case, name) for name in names)] for case in results)]
+    if len(names) > 8:
+        grid = [list(row) for row in zip(*grid, strict=True)]
+    widths = [max(map(len, column)) for column in zip(*grid, strict=True)]
+    lines = ["  ".join(text.ljust(width) for text, width in zip(row, widths, strict=True)).rstrip() for row in grid]
+    if study.with_adaptive and settings.engine == "spectral":
+        lines.append("The spectral engine draws no data, so the methods that need them are left out.")
+    heading = f"{study.title}: mean (standard error) [paper], {settings.reps} replications"
+    return "\n".join([heading, *lines])
