@@ -290,7 +290,7 @@ def _warn_if_untransformed(target: Any, backgrounds: list[Any]) -> None:
     if not np.allclose(spread[spread > 0], 1, atol=1e-4):
         return
     for data in dense:
-        far = (np.abs(data.mean(axis=0)) > 5) | (np.abs(np.log(data.std(axis=0) + 1e-30)) > np.log(3))
+        far = (np.abs(data.mean(axis=0)) > 5) | (np.abs(np.log(data.std(axis=0) + 1e-30)) > np.log(10))
         if far.mean() > 0.5:
             warnings.warn(
                 "X is standardised, but background is on another scale. A Pipeline does not transform it "

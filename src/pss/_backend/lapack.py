@@ -23,7 +23,8 @@ def _member_by_member(name: str, batch_axes: int) -> Any:
     factorisations run at once as there are cores, they wait for one another for ever.
     """
     jax = sys.modules["jax"]
-    routine = jax.custom_batching.sequential_vmap(getattr(jax.numpy.linalg, name))
+    # The lambda hides the routine's keyword defaults, which JAX would otherwise trace.
+    routine = jax.custom_batching.sequential_vmap(lambda *matrices: getattr(jax.numpy.linalg, name)(*matrices))
     for _ in range(batch_axes):
         routine = jax.vmap(routine)
     return jax.jit(routine)

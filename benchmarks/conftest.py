@@ -1,0 +1,50 @@
+"""Collect every timing of a run, then print the ratios and fail on a regression."""
+
+import os
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import jax
+import pytest
+
+from benchmarks.ratios import RATIOS
+
+jax.config.update("jax_enable_x64", True)
+
+MEASURED = {}
+
+
+@pytest.fixture
+def measured():
+    return MEASURED
+
+
+@pytest.fixture
+def timed(benchmark):
+    """Time a function that waits for its own result, and record the best round for each of `per` units."""
+
+    def run(case, name, function, rounds=7, warm=True, per=1):
+        benchmark.group = case
+        result = benchmark.pedantic(function, rounds=rounds, warmup_rounds=int(warm))
+        MEASURED[f"{case}: {name}"] = benchmark.stats["min"] / per
+        return result
+
+    return run
+
+
+def _available():
+    return [(r, MEASURED[r.top] / MEASURED[r.bottom]) for r in RATIOS if {r.top, r.bottom} <= MEASURED.keys()]
+
+
+def pytest_sessionfinish(session):
+    if any(ratio.regressed(value) for ratio, value in _available()):
+        session.exitstatus = pytest.ExitCode.TESTS_FAILED
+
+
+def pytest_terminal_summary(terminalreporter):
+    terminalreporter.section("ratios, measured side by side (seconds, or bytes)")
+    for ratio, value in _available():
+        sizes = f"{MEASURED[ratio.top]:.3g} / {MEASURED[ratio.bottom]:.3g}"
+        terminalreporter.line(
+            f"{ratio.top + ' / ' + ratio.bottom:78} {sizes:>21} = {value:8.3g}  {ratio.verdict(value)}"
+        )

@@ -1,0 +1,110 @@
+"""`pss.save` and `pss.load`."""
+
+import dataclasses
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import pss
+from pss._backend.arrays import to_numpy
+from pss._files import write_archive
+from tests.backends import close
+from tests.data import pair
+
+x, y = pair(1)
+FILES = Path(__file__).parent / "files"
+
+
+def assert_whole(loaded, original):
+    if dataclasses.is_dataclass(original):
+        for field in dataclasses.fields(original):
+            assert_whole(getattr(loaded, field.name), getattr(original, field.name))
+    elif isinstance(original, tuple):
+        for pair_ in zip(loaded, original, strict=True):
+            assert_whole(*pair_)
+    elif hasattr(original, "dtype"):
+        np.testing.assert_array_equal(to_numpy(loaded), to_numpy(original), strict=True)
+    else:
+        assert loaded == original
+        assert type(loaded) is type(original)
+
+
+def named(columns):
+    return pss.fit(pd.DataFrame(x, columns=columns), pd.DataFrame(y, columns=columns))
+
+
+FITS = {
+    "paper": lambda: pss.fit(x, y),
+    "float32 batch": lambda: pss.fit(np.float32([x, 2 * x]), np.float32(y)),
+    "two backgrounds": lambda: pss.fit(x, [y, y[:50]], method="adaptive"),
+    "no spikes": lambda: pss.fit(x, y, ranks=(0, 0)),
+    "text names": lambda: named([f"é{i}" for i in range(60)]),
+    "tuple names": lambda: named(pd.MultiIndex.from_product([["a", "b"], range(30)])),
+    "date names": lambda: named(pd.date_range("2020-01-01", periods=60)),
+}
+
+
+@pytest.mark.parametrize("name", FITS)
+def test_round_trip(tmp_path, name):
+    fit = FITS[name]()
+    pss.save(fit, tmp_path / "fit.npz")
+    assert_whole(pss.load(str(tmp_path / "fit.npz")), fit)
+    with np.load(tmp_path / "fit.npz", allow_pickle=False) as archive:
+        assert all(archive[key].dtype != object for key in archive.files)
+
+
+def test_across_backends(tmp_path, named_backend):
+    pss.save(pss.fit(named_backend.array(x), named_backend.array(y)), tmp_path / "fit.npz")
+    close(pss.load(tmp_path / "fit.npz").covariance.dense(), pss.fit(x, y).covariance.dense(), named_backend.tolerance)
+    pss.save(pss.fit(x, y), tmp_path / "fit.npz")
+    device = named_backend.array(x).device
+    moved = pss.load(tmp_path / "fit.npz", backend=named_backend.library, device=device, dtype=named_backend.dtype)
+    named_backend.check(moved.transform(named_backend.array(x)), pss.fit(x, y).transform(x))
+
+
+def test_version_1_still_opens():
+    fit = pss.load(FILES / "fit-v1.npz")
+    with np.load(FILES / "fit-v1-expected.npz") as expected:
+        close(fit.covariance.dense(), expected["covariance"])
+        close(fit.background_covariance[1].dense(), expected["second_background"])
+        close(fit.loadings("contrast", 1).to_numpy(), expected["contrast"])
+    assert (fit.method, fit.n_background, fit.feature_names[-1]) == ("adaptive", (30, 25), "f15")
+
+
+def test_bad_files(tmp_path):
+    path = tmp_path / "fit.npz"
+    pss.save(pss.fit(x, y), path)
+    whole = path.read_bytes()
+    for content in (
+        whole[:0],
+        whole[:10],
+        whole[: len(whole) // 2],
+        whole[:-5],
+        whole[:999] + bytes(999) + whole[1998:],
+    ):
+        path.write_bytes(content)
+        with pytest.raises(ValueError, match="truncated or damaged"):
+            pss.load(path)
+    for write in (lambda: path.write_text("a,b"), lambda: np.savez(path, header=[{}]), lambda: np.savez(path, x=x)):
+        write()
+        with pytest.raises(ValueError, match="not a pss fit file"):
+            pss.load(path)
+    write_archive(path, "pss fit", 2, {}, {})
+    with pytest.raises(ValueError, match=r"version 2, newer.*Upgrade"):
+        pss.load(path)
+
+
+def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
+    pss.save(pss.fit(x, y), tmp_path / "fit.npz")
+
+    def fail(file, **arrays):
+        file.write(b"PK")
+        raise OSError("disk full")
+
+    monkeypatch.setattr(np, "savez", fail)
+    with pytest.raises(OSError, match="disk full"):
+        pss.save(pss.fit(y, x), tmp_path / "fit.npz")
+    assert [path.name for path in tmp_path.iterdir()] == ["fit.npz"]
+    assert pss.load(tmp_path / "fit.npz").n_target == 40

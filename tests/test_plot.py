@@ -1,0 +1,68 @@
+"""The plots show the fit's own numbers."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from matplotlib import pyplot
+
+import pss
+import pss.plot
+from tests.backends import close
+from tests.data import pair
+
+x, y = pair(1)
+NAMES = [f"${i}^$" for i in range(60)]
+FIT = pss.fit(pd.DataFrame(x, columns=NAMES), y)
+
+
+@pytest.fixture(autouse=True)
+def render_and_close():
+    yield
+    for number in pyplot.get_fignums():
+        pyplot.figure(number).canvas.draw()
+    pyplot.close("all")
+
+
+def test_spectrum():
+    given = pyplot.subplots()[1]
+    assert pss.plot.spectrum(FIT, "background", ax=given) is given
+    bulk, spikes, model, threshold = (np.asarray(line.get_ydata()) for line in given.lines)
+    close(np.concatenate([spikes, bulk]), FIT.background_eigenvalues)
+    assert (len(spikes), threshold[0]) == (4, FIT.background_threshold)
+    assert model[30] == pytest.approx(FIT.background_eigenvalues[30], rel=0.15)
+
+
+def test_cosines_of_one_of_several_backgrounds_on_torch():
+    fit = pss.fit(torch.tensor(x), [torch.tensor(y), torch.tensor(y[:50])], method="adaptive")
+    ax = pss.plot.cosines(fit, background=1)
+    close([bar.get_height() for bar in ax.patches], fit.cosines[1])
+    assert ax.lines[0].get_ydata()[0] == fit.cutoff[1]
+
+
+def test_scores_by_label():
+    labels = np.array(["b", "a"] * 20)
+    ax = pss.plot.scores(FIT, x, labels, onto="shared", components=(1, 0))
+    assert [text.get_text() for text in ax.get_legend().texts] == ["a", "b"]
+    close(ax.collections[0].get_offsets().data, FIT.transform(x, "shared")[1::2, ::-1])
+    assert len(pss.plot.scores(FIT, x, x[:, 0]).figure.axes) == 2
+
+
+def test_loadings_by_name_and_by_group():
+    close([bar.get_width() for bar in pss.plot.loadings(FIT, n=5).patches], [v for _, v in FIT.top_features(n=5)])
+    ax = pss.plot.loadings(FIT, groups=pd.Series(["odd", "even"] * 30, index=NAMES[::-1]))
+    assert [label.get_text() for label in ax.get_xticklabels()] == ["even", "odd"]
+    close([segment[1, 1] for segment in ax.collections[0].get_segments()], FIT.distinct_basis[::2, 0])
+
+
+def test_a_fit_without_spikes():
+    fit = pss.fit(x, y, ranks=(0, 0))
+    assert not pss.plot.cosines(fit).patches
+    assert len(pss.plot.spectrum(fit).lines[0].get_ydata()) == 39
+
+
+def test_misuse():
+    with pytest.raises(ValueError, match="labels has shape"):
+        pss.plot.scores(FIT, x, [1, 2])
+    with pytest.raises(ValueError, match="single fit"):
+        pss.plot.cosines(pss.fit(np.stack([x, x]), y))

@@ -1,0 +1,107 @@
+"""`pss.torch`."""
+
+import datetime
+import os
+
+import numpy as np
+import pytest
+import torch
+import torch.distributed as dist
+from torch.utils.data import DataLoader
+
+import pss
+import pss.torch
+from tests.backends import close
+from tests.data import pair
+
+x, y = pair(1)
+FIT = pss.fit(x, y)
+MODULES = {
+    pss.torch.Projection: FIT.transform,
+    pss.torch.Whitening: FIT.covariance.whiten,
+    pss.torch.Mahalanobis: FIT.covariance.mahalanobis,
+}
+every_module = pytest.mark.parametrize("kind", MODULES)
+
+
+@every_module
+def test_values_shapes_and_gradients(kind):
+    module, rows = kind(FIT), torch.tensor(x, requires_grad=True)
+    close(module(rows), MODULES[kind](x))
+    close(module(rows[0]), MODULES[kind](x[0]))
+    close(module(rows.reshape(4, 10, 60)), MODULES[kind](x.reshape(4, 10, 60)))
+    assert module(rows.float()).dtype == torch.float32
+    assert torch.autograd.gradcheck(module, rows, fast_mode=True)
+    assert not list(module.parameters())
+    with pytest.raises(ValueError, match="60 features"):
+        module(rows[:, :30])
+
+
+@every_module
+def test_buffers_follow_to_and_ignore_autocast(kind):
+    module, rows = kind(FIT).to(torch.float32), torch.tensor(x).float()
+    with torch.autocast("cpu", dtype=torch.bfloat16):
+        close(module(rows), MODULES[kind](x), 1e-4)
+    assert {(b.device.type, b.dtype) for b in module.to("meta").buffers()} == {("meta", torch.float32)}
+    assert module(rows.to("meta")).is_meta
+
+
+@every_module
+def test_state_dict_loads_into_an_empty_module_or_one_of_another_rank(kind, tmp_path):
+    torch.save(torch.nn.Sequential(kind(FIT)).state_dict(), tmp_path / "state.pt")
+    other = pss.fit(torch.tensor(y), torch.tensor(x), ranks=(3, 1))
+    before = other.covariance.mean.clone()
+    for fresh in (torch.nn.Sequential(kind()), torch.nn.Sequential(kind(other))):
+        fresh.load_state_dict(torch.load(tmp_path / "state.pt", weights_only=True))
+        close(fresh(torch.tensor(x)), MODULES[kind](x))
+    assert torch.equal(other.covariance.mean, before)
+
+
+@every_module
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_compile_makes_one_graph(kind):
+    rows = torch.tensor(x, requires_grad=True)
+    result = torch.compile(kind(FIT), fullgraph=True, backend="aot_eager")(rows)
+    close(result, MODULES[kind](x))
+    close(torch.autograd.grad(result.sum(), rows)[0], torch.autograd.grad(kind(FIT)(rows).sum(), rows)[0])
+
+
+def test_in_a_loader_worker():
+    batches = [torch.tensor(x[:20]), torch.tensor(x[20:])]
+    loader = DataLoader(
+        batches, batch_size=None, collate_fn=pss.torch.Whitening(FIT), num_workers=1, multiprocessing_context="spawn"
+    )
+    close(torch.cat(list(loader)), FIT.covariance.whiten(x))
+
+
+CUTS = (0, 10, 70, 90)
+
+
+def merge_shards(rank, folder):
+    os.environ["GLOO_SOCKET_IFNAME"] = "lo"
+    timeout = datetime.timedelta(seconds=120)
+    dist.init_process_group("gloo", init_method=f"file://{folder}/store", rank=rank, world_size=2, timeout=timeout)
+    results = []
+    for cut in CUTS:
+        shard = pss.Moments.from_batches(torch.tensor(np.split(y, [cut])[rank]).split(8) if cut or rank else [])
+        results.append(pss.fit(torch.tensor(x), pss.torch.merge_distributed(shard)).covariance.dense().numpy())
+    assert pss.torch.merge_distributed(pss.Moments()).n == 0
+    results.append(pss.fit(x, pss.torch.merge_distributed(pss.Moments().update(y[rank::2]))).covariance.dense())
+    np.save(f"{folder}/{rank}.npy", results)
+    dist.destroy_process_group()
+
+
+def test_two_gloo_processes_with_unequal_and_empty_shards(tmp_path):
+    torch.multiprocessing.spawn(merge_shards, args=(tmp_path,), nprocs=2)
+    first, second = (np.load(tmp_path / f"{rank}.npy") for rank in (0, 1))
+    np.testing.assert_array_equal(first, second)
+    close(first, np.stack([FIT.covariance.dense()] * (len(CUTS) + 1)))
+
+
+def test_misuse():
+    with pytest.raises(ValueError, match="empty"):
+        pss.torch.Whitening()(torch.zeros(3))
+    with pytest.raises(ValueError, match="batch"):
+        pss.torch.Projection(pss.fit(np.stack([x, x]), y))
+    with pytest.raises(RuntimeError, match="init_process_group"):
+        pss.torch.merge_distributed(pss.Moments())

@@ -1,0 +1,115 @@
+"""Executors and checkpoints, with real processes that really die."""
+
+import dataclasses
+import multiprocessing
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import threading
+import time
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from pss._files import read_archive, write_archive
+from pss.simulate import Design, _schedule, run, sweep
+
+DESIGN = Design(40, 30, 50, (30, 18, 9), (25, 14, 10, 7), (0, 2), (1, 2), (0.3,))
+
+
+def assert_same_table(table, expected):
+    assert list(table) == list(expected)
+    for name, column in expected.items():
+        np.testing.assert_allclose(table[name], column, rtol=1e-9, atol=1e-12)
+
+
+def wait_for_chunks(folder, count):
+    deadline = time.monotonic() + 120
+    while len(list(folder.glob("chunk-*.npz"))) < count:
+        assert time.monotonic() < deadline
+        time.sleep(0.005)
+
+
+@pytest.mark.parametrize(
+    "pool", [lambda: ThreadPoolExecutor(3), lambda: ProcessPoolExecutor(2, multiprocessing.get_context("spawn"))]
+)
+def test_standard_executors(pool):
+    with pool() as executor:
+        assert_same_table(sweep([DESIGN, DESIGN], 20, executor=executor), sweep([DESIGN, DESIGN], 20))
+
+
+@pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning")
+def test_dask_with_a_worker_killed_midway(tmp_path):
+    from distributed import Client, LocalCluster
+
+    cluster = LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0")
+    with cluster, Client(cluster) as client:
+        victim, done_at_kill = next(iter(client.run(os.getpid).values())), []
+
+        def kill():
+            wait_for_chunks(tmp_path, 5)
+            os.kill(victim, signal.SIGKILL)
+            done_at_kill.append(len(list(tmp_path.glob("chunk-*.npz"))))
+
+        killer = threading.Thread(target=kill)
+        killer.start()
+        table = run(DESIGN, 400, executor=client, checkpoint=tmp_path, chunk_size=4)
+        killer.join()
+    assert done_at_kill[0] < 100
+    assert_same_table(table, run(DESIGN, 400))
+
+
+def test_a_killed_run_resumes(tmp_path, monkeypatch):
+    code = f"from pss.simulate import *; run({DESIGN!r}, 600, checkpoint={str(tmp_path)!r}, chunk_size=2)"
+    with subprocess.Popen([sys.executable, "-c", code]) as process:
+        wait_for_chunks(tmp_path, 3)
+        process.kill()
+    saved = 2 * len(list(tmp_path.glob("chunk-*.npz")))
+    expected, computed, run_chunk = run(DESIGN, 600), [], _schedule.run_chunk
+    monkeypatch.setattr(
+        _schedule, "run_chunk", lambda job, indices: computed.extend(indices) or run_chunk(job, indices)
+    )
+    assert_same_table(run(DESIGN, 600, checkpoint=tmp_path), expected)
+    assert 0 < len(computed) == 600 - saved
+    assert_same_table(run(DESIGN, 5, checkpoint=tmp_path), {name: column[:5] for name, column in expected.items()})
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"seed": 1}, r"another seed \(0, not 1\)"),
+        ({"design": dataclasses.replace(DESIGN, p=41)}, r"another design \(p=40, not 41\)"),
+        ({"engine": "spectral"}, "another engine"),
+        ({"backend": "torch"}, "another backend"),
+        ({"margin": 0.1}, "margin=0.0, not 0.1"),
+    ],
+)
+def test_a_checkpoint_from_other_settings_is_refused(tmp_path, change, message):
+    run(DESIGN, 2, checkpoint=tmp_path)
+    with pytest.raises(ValueError, match=message):
+        run(**({"design": DESIGN} | change), reps=2, checkpoint=tmp_path)
+
+
+def test_damaged_and_newer_checkpoints(tmp_path):
+    run(DESIGN, 1, checkpoint=tmp_path)
+    chunk = next(tmp_path.glob("chunk-*.npz"))
+    chunk.write_bytes(chunk.read_bytes()[:200])
+    with pytest.raises(ValueError, match="truncated or damaged"):
+        run(DESIGN, 1, checkpoint=tmp_path)
+    write_archive(tmp_path / "settings.npz", "pss checkpoint", 2, {}, {})
+    with pytest.raises(ValueError, match="Upgrade pss"):
+        run(DESIGN, 1, checkpoint=tmp_path)
+    with pytest.raises(ValueError, match="is a file"):
+        run(DESIGN, 1, checkpoint=chunk)
+
+
+def test_a_version_1_checkpoint_still_resumes(tmp_path):
+    folder = shutil.copytree(Path(__file__).parent / "files" / "checkpoint-v1", tmp_path / "checkpoint")
+    saved = read_archive(folder / "chunk-0-0-1.npz", "pss checkpoint", 1)[1]
+    table = run(DESIGN, 4, checkpoint=folder)
+    assert table["alpha"][:2].tolist() == saved["alpha"].tolist()
+    assert_same_table(table, run(DESIGN, 4))
