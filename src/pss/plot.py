@@ -75,7 +75,8 @@ def cosines(fit: Fit, *, background: int = 0, ax: Axes | None = None) -> Axes:
     for part, color, label in [(slice(rank), _MARKED, "shared"), (slice(rank, None), _PLAIN, "not shared")]:
         if len(number[part]):
             ax.bar(number[part], values[part], color=color, label=label)
-    ax.axhline(cutoff, color=_RULE, linestyle="--", linewidth=1, label=f"cutoff {cutoff:.2f}")
+    rule = "cutoff" if fit.method == "paper" else f"cutoff for pair {max(rank, 1)}:"
+    ax.axhline(cutoff, color=_RULE, linestyle="--", linewidth=1, label=f"{rule} {cutoff:.2f}")
     ax.set(xlabel="principal pair", ylabel="cosine", ylim=(0, 1.05), title=f"Shared rank {rank}")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.legend()
@@ -116,12 +117,15 @@ def scores(
     tags = None if labels is None else _one_each(labels, len(points), "labels", "rows of x")
     ax = _axis(ax)
     if tags is None:
-        ax.scatter(*points.T, s=14, color=_MARKED)
+        ax.scatter(points[:, 0], points[:, 1], s=14, color=_MARKED)
     elif tags.dtype.kind in "iuf" and len(np.unique(tags)) > _MOST_LABELS:
-        ax.figure.colorbar(ax.scatter(*points.T, s=14, c=tags), ax=ax)
+        ax.figure.colorbar(ax.scatter(points[:, 0], points[:, 1], s=14, c=tags), ax=ax)
     else:
         groups = _groups(tags)
-        dots = [ax.scatter(*points[members].T, s=14, alpha=0.8, color=color) for members, color in groups.values()]
+        dots = [
+            ax.scatter(points[members, 0], points[members, 1], s=14, alpha=0.8, color=color)
+            for members, color in groups.values()
+        ]
         if len(groups) <= _MOST_LABELS:
             ax.legend(dots, list(groups))
     ax.set(xlabel=f"{onto} component {pair[0]}", ylabel=f"{onto} component {pair[1]}")

@@ -16,7 +16,7 @@ from pss._estimate.pooling import pool
 from pss._estimate.shared_rank import calibrated_rank, degeneracies
 from pss._estimate.spectrum import Spectrum
 from pss._input.sources import Rows
-from pss._linalg.masks import count, first, join, keep_columns, order_of
+from pss._linalg.masks import as_type, count, first, join, keep_columns, order_of
 from pss._linalg.small import identity, inverse_root, matrix_power
 from pss._result.status import Caution, flag
 
@@ -42,6 +42,9 @@ def estimate_adaptive(target: Whitened, backgrounds: list[Whitened], rank_given:
     frame, plan = _plan(spectra, [data.levels for data in sets], options)
     spectra[0] = spectra[0]._replace(eigenvalues=target.spectrum.eigenvalues)
     cautions = plan.cautions | flag(xp.any(repeated, axis=-1), Caution.SHARED_ROWS)
+    for data in sets:
+        half = xp.floor(xp.minimum(data.spectrum.p, float(data.spectrum.n)) / 2)
+        cautions = cautions | flag(as_type(data.spectrum.rank, half) >= half, Caution.NO_FLOOR)
     return Outcome(spectra, frame, plan._replace(cautions=cautions), covariances, weights, target.levels)
 
 

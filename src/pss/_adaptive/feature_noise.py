@@ -35,7 +35,8 @@ def whiten(source: Source, known: Known, options: Options, guides: list[Array] |
     p = xp.maximum(xp.sum(as_type(live, variances), axis=-1), 1.0)
     if known.noise is None:
         # A background may be known by its covariance alone, and must give the same answer either way.
-        kurtosis = _rescaled(source, variances).column_means(4)[0] if isinstance(source, Rows) and guides else None
+        standardised = _rescaled(source, variances)
+        kurtosis = standardised.column_means(4)[0] if isinstance(standardised, Rows) and guides else None
         residuals = variances
         for _ in range(_ROUNDS):
             # Residual variances bound the noise from above, so what stands out of unit noise is a true spike,

@@ -2,36 +2,50 @@
 
 import math
 from collections.abc import Callable
-from contextlib import nullcontext
+from typing import Any
 
 import numpy as np
 
-from pss._backend.arrays import Array, backend_name, namespace, on_cpu
+from pss._backend.arrays import Array, backend_name, has_values, namespace, on_cpu
 from pss._backend.lapack import linalg
-from pss._backend.threads import SERIAL_SCIPY
 from pss._backend.tracing import fused
+from pss._backend.tridiagonal import tridiagonal_eigensystem
 
 Eigensystem = tuple[Array, Callable[[int], Array]]
 """Every eigenvalue, falling, and a function that returns the leading `k` eigenvectors as columns."""
 
 _SMALLEST_TRIDIAGONAL = 96
-_LARGEST_SERIAL = 1200
-_SMALLEST_SPLIT = 400
-_PANEL = 16
+_SMALLEST_SPLIT, _STRIPS = 600, 5
+_SMALLEST_FILTERED = 800
+_STRIP_ENTRIES = 2**18
 
 
 @fused
 def outer_gram(a: Array) -> Array:
     """Return ``a @ a.mT`` for `a` of shape (..., m, k)."""
     side = a.shape[-2]
-    # NumPy sees the symmetry and halves the work itself. The others do not, so skip a block for them.
+    # NumPy sees the symmetry and halves the work itself. The others do not, so mirror the lower strips for them.
     if side < _SMALLEST_SPLIT or backend_name(a) == "numpy" or not on_cpu(a):
         return a @ a.mT
-    xp = namespace(a)
-    top, bottom = a[..., : side // 2, :], a[..., side // 2 :, :]
-    cross = bottom @ top.mT
-    upper = xp.concat([outer_gram(top), cross.mT], axis=-1)
-    return xp.concat([upper, xp.concat([cross, outer_gram(bottom)], axis=-1)], axis=-2)
+    xp, step = namespace(a), -(-side // _STRIPS)
+    cuts = [slice(start, min(start + step, side)) for start in range(0, side, step)]
+    strips = [a[..., cut, :] @ a[..., : cut.stop, :].mT for cut in cuts]
+    rows = [[strip, *(later[..., cuts[i]].mT for later in strips[i + 1 :])] for i, strip in enumerate(strips)]
+    return xp.concat([xp.concat(row, axis=-1) for row in rows], axis=-2)
+
+
+def minus_product(matrix: Array, left: Array, right: Array, dtype: Any = None) -> Array:
+    """Return ``matrix - left @ right`` for a thin product. Without a new `dtype`, `matrix` may be overwritten."""
+    if not isinstance(matrix, np.ndarray) or matrix.shape[-1] ** 2 <= _STRIP_ENTRIES:
+        difference = matrix - left @ right
+        return difference if dtype is None else namespace(matrix).astype(difference, dtype, copy=False)
+    # Touching fresh memory for a second large matrix costs more than the arithmetic.
+    result, step = matrix if dtype is None else np.empty(matrix.shape, dtype), _STRIP_ENTRIES // matrix.shape[-1] + 1
+    for start in range(0, matrix.shape[-2], step):
+        strip = np.s_[..., start : start + step, :]
+        product = left[strip] * right if right.shape[-2] == 1 else left[strip] @ right
+        np.subtract(matrix[strip], product, out=result[strip])
+    return result
 
 
 def falling_eigh(matrix: Array) -> tuple[Array, Array]:
@@ -41,37 +55,18 @@ def falling_eigh(matrix: Array) -> tuple[Array, Array]:
     return xp.flip(values, axis=-1), xp.flip(vectors, axis=-1)
 
 
+def eigenvalues_are_cheap(matrix: Array) -> bool:
+    """Tell whether skipping the eigenvectors of this matrix pays. JAX computes them regardless, and NumPy need not."""
+    single = matrix.ndim == 2 and matrix.shape[-1] >= _SMALLEST_FILTERED
+    return single and backend_name(matrix) == "torch" and on_cpu(matrix) and has_values(matrix)
+
+
 def eigensystem(matrix: Array) -> Eigensystem:
     """Decompose a symmetric matrix exactly, computing as few eigenvectors as the backend allows."""
     *batch, side, _ = matrix.shape
     if isinstance(matrix, np.ndarray) and math.prod(batch) == 1 and side >= _SMALLEST_TRIDIAGONAL:
-        values, leading = _tridiagonal_eigensystem(matrix.reshape(side, side))
+        values, leading = tridiagonal_eigensystem(matrix.reshape(side, side))
         return values.reshape(*batch, side), lambda k: leading(k).reshape(*batch, side, k)
     xp = namespace(matrix)
     values, vectors = linalg("eigh", matrix)
     return xp.flip(values, axis=-1), lambda k: xp.flip(vectors[..., vectors.shape[-1] - k :], axis=-1)
-
-
-def _tridiagonal_eigensystem(matrix: np.ndarray) -> Eigensystem:
-    """Let one LAPACK reduction serve all the eigenvalues and, later, a few eigenvectors."""
-    import scipy.linalg  # a third of a second to import, and only NumPy users need it
-
-    side = len(matrix)
-    reduce, reflect = scipy.linalg.get_lapack_funcs(("sytrd", "ormqr"), (matrix,))
-    threads = SERIAL_SCIPY if side <= _LARGEST_SERIAL else nullcontext()
-    with threads:
-        packed, diagonal, off_diagonal, scales, _ = reduce(matrix.T, lower=1, lwork=_PANEL * side)
-    values = scipy.linalg.eigvalsh_tridiagonal(diagonal, off_diagonal, lapack_driver="sterf", check_finite=False)
-
-    def leading(k: int) -> np.ndarray:
-        with threads:
-            _, vectors = scipy.linalg.eigh_tridiagonal(
-                diagonal, off_diagonal, select="i", select_range=(side - k, side - 1), check_finite=False
-            )
-            # The reflectors are those of a QR factorisation one row down. Viewing the buffer from its
-            # second entry hands LAPACK that submatrix without a copy.
-            reflectors = packed.ravel("F")[1 : 1 + side * (side - 1)].reshape((side, side - 1), order="F")
-            vectors[1:] = reflect("L", "N", reflectors, scales, vectors[1:], lwork=max(k, 1))[0]
-        return np.ascontiguousarray(vectors[:, ::-1])
-
-    return values[::-1].copy(), leading

@@ -24,8 +24,15 @@ def blas_threads() -> int:
     return max((int(pool["num_threads"]) for pool in _pools(scipy=False).info()), default=1)
 
 
+@functools.cache
+def numpy_routine(name: str) -> Any:
+    """Return a LAPACK routine, with 64-bit integers, from the OpenBLAS in NumPy's wheel; None for other builds."""
+    routines = (getattr(pool.dynlib, f"scipy_{name}_64_", None) for pool in _pools(scipy=False).lib_controllers)
+    return next((routine for routine in routines if routine is not None), None)
+
+
 SERIAL_BLAS = SharedSetting(lambda: _pools(scipy=False).limit(limits=1))
 
 # The NumPy and SciPy wheels each ship an OpenBLAS whose idle threads spin. Alternating between the two
-# pools costs more than threads save on a small matrix.
+# pools costs more than threads save, so SciPy's is used on one thread.
 SERIAL_SCIPY = SharedSetting(lambda: _pools(scipy=True).limit(limits=1))

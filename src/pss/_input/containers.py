@@ -57,6 +57,8 @@ def _numbers(x: Any, argument: str) -> Array:
         remedy = "Pass an array, a DataFrame or a sparse matrix, with a row for each sample."
         if isinstance(x, str) or hasattr(x, "__fspath__"):
             remedy = "Read the file first, with pandas.read_csv or numpy.load."
+        elif hasattr(x, "to_adata"):
+            remedy = "Call .to_adata() on it first."
         elif hasattr(x, "__iter__") and not isinstance(x, dict):
             remedy += " For a DataLoader or another stream of batches, use pss.Moments.from_batches."
         raise TypeError(f"{argument} is a {type(x).__name__}, which is not a table of numbers. {remedy}")
@@ -92,6 +94,11 @@ def _from_lists(x: list[Any] | tuple[Any, ...], argument: str) -> Array:
 
 
 def _refuse_columns(names: list[Any], argument: str, remedy: str) -> None:
+    if len(names) == 1 and len(re.findall("[\t;,]", str(names[0]))) > 2:
+        raise TypeError(
+            f"{argument} has the single text column {some(names)}: its file was read with the wrong separator. "
+            "Give read_csv the right one, such as sep='\\t'."
+        )
     if names:
         raise TypeError(
             f"{argument} has non-numeric columns: {some(names)}. {remedy} If such a column names the features "

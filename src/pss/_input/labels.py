@@ -1,6 +1,7 @@
 """Feature names: matching them between data sets, and putting them back on results."""
 
 import importlib
+import reprlib
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -9,6 +10,8 @@ from typing import Any
 import numpy as np
 
 _SHOWN = 5
+_SHORT = reprlib.Repr()
+_SHORT.maxstring = _SHORT.maxother = 60
 
 
 @dataclass(frozen=True)
@@ -43,7 +46,7 @@ def some(names: Iterable[Any]) -> str:
     """List the first few names for an error message."""
     names = list(names)
     more = f" and {len(names) - _SHOWN} more" if len(names) > _SHOWN else ""
-    return ", ".join(repr(name) for name in names[:_SHOWN]) + more
+    return ", ".join(_SHORT.repr(name) for name in names[:_SHOWN]) + more
 
 
 def unique_labels(names: Iterable[Any], library: str, argument: str) -> Labels:

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from pss._backend.arrays import Array, device_of, has_values, namespace, place, working_float
-from pss._backend.kernels import outer_gram
+from pss._backend.kernels import minus_product, outer_gram
 from pss._backend.memory import block_entries, require_memory
 from pss._input.containers import is_sparse
 from pss._input.labels import Labels
@@ -114,7 +114,7 @@ class Rows:
         offsets = probe - probe[..., :1, :]
         offset = xp.mean(offsets, axis=-2, keepdims=True)
         shift = probe[..., :1, :] + offset
-        if may_read and has_values(shift) and self.n * self.p > block_entries(self.like):
+        if may_read and has_values(shift) and self.n * self.p > block_entries(self.like) // 8:
             spread = xp.mean(xp.vecdot(offsets, offsets), axis=-1, keepdims=True) - xp.vecdot(offset, offset)
             if bool(xp.all(xp.vecdot(shift, shift) < spread)):
                 return self
@@ -132,8 +132,7 @@ class Rows:
             sums, total = self.sums()
             if not center:
                 return total, None
-            total -= sums.mT * (sums / self.n)
-            return total, self.unshifted(sums[..., 0, :] / self.n)
+            return minus_product(total, sums.mT, sums / self.n), self.unshifted(sums[..., 0, :] / self.n)
         total = None
         for _, block in self._product_blocks():
             total = _add(total, outer_gram(block))
@@ -175,7 +174,7 @@ class Rows:
             raised = {1: block, 2: block * block} if max(powers) > 1 else {1: block}
             raised |= {4: raised[2] * raised[2]} if 4 in powers else {}
             parts.append(xp.concat([ones @ raised[power] for power in powers], axis=-2))
-        means = _stack(parts, axis=-1) if self.wide else sum(parts)
+        means: Array = _stack(parts, axis=-1) if self.wide else sum(parts)
         return [means[..., row, :] for row in range(len(powers))]
 
 

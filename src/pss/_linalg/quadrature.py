@@ -1,6 +1,7 @@
 """The bulk eigenvalues of a large matrix, by stochastic Lanczos quadrature."""
 
 from pss._backend.arrays import Array, namespace
+from pss._backend.kernels import minus_product
 from pss._backend.lapack import linalg
 from pss._backend.tracing import fused
 from pss._linalg.banded import block_tridiagonal
@@ -30,10 +31,8 @@ def bulk_eigenvalues(matrix: Array, values: Array, vectors: Array, known: Array,
     """
     xp = namespace(matrix)
     side = matrix.shape[-1]
-    deflated = (vectors.mT * -values[..., None, :]) @ vectors
-    deflated += matrix
     # Without its spikes the matrix is well scaled, and single precision is twice as fast.
-    deflated = xp.astype(deflated, xp.float32, copy=False)
+    deflated = minus_product(matrix, vectors.mT * values[..., None, :], vectors, xp.float32)
     size = as_type(side - known, matrix)[..., None]
     mean = as_type(xp.sum(xp.linalg.diagonal(deflated), axis=-1, keepdims=True), matrix) / size
     square = xp.sum(as_type(xp.vecdot(deflated, deflated), matrix), axis=-1, keepdims=True) / size

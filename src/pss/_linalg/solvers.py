@@ -4,9 +4,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from pss._backend.arrays import Array, epsilon, has_values, namespace
-from pss._backend.kernels import eigensystem
 from pss._backend.random import fixed_normals
 from pss._backend.tracing import branch, can_branch, fused
+from pss._linalg.filtering import exact_eigensystem
 from pss._linalg.lanczos import BLOCK, Lanczos, Ritz
 from pss._linalg.masks import count, filled, first, keep_columns, pick, positions
 from pss._linalg.quadrature import NOISE_TOLERANCE, bulk_eigenvalues, probe_count
@@ -66,7 +66,7 @@ def solve(problem: Problem, iterative: bool, seed: int) -> Eigenpairs:
 
 
 def _exact(problem: Problem, fell_back: bool) -> Eigenpairs:
-    values, leading = eigensystem(problem.matrix)
+    values, leading = exact_eigensystem(problem.matrix)
     selection = problem.select(values)
     flag = filled(fell_back, values.shape[:-1], values[..., 0] > 0)
     return Eigenpairs(values, leading(problem.width(selection.rank)), selection, flag)

@@ -146,7 +146,7 @@ class Covariance:
         """
         rows, single = read_points(x, "x", self.mean, self._labels)
         white = map_rows(lambda block: whiten_rows(block, *self._parts), rows)
-        return like_input(white, rows, single, rows.labels and rows.labels.names)
+        return like_input(white, rows, single, rows.labels.names if rows.labels else None)
 
     def sample(self, n: int, *, seed: int = 0) -> Array:
         """Draw from the Gaussian with this covariance and `mean`, on this backend and device.
@@ -226,7 +226,7 @@ class Covariance:
         product = map_rows(lambda block: self._power(block, power), rows)
         if rows.labels is not None and single and product.ndim == 2:
             return rows.labels.series(product[0], "value")
-        return like_input(product, rows, single, rows.labels and rows.labels.names)
+        return like_input(product, rows, single, rows.labels.names if rows.labels else None)
 
     def _times_columns(self, b: Any, power: int) -> Array:
         shape = tuple(b.shape if hasattr(b, "shape") else np.shape(b))

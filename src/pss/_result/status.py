@@ -49,6 +49,7 @@ class Caution(IntFlag):
     CYCLED = 1024
     SHARED_ROWS = 2048
     NEARLY_SHARED = 4096
+    NO_FLOOR = 8192
 
 
 def flag(condition: Array, bit: IntFlag) -> Array:

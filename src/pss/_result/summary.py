@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 _SHOWN = 8
 _TOP_FEATURES = 5
 
-_EITHER_SIDE = {
+_EITHER_SIDE: dict[type, dict[int, str]] = {
     Status: {
         Status.TARGET_NOT_FINITE: "The {side} holds NaN or infinity, so the covariances are NaN.",
         Status.TARGET_NO_NOISE: "The {side} has no noise, so the covariances are NaN.",
@@ -36,7 +36,7 @@ _EITHER_SIDE = {
         Caution.TARGET_FELL_BACK: "The iterative solver could not vouch for the {side}, so the exact one was used.",
     },
 }
-_WHOLE_FIT = {
+_WHOLE_FIT: dict[type, dict[int, str]] = {
     Status: {
         Status.SHARED_RANK_LOWERED: "shared_rank was lowered to the number of spikes that both data sets show.",
     },
@@ -53,6 +53,9 @@ _WHOLE_FIT = {
         Caution.NEARLY_SHARED: (
             "Nothing is shared despite large cosines: the subspaces lie close, but further apart than noise "
             "explains. The covariance borrows from the background all the same."
+        ),
+        Caution.NO_FLOOR: (
+            "Spikes take up half of a spectrum, where the count stops: it has no flat floor, and its rank means little."
         ),
         Caution.SHARED_ROWS: (
             "Some of the target's rows also stand in the background, which therefore got less say. "

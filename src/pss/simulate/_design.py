@@ -186,7 +186,7 @@ def paper_design(name: str = "top", p: int = 1000, **changes: Any) -> Design:
     Design
     """
     p = whole_number(p, "p", least=4)
-    sizes = {"p": p, "n_target": p // 4, "n_background": p}
+    sizes: dict[str, Any] = {"p": p, "n_target": p // 4, "n_background": p}
     return Design(**(sizes | _PAPER_DESIGNS[one_of(name, "name", _PAPER_DESIGNS)] | changes))
 
 

@@ -67,7 +67,7 @@ def make_job(
     """Check the settings now, and not in the first chunk on some worker."""
     if unknown := [name for name in fit_options if name not in _FIT_OPTIONS]:
         raise TypeError(f"{unknown[0]} is not an option of a simulation or of pss.fit. Use {', '.join(_FIT_OPTIONS)}.")
-    given = {"center": False} | fit_options
+    given: dict[str, Any] = {"center": False} | fit_options
     known = split_known(given.pop("ranks", None), given.pop("noise", None), 2)
     options = Options(**given, seed=whole_number(seed, "seed"), fixed_width=True)
     spectral = one_of(engine, "engine", ("direct", "spectral")) == "spectral"
@@ -108,7 +108,7 @@ def run_chunk(job: Job, indices: Sequence[int], width: int | None = None) -> Tab
     capped = np.flatnonzero(to_numpy(status) & CAPPED)
     if capped.size and job.options.max_rank is None:
         # Heavy tails can add any number of spikes. Only those replications pay for more room.
-        for name, values in run_chunk(job, [indices[i] for i in capped], 2 * width).items():
+        for name, values in run_chunk(job, [indices[i] for i in capped.tolist()], 2 * width).items():
             table[name][capped] = values
     return table
 

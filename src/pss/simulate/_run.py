@@ -114,7 +114,7 @@ def sweep(
         for name, design in named.items()
     ]
     tables = run_jobs(jobs, reps, executor, checkpoint, chunk_size, memory, progress)
-    keys = {"design": [name if np.isscalar(name) else str(name) for name in named]}
+    keys: dict[str, list[Any]] = {"design": [name if np.isscalar(name) else str(name) for name in named]}
     keys |= {size: [getattr(job.design, size) for job in jobs] for size in ("p", "n_target", "n_background")}
     return _reported({name: np.repeat(values, reps) for name, values in keys.items()} | stack_tables(tables))
 

@@ -17,7 +17,7 @@ from pss.simulate._losses import found, frobenius_error, projection_error, squar
 from pss.studies import peers
 
 ALPHAS = tuple(k / 10 for k in range(1, 10))
-MARGINS = {"none": 0.0, "root_n": "root_n", "bootstrap": "bootstrap"}
+MARGINS: dict[str, float | str] = {"none": 0.0, "root_n": "root_n", "bootstrap": "bootstrap"}
 
 
 def comparison(fitted: Fitted) -> dict[str, Array]:
