@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 import pss
-from pss._backend.arrays import synchronize
+from pss._backend.devices import synchronize
 from pss.simulate import draw, paper_design
 from tests.backends import BACKENDS, Backend
 

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pss._backend.arrays import Array, item_bytes, place, prototype, synchronize, to_numpy
+from pss._backend.arrays import Array, item_bytes, place, to_numpy
+from pss._backend.devices import prototype, synchronize
 from pss._fit import fit
 from pss._result.fit import Fit
 from pss.simulate import draw, paper_design, run

@@ -5,7 +5,7 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from pss._backend.arrays import BACKENDS, prototype
+from pss._backend.devices import BACKENDS, prototype
 from pss._check import findings
 from pss._fit import fit
 from pss._version import __version__

@@ -16,8 +16,8 @@ from pss._input.moments import Moments
 from pss._input.sources import Rows, Source
 from pss._prepared import Prepared, decompose
 from pss._result.fit import Fit
+from pss._result.messages import warn_of
 from pss._result.status import Caution, Status
-from pss._result.summary import warn_of
 
 _WARNED_CAUTIONS = int(Caution.TARGET_WEAK_SPIKES | Caution.BACKGROUND_WEAK_SPIKES)
 

@@ -10,8 +10,8 @@ from pss._estimate.options import Known, Options, check_known
 from pss._estimate.spectrum import reduce
 from pss._input.datasets import read
 from pss._input.numbers import one_of
+from pss._result.messages import warn_of
 from pss._result.status import FAILED, Status
-from pss._result.summary import warn_of
 
 
 class RankEstimate(NamedTuple):

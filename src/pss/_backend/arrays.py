@@ -1,6 +1,5 @@
-"""Namespaces, floating types and devices."""
+"""What an array's library, device and floating type are, and moving values to and from it."""
 
-import importlib
 import sys
 from typing import Any, TypeAlias
 
@@ -10,8 +9,6 @@ import numpy as np
 # The standard has no static array type yet; the alias at least documents intent.
 Array: TypeAlias = Any
 Namespace: TypeAlias = Any
-
-BACKENDS = ("numpy", "torch", "jax", "cupy")
 
 _namespaces: dict[type, Namespace] = {}
 
@@ -127,60 +124,3 @@ def place(host: np.ndarray, like: Array) -> Array:
     if host.dtype.kind == "f":
         return constant(host, like)
     return namespace(like).asarray(np.array(host), device=device_of(like))
-
-
-def prototype(backend: str, device: Any = None, dtype: Any = None) -> Array:
-    """Return an empty array that stands for a backend, device and floating type given by name."""
-    if backend not in BACKENDS:
-        raise ValueError(f"backend={backend!r} is unknown. Choose one of {', '.join(BACKENDS)}.")
-    try:
-        library = importlib.import_module(backend)
-    except ImportError as error:
-        raise ImportError(f"backend={backend!r} needs the {backend} package. Install it.") from error
-    try:
-        empty = _empty_on(backend, library, device)
-    except (RuntimeError, AssertionError, ValueError, IndexError) as error:
-        reason = str(error).splitlines()[0]
-        raise ValueError(
-            f"device={device!r} is not available to {backend} ({reason}). Choose a device that it has."
-        ) from error
-    xp, widest = namespace(empty), widest_float(empty)
-    if dtype is None:
-        return xp.astype(empty, widest)
-    name = getattr(dtype, "__name__", str(dtype)).split(".")[-1]
-    if name not in ("float32", "float64"):
-        raise ValueError(f"dtype={dtype!r} is not supported. Choose 'float32' or 'float64'.")
-    if name == "float64" and widest != xp.float64:
-        raise ValueError(f"dtype='float64' is not available to {backend} here. Enable it or use 'float32'.")
-    return xp.astype(empty, getattr(xp, name))
-
-
-def _empty_on(backend: str, library: Any, device: Any) -> Array:
-    if backend == "torch":
-        return library.zeros(0, dtype=library.float32, device=device)
-    kind, _, index = str(device).partition(":")
-    if backend == "jax":
-        if isinstance(device, str):
-            device = library.devices(kind)[int(index or 0)]
-        return library.numpy.zeros(0, dtype="float32", device=device)
-    if backend == "cupy":
-        if isinstance(device, str):
-            if kind != "cuda":
-                raise ValueError("CuPy runs on CUDA devices only")
-            device = int(index) if index else None
-        with library.cuda.Device(device):
-            return library.zeros(1, dtype="float32")[:0]
-    if device is not None and kind != "cpu":
-        raise ValueError("NumPy runs on the CPU only")
-    return np.zeros(0, dtype=np.float32)
-
-
-def synchronize(x: Array) -> None:
-    """Wait until `x` has been computed, so that a clock means something."""
-    name = backend_name(x)
-    if name == "jax":
-        x.block_until_ready()
-    elif name == "cupy":
-        x.device.synchronize()
-    elif name == "torch" and not on_cpu(x):
-        sys.modules["torch"].accelerator.synchronize(x.device)

@@ -1,39 +1,21 @@
 """A data set gathered from a stream of batches."""
 
 import copy
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import Any, Self
-
-import numpy as np
 
 from pss._backend.arrays import Array, detached, epsilon, namespace, widest_float
 from pss._backend.lapack import linalg
 from pss._backend.precision import full_precision, without_gradients
+from pss._input.batches import data_in
 from pss._input.checks import refuse_non_finite, require_features, require_same_place
 from pss._input.containers import is_sparse, unwrap
 from pss._input.labels import Labels, matching_order
 from pss._input.numbers import whole_number
 from pss._input.sources import Rows, Scatter, Source, float_like
+from pss._input.sums import Sums, with_rows
 from pss._linalg.masks import filled
-
-
-@dataclass(frozen=True, eq=False)
-class _Sums:
-    """Sums of rows and of their outer products about a point near the mean, in the widest float."""
-
-    n: int
-    origin: Array  # (1, p)
-    first: Array  # (1, p)
-    second: Array  # (p, p)
-
-    def plus(self, other: "_Sums") -> "_Sums":
-        first, second = self.first + other.first, self.second + other.second
-        if other.origin is not self.origin:
-            step = other.origin - self.origin
-            half = step.mT * (other.first + other.n / 2 * step)
-            first, second = first + other.n * step, second + half + half.mT
-        return _Sums(self.n + other.n, self.origin, first, second)
 
 
 class Moments:
@@ -56,7 +38,7 @@ class Moments:
         self._labels: Labels | None = None
         self._p: int | None = None
         self._pending: tuple[Array, ...] = ()
-        self._sums: _Sums | None = None
+        self._sums: Sums | None = None
         self._mean_known = True
 
     @property
@@ -127,7 +109,7 @@ class Moments:
         pending, sums = other._pending, other._sums
         if order is not None:
             pending = tuple(rows[:, order] for rows in pending)
-            sums = sums and _Sums(sums.n, sums.origin[:, order], sums.first[:, order], sums.second[order][:, order])
+            sums = sums and Sums(sums.n, sums.origin[:, order], sums.first[:, order], sums.second[order][:, order])
         with full_precision(grown._like):
             if sums is not None:
                 grown._sums = sums if grown._sums is None else grown._sums.plus(sums)
@@ -170,7 +152,7 @@ class Moments:
                 moments._widened(given._like, given._p, None, "mean", (given._p,))
                 origin = xp.astype(given._sums.origin if given._sums else given._pending[0], wide)
                 origin = origin if order is None else origin[:, order]
-            moments._sums = _Sums(n, origin, 0 * origin, (matrix + matrix.mT) * ((n - 1) / 2))
+            moments._sums = Sums(n, origin, 0 * origin, (matrix + matrix.mT) * ((n - 1) / 2))
         moments._mean_known = mean is not None
         return moments
 
@@ -209,7 +191,7 @@ class Moments:
             raise TypeError("batches is one table, not an iterable of them. Use Moments().update(table).")
         moments = cls()
         for number, batch in enumerate(tqdm(batches, disable=not progress, unit="batch")):
-            data = _data_in(batch, key, whole_dicts=function is not None)
+            data = data_in(batch, key, whole_dicts=function is not None)
             if function is not None:
                 with without_gradients():
                     data = function(data)
@@ -247,7 +229,7 @@ class Moments:
             if sum(part.shape[0] for part in self._pending) < rows.p:
                 return
             rows, self._pending = Rows(rows.name, xp.concat(self._pending, axis=0), self._like), ()
-        self._sums = _with_rows(self._sums, rows)
+        self._sums = with_rows(self._sums, rows)
 
     def _source(self, name: str) -> Source:
         """Return the data set for `pss.fit`."""
@@ -259,7 +241,7 @@ class Moments:
             assert rows is not None
             return rows
         with full_precision(self._like):
-            sums = sums if rows is None else _with_rows(sums, rows)
+            sums = sums if rows is None else with_rows(sums, rows)
             offset = sums.first / sums.n
             covariance = (sums.second - sums.first.mT * offset) / max(sums.n - 1, 1)
             mean = (sums.origin + offset)[0, :] if self._mean_known else None
@@ -270,22 +252,8 @@ class Moments:
         moved, sums = copy.copy(self), self._sums
         moved._like = None if self._like is None else function(self._like)
         moved._pending = tuple(function(rows) for rows in self._pending)
-        moved._sums = sums and _Sums(sums.n, function(sums.origin), function(sums.first), function(sums.second))
+        moved._sums = sums and Sums(sums.n, function(sums.origin), function(sums.first), function(sums.second))
         return moved
-
-
-def _with_rows(sums: _Sums | None, rows: Rows) -> _Sums:
-    xp, wide = namespace(rows.like), widest_float(rows.like)
-    origin = xp.astype(rows.near_origin(may_read=False).shift, wide) if sums is None else sums.origin
-    shift = xp.astype(origin, rows.like.dtype)
-    first, second = replace(rows, shift=shift).sums()
-    if not bool(xp.all(xp.isfinite(xp.linalg.diagonal(second)))):
-        refuse_non_finite(rows)
-    if sums is None:
-        return _Sums(rows.n, origin, xp.astype(first, wide), xp.astype(second, wide))
-    # An origin that came from a merge or a given mean may have been rounded on its way to `shift`.
-    exact = shift.dtype == wide or bool(xp.all(xp.astype(shift, wide) == origin))
-    return sums.plus(_Sums(rows.n, origin if exact else xp.astype(shift, wide), xp.astype(first, wide), second))
 
 
 def _one_row(mean: Any) -> Any:
@@ -310,27 +278,3 @@ def _require_covariance(rows: Rows) -> None:
             f"S has the negative eigenvalue {float(values[0]):.3g}, so it is not a sample covariance matrix. "
             "Compute it from complete rows."
         )
-
-
-def _data_in(batch: Any, key: Any, whole_dicts: bool) -> Any:
-    if key is not None:
-        try:
-            return batch[key]
-        except (KeyError, IndexError, TypeError):
-            found = f"the keys {list(batch)}" if isinstance(batch, Mapping) else f"a {type(batch).__name__}"
-            raise ValueError(f"key={key!r} is not in the batch, which holds {found}. Name the data's key.") from None
-    if isinstance(batch, Mapping) and not whole_dicts:
-        matrices = [value for value in batch.values() if len(getattr(value, "shape", ())) == 2]
-        if len(matrices) != 1:
-            raise ValueError(f"batches yields dicts with the keys {list(batch)}. Name the data with key=.")
-        return matrices[0]
-    if isinstance(batch, tuple | list) and batch and _is_table(batch[0]):
-        return batch[0]
-    return batch
-
-
-def _is_table(item: Any) -> bool:
-    """Tell the x of (x, y) from the first row of a nested list."""
-    if hasattr(item, "shape"):
-        return len(item.shape) >= 2 or not isinstance(item, np.ndarray)
-    return not isinstance(item, tuple | list) or not item or not isinstance(item[0], int | float)

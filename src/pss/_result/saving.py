@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from pss._backend.arrays import has_values, place, prototype, to_numpy, unboxed
+from pss._backend.arrays import has_values, place, to_numpy, unboxed
+from pss._backend.devices import prototype
 from pss._backend.tracing import register_pytrees
 from pss._files import as_path, read_archive, write_archive
 from pss._input.containers import is_instance

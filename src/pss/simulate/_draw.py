@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pss._backend.arrays import Array, constant, namespace, prototype
+from pss._backend.arrays import Array, constant, namespace
+from pss._backend.devices import prototype
 from pss._backend.memory import require_memory
 from pss._backend.precision import full_precision
 from pss._backend.random import Streams

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from pss._backend.arrays import Array, item_bytes, on_cpu, prototype, to_numpy
+from pss._backend.arrays import Array, item_bytes, on_cpu, to_numpy
+from pss._backend.devices import prototype
 from pss._backend.precision import full_precision
 from pss._backend.random import Streams
 from pss._estimate.options import Options, check_known, split_known

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from pss._result.messages import warn_of
 from pss._result.status import Status
-from pss._result.summary import warn_of
 from pss.simulate._design import Design, require_design
 from pss.simulate._job import Table, make_job, stack_tables
 from pss.simulate._schedule import run_jobs

@@ -66,7 +66,7 @@ def mgcov(x: Array, y: Array, width: int) -> Estimate:
 @fused
 def _mgcov_step(groups: list[Array], totals: list[Array], basis: Array, rank: Array) -> Array:
     """Take an E step, then move to the orthonormal matrix nearest the M step's ascent direction."""
-    _xp, ascent = namespace(basis), 0.0
+    ascent = 0.0
     s, ridge = as_type(rank, basis)[..., None, None], 1e-5 * identity(basis.shape[-1], basis)
     for rows, total in zip(groups, totals, strict=True):
         n, p = rows.shape[-2:]
