@@ -15,12 +15,14 @@ torch.manual_seed(0)
 device = "cuda" if torch.cuda.is_available() else "cpu"
 
 photograph = torch.tensor(load_sample_image("flower.jpg").mean(axis=2) / 255, dtype=torch.float32)
-crops = photograph[::4, ::4].unfold(0, 8, 2).unfold(1, 8, 2).reshape(-1, 1, 8, 8)
+crops = photograph[::2, ::2].unfold(0, 32, 4).unfold(1, 32, 4).reshape(-1, 1, 32, 32)
 crops = crops[torch.randperm(len(crops))]
 digits, labels = map(torch.tensor, load_digits(n_class=2, return_X_y=True))
-images = crops[: len(digits)] + digits.float().reshape(-1, 1, 8, 8) / 100
+digits = torch.nn.functional.interpolate(digits.float().reshape(-1, 1, 8, 8), 32, mode="bilinear")
+images = crops[: len(digits)] + digits / 50
 
-encoder = torch.nn.Sequential(torch.nn.Conv2d(1, 16, 3), torch.nn.ReLU(), torch.nn.Flatten()).to(device).eval()
+# Random weights stand in for a trained model.
+encoder = torch.nn.Sequential(torch.nn.Flatten(), torch.nn.Linear(1024, 512), torch.nn.GELU()).to(device).eval()
 
 
 def embed(batch):
@@ -29,7 +31,7 @@ def embed(batch):
 
 target = pss.Moments.from_batches(DataLoader(TensorDataset(images, labels), batch_size=64), embed)
 background = pss.Moments.from_batches(DataLoader(crops[len(digits) :], batch_size=256), embed)
-fit = pss.fit(target, background, method="adaptive")
+fit = pss.fit(target, background)
 print(fit, end="\n\n")
 
 for onto in ("shared", "contrast"):
