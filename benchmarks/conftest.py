@@ -1,6 +1,7 @@
 """Collect every timing of a run, then print the ratios and fail on a regression."""
 
 import os
+import time
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 
@@ -21,12 +22,25 @@ def measured():
 
 @pytest.fixture
 def timed(benchmark):
-    """Time a function that waits for its own result, and record the best round for each of `per` units."""
+    """Time a function that waits for its own result, and record its best round.
 
-    def run(case, name, function, rounds=7, warm=True, per=1):
+    The functions `beside` it take turns with it, round by round, so that a machine whose speed drifts slows all alike.
+    """
+
+    def run(case, name, function, rounds=7, warm=True, beside=None):
+        seconds = {other: [] for other in beside or {}}
+
+        def take_turns():
+            for other, times in seconds.items():
+                start = time.perf_counter()
+                beside[other]()
+                times.append(time.perf_counter() - start)
+
         benchmark.group = case
-        result = benchmark.pedantic(function, rounds=rounds, warmup_rounds=int(warm))
-        MEASURED[f"{case}: {name}"] = benchmark.stats["min"] / per
+        result = benchmark.pedantic(function, setup=take_turns, rounds=rounds, warmup_rounds=int(warm))
+        best = {other: min(times[int(warm) :]) for other, times in seconds.items()} | {name: benchmark.stats["min"]}
+        benchmark.extra_info.update(best)
+        MEASURED.update({f"{case}: {timed_name}": value for timed_name, value in best.items()})
         return result
 
     return run

@@ -44,8 +44,7 @@ RATIOS = [
     speedup(LARGE, "script", "paper", 4, 2.7),
     *(speedup(SMALL, peer, "paper") for peer in PEERS),
     *(speedup(LARGE, peer, "paper", 1) for peer in PEERS),
-    cost(SMALL, "paper", "floor"),
-    cost(LARGE, "paper", "floor"),
+    *(cost(case, "paper", "floor", 2) for case in (SMALL, LARGE)),
     cost(WIDE, "paper", "floor", 1.4, 1.9),
     *(cost(case, "adaptive", "paper", 10, 13) for case in (SMALL, LARGE, WIDE)),
     *(speedup(SMALL, f"{library} script", f"{library} paper", 1, 0.67) for library in ("torch", "jax")),
@@ -60,7 +59,7 @@ RATIOS = [
     cost("p=200", "bytes of 10000", "bytes of 1000", 1.1, 1.5),
     speedup("p=1000", "loop", "spectral", 10, 7),
     speedup("p=4000", "loop", "spectral", 200, 130),
-    Ratio("p=2000: loop", "p=1000000: spectral", True, 1, 1),
+    speedup("p=1000000", "loop", "spectral", 1, 1),  # this loop is at p = 2000
     cost("p=1000000", "bytes", "a gigabyte", 1, 1),
     cost("stream", "moments", "products", 1.5, 2.2),
     cost("stream", "bytes of 1000000", "bytes of 100000", 1.1, 1.5),

@@ -1,6 +1,7 @@
 """The engines beside a plain loop of fits, and streaming beside its matrix products."""
 
 import itertools
+from functools import partial
 
 import numpy as np
 import pytest
@@ -11,19 +12,26 @@ from pss.simulate import paper_design, run
 from tests.data import peak_bytes
 
 
-@pytest.mark.parametrize(("p", "reps", "rounds"), [(200, 200, 3), (1000, 5, 3), (2000, 1, 3), (4000, 1, 2)])
-def test_loop(timed, p, reps, rounds):
-    errors = timed(f"p={p}", "loop", lambda: loop(paper_design("top", p), reps), rounds, warm=False, per=reps)
-    assert 16 < errors.mean() < 25
-
-
 @pytest.mark.parametrize(
-    ("engine", "p", "reps"),
-    [("direct", 200, 600), ("spectral", 1000, 200), ("spectral", 4000, 100), ("spectral", 1_000_000, 10)],
+    ("engine", "p", "reps", "loop_p", "loop_reps", "rounds"),
+    [
+        ("direct", 200, 300, 200, 300, 6),
+        ("spectral", 1000, 200, 1000, 5, 3),
+        ("spectral", 4000, 100, 4000, 1, 2),
+        ("spectral", 1_000_000, 10, 2000, 1, 3),
+    ],
 )
-def test_engine(timed, engine, p, reps):
-    table = timed(f"p={p}", engine, lambda: run(paper_design("top", p), reps, engine=engine), 3, warm=False, per=reps)
+def test_engine(timed, measured, engine, p, reps, loop_p, loop_reps, rounds):
+    beside = {"loop": partial(loop, paper_design("top", loop_p), loop_reps)}
+    table = timed(f"p={p}", engine, partial(run, paper_design("top", p), reps, engine=engine), rounds, False, beside)
+    measured[f"p={p}: {engine}"] /= reps
+    measured[f"p={p}: loop"] /= loop_reps
     assert 16 < table["covariance_error"].mean() < 25
+
+
+def test_the_loop_does_the_same_work():
+    design = paper_design("top", 200)
+    assert loop(design, 100).mean() == pytest.approx(run(design, 100)["covariance_error"].mean(), rel=0.07)
 
 
 def test_engine_memory(measured):
@@ -40,13 +48,10 @@ def batches(rows):
     return lambda: itertools.islice(itertools.cycle(pool), rows // 4000)
 
 
-def test_bare_products(timed):
-    stream = batches(1_000_000)
-    assert timed("stream", "products", lambda: sum(batch.T @ batch for batch in stream()), 3, warm=False).any()
-
-
 def test_streaming(timed, measured):
     streams = {rows: batches(rows) for rows in (100_000, 1_000_000)}
-    assert timed("stream", "moments", lambda: pss.Moments.from_batches(streams[1_000_000]()), 3, warm=False).n == 10**6
+    million = streams[1_000_000]
+    beside = {"products": lambda: sum(batch.T @ batch for batch in million())}
+    assert timed("stream", "moments", lambda: pss.Moments.from_batches(million()), 5, False, beside).n == 10**6
     for rows, stream in streams.items():
         measured[f"stream: bytes of {rows}"] = peak_bytes(lambda stream=stream: pss.Moments.from_batches(stream()))

@@ -1,5 +1,7 @@
 """Whole fits beside the floor, the hand-written script and the peers."""
 
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
@@ -15,11 +17,7 @@ from tests import oracle
 from tests.backends import Backend, close
 from tests.data import peak_bytes
 
-CONTENDERS = {
-    "floor": floor,
-    "script": script,
-    "paper": pss.fit,
-    "adaptive": lambda x, y: pss.fit(x, y, method="adaptive"),
+PEER_FITS = {
     "literal": oracle.fit,
     "LedoitWolf": lambda x, y: LedoitWolf().fit(x),
     "contrastive": lambda x, y: CPCA().fit_transform(x, y, alpha_selection="manual", alpha_value=1.0),
@@ -36,40 +34,40 @@ def test_the_script_computes_the_same_estimate():
     close(noise * (np.eye(1000) + basis * strengths @ basis.T), pss.fit(*data_for(SMALL)).covariance.dense())
 
 
-@pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize(
-    ("case", "name"),
-    [
-        *((case, name) for case in (SMALL, LARGE) for name in CONTENDERS),
-        *((WIDE, n) for n in ("floor", "paper", "adaptive")),
-    ],
-)
-def test_numpy(timed, case, name):
-    slow = name in PEERS or (case != SMALL and name in ("script", "adaptive"))
-    rounds = 1 if name in PEERS else 2 if slow else 15 if case == SMALL else 4
+@pytest.mark.parametrize(("case", "rounds"), [(SMALL, 20), (LARGE, 4), (WIDE, 3)])
+def test_numpy(timed, case, rounds):
     x, y = data_for(case)
-    assert timed(case, name, lambda: CONTENDERS[name](x, y), rounds, warm=not slow) is not None
+    beside = {"adaptive": partial(pss.fit, x, y, method="adaptive"), "floor": partial(floor, x, y)}
+    beside |= {} if case == WIDE else {"script": partial(script, x, y)}
+    assert timed(case, "paper", partial(pss.fit, x, y), rounds, warm=False, beside=beside).shared_rank >= 4
 
 
-@pytest.mark.parametrize("name", ["script", "paper"])
-@pytest.mark.parametrize("library", ["torch", "jax"])
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", PEERS)
 @pytest.mark.parametrize("case", [SMALL, LARGE])
-def test_other_libraries(timed, case, library, name):
+def test_peer(timed, case, name):
+    assert timed(case, name, partial(PEER_FITS[name], *data_for(case)), 3 if case == SMALL else 1, False) is not None
+
+
+@pytest.mark.parametrize("library", ["torch", "jax"])
+@pytest.mark.parametrize(("case", "rounds"), [(SMALL, 30), (LARGE, 3)])
+def test_other_libraries(timed, case, rounds, library):
     x, y = map(Backend(library, library).array, data_for(case))
     heavy = jax.jit(decompose, static_argnums=1) if library == "jax" else decompose
-    call = finished(script, x, y, decompose=heavy) if name == "script" else finished(fitter(library), x, y)
-    result = timed(case, f"{library} {name}", call, rounds=15 if case == SMALL else 2, warm=False)
-    noise = result[0] if name == "script" else float(result.target_noise)
-    assert noise == pytest.approx(1.02, abs=0.02)
+    beside = {f"{library} script": finished(script, x, y, decompose=heavy)}
+    fit = timed(case, f"{library} paper", finished(fitter(library), x, y), rounds, warm=False, beside=beside)
+    assert float(fit.target_noise) == pytest.approx(1.02, abs=0.02)
 
 
-@pytest.mark.parametrize("which", ["small", "large"])
 @pytest.mark.parametrize("size", ["p", "n"])
-def test_ten_times_the_size(timed, measured, size, which):
-    long = 10_000 if which == "small" else 100_000
-    x, y = main_design(long, 250, 1000, 20) if size == "p" else main_design(500, long // 4, long)
-    assert timed(f"ten times {size}", which, lambda: pss.fit(x, y), rounds=4).shared_rank > 0
-    measured[f"ten times {size}: {which} bytes"] = peak_bytes(lambda: pss.fit(x, y))
+def test_ten_times_the_size(timed, measured, size):
+    small, large = (
+        partial(pss.fit, *(main_design(long, 250, 1000, 20) if size == "p" else main_design(500, long // 4, long)))
+        for long in (10_000, 100_000)
+    )
+    assert timed(f"ten times {size}", "large", large, rounds=4, beside={"small": small}).shared_rank > 0
+    measured[f"ten times {size}: small bytes"] = peak_bytes(small)
+    measured[f"ten times {size}: large bytes"] = peak_bytes(large)
 
 
 def test_a_million_features_in_float32(timed, measured):
