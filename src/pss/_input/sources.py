@@ -86,7 +86,11 @@ class Rows:
         if self.shift is not None:
             block = block - self.shift[..., columns]
         if self.weight is not None:
-            block = block * self.weight[..., columns]
+            weight = self.weight[..., columns]
+            if self.shift is not None and tuple(block.shape[:-2]) == self.batch:
+                block *= weight  # the difference is our own copy, and a second one would cost as much again
+            else:
+                block = block * weight
         return block if self.valid is None else xp.where(self.valid[..., None, None], block, 0.0)
 
     def take(self, index: Array) -> Array:
@@ -157,13 +161,22 @@ class Rows:
 
     def lift(self, coefficients: Array) -> Array:
         """Return X' C, shape (..., p, k), for C of shape (..., n, k). The data must be wide."""
+        if self.weight is not None:
+            return replace(self, weight=None).lift(coefficients) * self._weight_column()
         return _stack([coefficients.mT @ block for _, block in self._product_blocks()], axis=-1).mT
 
     def times(self, vectors: Array) -> Array:
         """Return X V, shape (..., n, k), for V of shape (..., p, k)."""
+        if self.weight is not None:
+            return replace(self, weight=None).times(vectors * self._weight_column())
         if not self.wide:
             return _stack([block @ vectors for _, block in self._product_blocks()], axis=-2)
         return sum(block @ vectors[..., span, :] for span, block in self._product_blocks())
+
+    def _weight_column(self) -> Array:
+        """Return the weights, (..., p, 1), for the thin side of a product, where they save a pass over the data."""
+        column = self.weight.mT
+        return column if self.valid is None else namespace(column).where(self.valid[..., None, None], column, 0.0)
 
     def column_means(self, *powers: int) -> list[Array]:
         """Return the mean of each of the given powers (1, 2 or 4) of each column, shape (..., p)."""

@@ -10,9 +10,9 @@ from pss._backend.arrays import Array, epsilon, namespace
 from pss._backend.kernels import Eigensystem, eigensystem, eigenvalues_are_cheap, falling_eigh
 from pss._backend.lapack import linalg
 from pss._backend.random import fixed_normals
-from pss._linalg.small import orthonormaliser
+from pss._linalg.small import column_squares, orthonormaliser
 
-_SPARE = 12
+_SPARE = 6
 _SAMPLED = 4
 
 
@@ -50,19 +50,20 @@ def _filtered(matrix: Array, values: Array, k: int) -> Array:
     if degree * block > 2 * side or not stride:
         return None
 
-    previous = fixed_normals((block, side), 0, matrix)
-    rows = previous @ matrix / half - previous
+    # Torch multiplies thin columns nearly twice as fast as thin rows.
+    previous = fixed_normals((side, block), 0, matrix)
+    vectors = matrix @ previous / half - previous
     for step in range(1, degree):
         if step % stride == 0:
             # The recurrence is linear, so it survives mixing both of its terms alike.
-            mixing = orthonormaliser(rows @ rows.mT).mT
-            rows, previous = mixing @ rows, mixing @ previous
-        rows, previous = (rows @ matrix.mT) * (2 / half) - 2 * rows - previous, rows
+            mixing = orthonormaliser(vectors.mT @ vectors)
+            vectors, previous = vectors @ mixing, previous @ mixing
+        vectors, previous = (matrix @ vectors - half * vectors) * (2 / half) - previous, vectors
     for _ in range(2):
-        rows = orthonormaliser(rows @ rows.mT).mT @ rows
-    image = rows @ matrix
-    turn = falling_eigh(image @ rows.mT)[1][:, :k].mT
-    rows, image = turn @ rows, turn @ image
-    residuals = xp.linalg.vector_norm(image - values[:k, None] * rows, axis=-1)
-    sound = xp.all(residuals <= 300 * eps * values[0]) & xp.all(xp.vecdot(rows, rows) > 0.5)
-    return rows.mT if bool(sound) else None
+        vectors = vectors @ orthonormaliser(vectors.mT @ vectors)
+    image = matrix @ vectors
+    turn = falling_eigh(vectors.mT @ image)[1][:, :k]
+    vectors, image = vectors @ turn, image @ turn
+    residuals = xp.sqrt(column_squares(image - values[:k] * vectors))
+    sound = xp.all(residuals <= 300 * eps * values[0]) & xp.all(column_squares(vectors) > 0.5)
+    return vectors if bool(sound) else None
