@@ -7,6 +7,7 @@ import pss
 from pss._adaptive import cross_validation
 from pss._adaptive.blend import Setting, parts_of
 from pss._adaptive.covariances import _diagonalise
+from pss._adaptive.cross_validation import choose_weights
 from pss._adaptive.nonlinear import shrink_spectrum
 from pss.simulate import Design, draw, paper_design, run
 from tests import oracle
@@ -168,3 +169,13 @@ def test_given_values_replace_the_estimates():
     fit = adaptive(x, y, ranks=(3, 4), noise=(4.0, None), shared_rank=1, alpha=0.25)
     assert (fit.target_rank, fit.background_rank, fit.shared_rank, fit.alpha) == (3, 4, 1, 0.25)
     assert fit.target_noise == pytest.approx(4)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_rounding_does_not_choose_the_blend(dtype):
+    losses = np.tile(np.linspace(2e4, 3e4, 40, dtype=dtype), (15, 1))
+    scored, step = np.ones(40, bool), np.spacing(losses[0])
+    losses[10] -= 2 * step
+    close(choose_weights(losses, scored), [1, 0, 0])
+    losses[10] -= 1
+    close(choose_weights(losses, scored), [0.25, 0.25, 0.5])

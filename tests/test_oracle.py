@@ -104,7 +104,7 @@ def test_bootstrap_margin_is_the_cutoffs_deviation():
         drawn = rng.normal(spike + c * spike / (spike - 1), deviation, 20_000)
         cutoffs = cutoffs * oracle.phi(oracle.debias(np.maximum(drawn, (1.001 + c**0.5) ** 2), c), c)
     assert fit.shared_rank == plain.shared_rank
-    assert plain.cutoff - fit.cutoff == pytest.approx(cutoffs.std(), rel=0.2)
+    assert plain.cutoff - fit.cutoff == pytest.approx(cutoffs.std(), rel=0.1)
     assert fit.cutoff == pss.fit(x, y, margin="bootstrap").cutoff != pss.fit(x, y, margin="bootstrap", seed=1).cutoff
 
 

@@ -10,7 +10,7 @@ from scipy import linalg, stats
 import pss
 from pss._backend.arrays import to_numpy
 from tests.backends import close
-from tests.data import pair, rough_pair
+from tests.data import frame, pair, rough_pair
 
 x, y = pair(1)
 
@@ -75,6 +75,22 @@ def test_contrast_is_the_generalised_eigenvectors_in_the_joint_span(method):
     vectors = span @ linalg.eigh(span.T @ fit.covariance.dense() @ span, span.T @ (fit.background_covariance @ span))[1]
     cosines = np.sum(fit.loadings("contrast") * vectors[:, ::-1], axis=0) / np.linalg.norm(vectors[:, ::-1], axis=0)
     close(np.abs(cosines), np.ones(span.shape[1]))
+
+
+def test_the_contrast_gives_both_sets_one_pattern_of_noise():
+    rng = np.random.default_rng(0)
+    basis, noise = frame(rng, 40, 3), np.geomspace(0.3, 3, 40)
+    target = rng.standard_normal((400, 40)) * noise**0.5 + rng.standard_normal((400, 3)) * [8, 6, 3] @ basis.T
+    background = rng.standard_normal((400, 40)) * noise[::-1] ** 0.5 + rng.standard_normal((400, 2)) * 7 @ basis.T[:2]
+    fit = pss.fit(target, background, method="adaptive")
+    own, other = fit.covariance, fit.background_covariance
+    swapped = other.dense() + np.diag(own.noise * other.noise.mean() / own.noise.mean() - other.noise)
+    span = linalg.orth(np.hstack([fit.shared_basis, fit.distinct_basis, fit.background_distinct_basis]))
+    expected = span @ linalg.eigh(span.T @ own.dense() @ span, span.T @ swapped @ span)[1][:, -1]
+    leading = fit.loadings("contrast", 1)[:, 0]
+    close(abs(leading @ expected), np.linalg.norm(expected))
+    assert abs(leading @ basis[:, 2]) > 0.9
+    close(pss.fit(target, 1e3 * background, method="adaptive").loadings("contrast", 1)[:, 0], leading)
 
 
 def test_top_features():

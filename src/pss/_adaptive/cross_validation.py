@@ -25,6 +25,7 @@ _FOLDS = 5
 _ENOUGH_HELD_OUT = 128
 _LARGEST_FOLD = 512
 _STANDARD_ERRORS = 3.0
+_NEGLIGIBLE_GAIN = 1e-3
 _MOST_OF_THE_GAIN = 0.75
 
 
@@ -84,7 +85,9 @@ def choose_weights(losses: Array, scored: Array) -> Array:
     gain = xp.sum(say * gains, axis=-1, keepdims=True) / judges
     error = xp.sqrt(xp.sum(say * (gains - gain) ** 2, axis=-1, keepdims=True) / (judges * (judges - 1)))
     gain, error = gain[..., 0], error[..., 0]
-    clear = xp.any(gain > _STANDARD_ERRORS * error, axis=-1)
+    # With no spikes several blends are one matrix up to scale, and their gains are rounding of a steady sign.
+    rounding = _NEGLIGIBLE_GAIN + 10 * epsilon(losses) * xp.mean(xp.abs(losses[..., 0, :]), axis=-1, keepdims=True)
+    clear = xp.any(gain > _STANDARD_ERRORS * error + rounding, axis=-1)
     # Folds flatter the backgrounds: they train on fewer rows, and cannot see drift. Borrow no more than is needed.
     borrowed = candidates[:, 2]
     enough = gain >= _MOST_OF_THE_GAIN * xp.max(gain, axis=-1, keepdims=True)

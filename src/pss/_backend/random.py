@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Sequence
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,12 @@ _ODD_STRIDE = 0x9E3779B1
 def fixed_normals(shape: tuple[int, ...], seed: int, like: Array) -> Array:
     """Return seeded constants that are the same on every backend, so that fits agree across them."""
     return constant(np.random.default_rng(seed).standard_normal(shape), like)
+
+
+def stratified_normals(rows: int, count: int, seed: int, like: Array) -> Array:
+    """Return `rows` seeded shuffles of the normal law's `count` quantiles: a sample that no outlier can sway."""
+    quantiles = [NormalDist().inv_cdf((i + 0.5) / count) for i in range(count)]
+    return constant(np.random.default_rng(seed).permuted(np.tile(quantiles, (rows, 1)), axis=1), like)
 
 
 class Streams:

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from pss._backend.arrays import Array, namespace
-from pss._backend.random import fixed_normals
+from pss._backend.random import stratified_normals
 from pss._estimate.alignment import Alignment, Spikes
 from pss._estimate.options import Options
 from pss._linalg.masks import as_count, as_type, count, first, gather, join, order_of, pick, positions
@@ -126,7 +126,7 @@ def _margin(spike_x: Array, spike_y: Array, x: Spikes, y: Spikes, options: Optio
     if options.margin != "bootstrap":
         return options.margin
     # One set of draws serves every step and member, so each member equals its own single fit.
-    draws = fixed_normals((2, _BOOTSTRAP_DRAWS), options.seed, spike_x)
+    draws = stratified_normals(2, _BOOTSTRAP_DRAWS, options.seed, spike_x)
     cutoffs = 1.0
     for side, (spike, spikes) in enumerate([(spike_x[..., None], x), (spike_y[..., None], y)]):
         c = spikes.c[..., None]

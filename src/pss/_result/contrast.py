@@ -17,10 +17,14 @@ def contrast_basis(spanning: list[Array], target: Covariance, backgrounds: list[
     span = join(spanning)
     span = span @ orthonormaliser(span.mT @ span, floor=epsilon(span) ** 0.5)
     live = column_squares(span) > 0.5
+    pattern = target.noise / xp.mean(target.noise, axis=-1, keepdims=True)
 
     def restricted(covariance: Covariance) -> Array:
-        matrix = covariance._power(span.mT, 1) @ span
-        matrix = matrix / xp.mean(covariance.noise, axis=-1)[..., None, None]
+        # Every set gets the target's pattern of noise. The ratio of two estimated patterns would otherwise put single
+        # noisy features ahead of any structure.
+        level = xp.mean(covariance.noise, axis=-1, keepdims=True)
+        swap = pattern - covariance.noise / level
+        matrix = (covariance._power(span.mT, 1) / level[..., None] + span.mT * swap[..., None, :]) @ span
         return xp.where(xp.isfinite(matrix), matrix, 0.0)  # a failed member must not stop the batch
 
     levels = [xp.mean(covariance.noise, axis=-1)[..., None, None] for covariance in backgrounds]
