@@ -179,3 +179,12 @@ def test_rounding_does_not_choose_the_blend(dtype):
     close(choose_weights(losses, scored), [1, 0, 0])
     losses[10] -= 1
     close(choose_weights(losses, scored), [0.25, 0.25, 0.5])
+
+
+def test_the_order_of_equally_long_rows_does_not_matter():
+    rng = np.random.default_rng(2)
+    x, y = np.sign(
+        rng.standard_normal((2, 20, 40)) @ (rng.standard_normal((40, 40)) * np.geomspace(1, 0.05, 40)[:, None])
+    )
+    fits = [pss.fit(rows, y, method="adaptive", center=False, noise=(0.3, 0.3)) for rows in (x, x[::-1])]
+    close(fits[0].covariance.dense(), fits[1].covariance.dense())

@@ -13,6 +13,8 @@ from pss._input.sources import Rows
 from pss._linalg.masks import gather, join
 from pss._linalg.small import inverse_root
 
+_TIE_BREAK = 1e-5
+
 
 class Coordinates(NamedTuple):
     """The frame. The sample covariance is diagonal in it."""
@@ -33,11 +35,16 @@ def coordinates_of(rows: Rows, gram: Array, unit: Array, others: Array, n: int) 
 
 
 def row_lengths(rows: Rows, frame: Coordinates) -> Array:
-    """Return the squared length of each row, up to a common factor."""
-    xp = namespace(rows.like)
+    """Return the squared length of each row, up to a common factor.
+
+    Rows of counts are often equally long, so the leading direction counts a little extra to tell them apart.
+    """
+    xp, leading = namespace(rows.like), frame.gram_vectors[..., :1]
     if rows.wide:
-        return (frame.gram_vectors**2 @ frame.eigenvalues[..., None])[..., 0]
-    return xp.concat([xp.vecdot(block, block) for _, block in rows.blocks()], axis=-1)
+        lengths = frame.gram_vectors**2 @ frame.eigenvalues[..., None]
+        return (lengths + _TIE_BREAK * leading**2 * frame.eigenvalues[..., :1, None])[..., 0]
+    lengths = [xp.vecdot(block, block) + _TIE_BREAK * (block @ leading)[..., 0] ** 2 for _, block in rows.blocks()]
+    return xp.concat(lengths, axis=-1)
 
 
 def rows_at(rows: Rows, frame: Coordinates, index: Array, n: int) -> Array:
