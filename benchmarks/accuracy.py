@@ -51,6 +51,7 @@ def table(header, rows):
 
 
 def simulated_rows():
+    # all_shared is another name for model_3.
     designs = [(f"{name}, p = 200", paper_design(name, 200), 400) for name in _PAPER_DESIGNS if name != "all_shared"]
     designs += [(f"{name}, p = 1000", paper_design(name), 50) for name in ("top", "mixed", "nothing_shared")]
     for name, design, reps in [*designs, ("margins, case 1", MARGIN_CASES["case 1"], 200)]:
@@ -123,9 +124,9 @@ def contrasts(x, y):
 
 
 def separations(folder):
-    names, cells = ("mice_protein", "lgg_gtex", "mnist_on_grass"), {}
-    for name in names:
-        x, y, labels = protocols.arrays(folder, name, "target", "background", "labels")
+    names, cells = {"mice_protein": "labels", "lgg_gtex": "labels_molecular", "mnist_on_grass": "labels"}, {}
+    for name, key in names.items():
+        x, y, labels = protocols.arrays(folder, name, "target", "background", key)
         for method, candidates in contrasts(protocols.standardised(x), protocols.standardised(y)):
             try:
                 with contextlib.redirect_stdout(io.StringIO()):
