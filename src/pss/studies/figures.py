@@ -24,7 +24,7 @@ def ranks(figure: Any, study: "Study", results: Results) -> None:
         ax.set_xticks(range(len(columns)), list(columns), rotation=30)
         ax.yaxis.get_major_locator().set_params(integer=True)
         ax.set(title=case, xlim=(-0.5, len(columns) - 0.5))
-    figure.axes[0].legend()
+    _legend(figure)
 
 
 def errors(figure: Any, study: "Study", results: Results) -> None:
@@ -46,7 +46,7 @@ def against_limits(figure: Any, study: "Study", results: Results) -> None:
         means = [values.mean() for values in limits.values()]
         ax.hlines(means, where - 0.45, where + 0.45, color="tab:red", linestyle=":", label="limit")
         ax.set(title=case)
-    figure.axes[0].legend()
+    _legend(figure)
 
 
 def consistency(figure: Any, study: "Study", results: Results) -> None:
@@ -71,7 +71,7 @@ def weights(figure: Any, study: "Study", results: Results) -> None:
         ax.axvline(table["alpha optimal"].mean(), color="tab:green", linestyle="--", label="optimal")
         ax.axvline(table["alpha estimated"].mean(), color="tab:blue", linestyle=":", label="estimated")
         ax.set(title=f"{case}, {quantity}", xlabel="alpha", xlim=(0, 1))
-    figure.axes[0].legend()
+    _legend(figure)
 
 
 def scaling(figure: Any, study: "Study", results: Results) -> None:
@@ -85,7 +85,7 @@ def scaling(figure: Any, study: "Study", results: Results) -> None:
             ax.plot(sizes, values.mean(axis=1), "o-", label=method)
             ax.fill_between(sizes, *np.quantile(values, [0.1, 0.9], axis=1), alpha=0.15)
         ax.set(title=name, xscale="log", xlabel="p")
-    figure.axes[0].legend()
+    _legend(figure)
 
 
 def _panels(figure: Any, count: int, label: str, share: bool) -> list[Any]:
@@ -104,3 +104,8 @@ def _columns(table: Table, quantity: str) -> Table:
 def _boxes(ax: Any, columns: Table, rotation: int) -> None:
     ax.boxplot(list(columns.values()), positions=range(len(columns)), flierprops={"markersize": 2})
     ax.set_xticks(range(len(columns)), list(columns), rotation=rotation)
+
+
+def _legend(figure: Any) -> None:
+    """Put the first panel's legend under all of them, where it hides no data."""
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
