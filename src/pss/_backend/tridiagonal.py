@@ -7,7 +7,8 @@ import numpy as np
 
 from pss._backend.threads import SERIAL_SCIPY, numpy_routine
 
-_PANEL = 32
+_PANEL = 16  # LAPACK's own 32 is a tenth slower at a side of 1000
+_FEWEST_BLOCKED = 32
 
 
 def tridiagonal_eigensystem(matrix: np.ndarray) -> tuple[np.ndarray, Callable[[int], np.ndarray]]:
@@ -28,7 +29,7 @@ def tridiagonal_eigensystem(matrix: np.ndarray) -> tuple[np.ndarray, Callable[[i
             # The reflectors are those of a QR factorisation one row down. Viewing the buffer from its
             # second entry hands LAPACK that submatrix without a copy.
             reflectors = packed.ravel("F")[1 : 1 + side * (side - 1)].reshape((side, side - 1), order="F")
-            work = k if k < _PANEL else 64 * (k + 65)  # few vectors are faster unblocked
+            work = k if k < _FEWEST_BLOCKED else 64 * (k + 65)  # few vectors are faster unblocked
             vectors[1:] = reflect("L", "N", reflectors, scales, vectors[1:], lwork=work)[0]
         return np.ascontiguousarray(vectors[:, ::-1])
 

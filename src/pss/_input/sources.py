@@ -72,6 +72,8 @@ class Rows:
         step = max(1, block_entries(self.like) // max(1, side * math.prod(self.batch)))
         if side <= length:
             step = max(step, 2 * side)  # a thinner block would spend its time adding up Gram matrices
+        # Each block has a fixed cost, so the others take in a short last one.
+        step = max(1, math.ceil(length / max(1, length // step)))
         data = self.data
         if is_sparse(data):
             data, step = data.tocsc() if columns else data.tocsr(), min(step, length // _SPARSE_BLOCKS + 1)
