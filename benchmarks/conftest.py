@@ -25,6 +25,7 @@ def timed(benchmark):
     """Time a function that waits for its own result, and record its best round.
 
     The functions `beside` it take turns with it, round by round, so that a machine whose speed drifts slows all alike.
+    What they return is left in `timed.results`.
     """
 
     def run(case, name, function, rounds=7, warm=True, beside=None):
@@ -33,7 +34,7 @@ def timed(benchmark):
         def take_turns():
             for other, times in seconds.items():
                 start = time.perf_counter()
-                beside[other]()
+                run.results[other] = beside[other]()
                 times.append(time.perf_counter() - start)
 
         benchmark.group = case
@@ -43,6 +44,7 @@ def timed(benchmark):
         MEASURED.update({f"{case}: {timed_name}": value for timed_name, value in best.items()})
         return result
 
+    run.results = {}
     return run
 
 

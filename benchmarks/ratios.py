@@ -1,6 +1,6 @@
 """The ratios that `make bench` prints. A target is an aim; only crossing a guard fails the run.
 
-Guards sit about half again beyond what is measured, further than a busy machine moves a best-of-several time.
+Guards sit at or beyond their targets, mostly further than a busy machine moves a best-of-several time.
 """
 
 from typing import NamedTuple

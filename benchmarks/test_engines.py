@@ -27,6 +27,7 @@ def test_engine(timed, measured, engine, p, reps, loop_p, loop_reps, rounds):
     measured[f"p={p}: {engine}"] /= reps
     measured[f"p={p}: loop"] /= loop_reps
     assert 16 < table["covariance_error"].mean() < 25
+    assert 16 < timed.results["loop"].mean() < 25
 
 
 def test_the_loop_does_the_same_work():
@@ -53,5 +54,6 @@ def test_streaming(timed, measured):
     million = streams[1_000_000]
     beside = {"products": lambda: sum(batch.T @ batch for batch in million())}
     assert timed("stream", "moments", lambda: pss.Moments.from_batches(million()), 5, False, beside).n == 10**6
+    assert timed.results["products"].any()
     for rows, stream in streams.items():
         measured[f"stream: bytes of {rows}"] = peak_bytes(lambda stream=stream: pss.Moments.from_batches(stream()))

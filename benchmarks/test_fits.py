@@ -57,6 +57,7 @@ def test_other_libraries(timed, case, rounds, library):
     beside = {f"{library} script": finished(script, x, y, decompose=heavy)}
     fit = timed(case, f"{library} paper", finished(fitter(library), x, y), rounds, warm=False, beside=beside)
     assert float(fit.target_noise) == pytest.approx(1.02, abs=0.02)
+    assert timed.results[f"{library} script"][0] == pytest.approx(1.02, abs=0.02)
 
 
 @pytest.mark.parametrize("size", ["p", "n"])
@@ -66,6 +67,7 @@ def test_ten_times_the_size(timed, measured, size):
         for long in (10_000, 100_000)
     )
     assert timed(f"ten times {size}", "large", large, rounds=4, beside={"small": small}).shared_rank > 0
+    assert timed.results["small"].shared_rank > 0
     measured[f"ten times {size}: small bytes"] = peak_bytes(small)
     measured[f"ten times {size}: large bytes"] = peak_bytes(large)
 
