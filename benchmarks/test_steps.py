@@ -4,12 +4,12 @@ import pytest
 
 from benchmarks.cases import PLACES, finished, fitter, main_design
 from pss._backend.tracing import fused
-from pss._estimate.alignment import align, spikes_of
-from pss._estimate.assembly import frame_gram, lift, split
-from pss._estimate.options import Known, Options
-from pss._estimate.pooling import pool
-from pss._estimate.shared_rank import algorithm_one
-from pss._estimate.spectrum import gram_of, reduce
+from pss._steps.alignment import align, spikes_of
+from pss._steps.assembly import frame_gram, lift, split
+from pss._steps.options import Known, Options
+from pss._steps.pooling import pool
+from pss._steps.shared_rank import algorithm_one
+from pss._steps.spectrum import gram_of, reduce
 from pss._input.datasets import read
 from pss._linalg.masks import join
 from pss.simulate import draw, paper_design, run

@@ -10,6 +10,7 @@ from pss._prepared import Prepared, prepare
 from pss._rank import RankEstimate, estimate_rank
 from pss._result.covariance import Covariance
 from pss._result.fit import Fit
+from pss._result.messages import FitWarning
 from pss._result.saving import load, save
 from pss._result.status import Status
 from pss._version import __version__
@@ -17,6 +18,7 @@ from pss._version import __version__
 __all__ = [
     "Covariance",
     "Fit",
+    "FitWarning",
     "Moments",
     "Prepared",
     "RankEstimate",

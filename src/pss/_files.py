@@ -1,16 +1,22 @@
 """One `.npz` with a versioned header and no pickle, written atomically: the container of every saved thing."""
 
 import json
+import math
 import os
 import uuid
 import zipfile
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
+from pss._backend.memory import host_capacity
+
 _HEADER = "header"
+_FIRST_WITH_CHECKSUMS = 2
 
 
 def as_path(path: Any, name: str = "path") -> Path:
@@ -20,21 +26,43 @@ def as_path(path: Any, name: str = "path") -> Path:
     return Path(path)
 
 
-def write_archive(path: Path, kind: str, version: int, header: dict[str, Any], arrays: dict[str, Any]) -> None:
+@contextmanager
+def written_whole(path: Path, keep_existing: bool = False) -> Iterator[IO[bytes]]:
     """Write beside `path` and rename, so that a reader sees the old file or the whole new one."""
-    text = json.dumps({"format": kind, "version": version} | header)
-    members: dict[str, Any] = {_HEADER: np.frombuffer(text.encode(), np.uint8)} | arrays
     if not path.parent.is_dir():
         raise FileNotFoundError(f"{path} cannot be written: the folder {path.parent} does not exist. Create it.")
     partial = path.with_name(f".{uuid.uuid4().hex}.partial")
     try:
         with partial.open("xb") as file:
-            np.savez(file, **members)
+            yield file
             file.flush()
             os.fsync(file.fileno())
-        partial.replace(path)
+        if keep_existing:
+            try:
+                os.link(partial, path)  # fails if another process came first
+            except OSError:
+                keep_existing = path.exists()  # some file systems have no links
+        if not keep_existing:
+            partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def write_archive(
+    path: Path, kind: str, version: int, header: dict[str, Any], arrays: dict[str, Any], keep_existing: bool = False
+) -> None:
+    """Write the arrays, under a header that records the shape, type and checksum of each."""
+    parts = {name: _description(array) for name, array in arrays.items()}
+    header = {"format": kind, "version": version, "parts": parts} | header
+    text = json.dumps(header | {"checksum": _checksum(header)})
+    members: dict[str, Any] = {_HEADER: np.frombuffer(text.encode(), np.uint8)} | arrays
+    with written_whole(path, keep_existing) as file:
+        np.savez(file, **members)
+
+
+def damaged(path: Path, cause: object) -> ValueError:
+    """Return the error for a file that cannot be trusted."""
+    return ValueError(f"{path} is truncated or damaged ({cause}). Restore it, or write it again.")
 
 
 def read_archive(path: Path, kind: str, newest: int) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -43,27 +71,55 @@ def read_archive(path: Path, kind: str, newest: int) -> tuple[dict[str, Any], di
     with path.open("rb") as file:
         if not b"PK".startswith(file.read(2)):
             raise foreign
-        file.seek(0)
         try:
-            with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-                header = _header_of(archive)
+            with zipfile.ZipFile(file) as archive:
+                members = {member.filename.removesuffix(".npy"): member for member in archive.infolist()}
+                if (size := sum(member.file_size for member in members.values())) > host_capacity():
+                    raise ValueError(f"it claims to hold {size:,} bytes, more than this machine's memory")
+                header = _header_of(_array(archive, members.pop(_HEADER))) if _HEADER in members else {}
                 ours = header.get("format") == kind and isinstance(header.get("version"), int)
-                arrays = {name: archive[name] for name in archive.files if ours and name != _HEADER}
-        except (zipfile.BadZipFile, zlib.error, EOFError, OSError, ValueError, RuntimeError) as error:
-            raise ValueError(f"{path} is truncated or damaged ({error}). Restore it, or write it again.") from None
+                readable = ours and header["version"] <= newest
+                arrays = {name: _array(archive, member) for name, member in members.items() if readable}
+        except (zipfile.BadZipFile, zlib.error, EOFError, OSError, ValueError, RuntimeError, SyntaxError) as error:
+            raise damaged(path, error) from None
     if not ours:
         raise foreign
-    if header["version"] > newest:
+    if not readable:
         raise ValueError(
             f"{path} has format version {header['version']}, newer than the {newest} that this release of pss "
             "reads. Upgrade pss."
         )
+    if header["version"] >= _FIRST_WITH_CHECKSUMS:
+        if header.pop("checksum", None) != _checksum(header):
+            raise damaged(path, "its header has changed")
+        for name in sorted({*arrays, *header["parts"]}):
+            if name not in arrays or _description(arrays[name]) != header["parts"].get(name):
+                raise damaged(path, f"the part {name} is missing, or has not the shape, type and checksum on record")
     return header, arrays
 
 
-def _header_of(archive: Any) -> dict[str, Any]:
+def _description(array: np.ndarray) -> list[Any]:
+    return [list(array.shape), array.dtype.str, zlib.crc32(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)]
+
+
+def _checksum(header: dict[str, Any]) -> int:
+    return zlib.crc32(json.dumps(header, sort_keys=True).encode())
+
+
+def _array(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> np.ndarray:
+    """Read one part, but set no memory aside for a shape that its bytes cannot fill."""
+    with archive.open(member) as file:
+        short = np.lib.format.read_magic(file) == (1, 0)
+        shape, _, dtype = (np.lib.format.read_array_header_1_0 if short else np.lib.format.read_array_header_2_0)(file)
+        if math.prod(shape) * dtype.itemsize > member.file_size:
+            raise ValueError(f"{member.filename} claims the shape {shape}, but holds {member.file_size:,} bytes")
+        file.seek(0)
+        return np.lib.format.read_array(file, allow_pickle=False)
+
+
+def _header_of(text: np.ndarray) -> dict[str, Any]:
     try:
-        header = json.loads(archive[_HEADER].tobytes())
-    except (KeyError, ValueError, AttributeError):
+        header = json.loads(text.tobytes())
+    except ValueError:
         return {}
     return header if isinstance(header, dict) else {}

@@ -3,50 +3,38 @@
 from dataclasses import replace
 from typing import Any
 
-from pss._adaptive.estimator import estimate_adaptive
-from pss._adaptive.feature_noise import whiten
-from pss._backend.arrays import has_values, to_numpy
+from pss._backend.arrays import has_values
 from pss._backend.precision import full_precision
-from pss._estimate.options import Known, Options, check_known, split_known
-from pss._estimate.outcome import Outcome, build_fit
-from pss._estimate.paper import estimate_paper
-from pss._estimate.spectrum import reduce
 from pss._input.datasets import read, reconcile
+from pss._input.groups import group_codes
 from pss._input.moments import Moments
-from pss._input.sources import Rows, Source
-from pss._prepared import Prepared, decompose
-from pss._result.fit import Fit
+from pss._input.scatter import Source
+from pss._methods import method_for
+from pss._prepared import Prepared, prepared_source, reduced_for
+from pss._result.fit import Fit, reading_as, unpadded
+from pss._result.members import each
 from pss._result.messages import warn_of
-from pss._result.status import Caution, Status
+from pss._result.status import GRAVE, Status
+from pss._steps.known import check_known, split_known
+from pss._steps.method import Method
+from pss._steps.options import KEYWORDS, Options, require_known, takes_options
+from pss._steps.outcome import Outcome, build_fit
 
-_WARNED_CAUTIONS = int(Caution.TARGET_WEAK_SPIKES | Caution.BACKGROUND_WEAK_SPIKES)
 
-
-def fit(
-    target: Any,
-    background: Any,
-    *,
-    method: str = "paper",
-    center: bool = True,
-    ranks: Any = None,
-    noise: Any = None,
-    shared_rank: int | None = None,
-    alpha: float | None = None,
-    margin: float | str = 0.0,
-    spikes: str = "sample",
-    max_rank: int | None = None,
-    solver: str = "auto",
-    seed: int = 0,
-) -> Fit:
+@takes_options()
+def fit(target: Any, background: Any = None, *, groups: Any = None, **options: Any) -> Fit:
     """Find the subspace that two covariances share, and use it to estimate both.
 
     Parameters
     ----------
     target : array, frame, AnnData, sparse matrix or Moments, shape (..., n_X, p)
         The data of interest; rows are samples. Arrays may be NumPy, Torch, JAX or CuPy.
-    background : the same kinds or Prepared, shape (..., n_Y, p)
+    background : the same kinds or Prepared, shape (..., n_Y, p), optional
         Related data with the same features, on the same backend and device. Batch axes broadcast.
-        The adaptive method also takes a list of data sets.
+        The adaptive method also takes a list of data sets. With none, the shared rank is 0.
+    groups : sequence, shape (n_X,), optional
+        A label for each target row, such as its mouse or person. Rows with one label stay in one fold.
+        Adaptive method only.
     method : {"paper", "adaptive"}
         The estimator of Yoon, Kim, Jung and Ahn, or our extension of it, which suits real data better.
     center : bool
@@ -87,63 +75,63 @@ def fit(
     >>> fit.shared_basis.shape
     (400, 5)
     """
-    options = Options(method, center, shared_rank, alpha, margin, spikes, max_rank, solver, seed)
-    result, _ = fit_with(target, background, ranks, noise, options)
-    if has_values(result.status):
-        _report(result, options)
-    return result
+    require_known(options, ("groups", *KEYWORDS), "pss.fit")
+    ranks, noise = options.pop("ranks", None), options.pop("noise", None)
+    checked = Options(**options)
+    result = fit_with(target, background, ranks, noise, checked, groups)[0]
+    return _reported(result, checked) if has_values(result.status) else result
 
 
-def fit_with(target: Any, background: Any, ranks: Any, noise: Any, options: Options) -> tuple[Fit, Outcome]:
-    """Fit with checked options and without warnings; also return the steps' own results."""
+def fit_with(
+    target: Any, background: Any, ranks: Any, noise: Any, options: Options, groups: Any = None
+) -> tuple[Fit, Outcome]:
+    """Fit with checked options. Return the fit, padded and with no warning raised, and the steps' own results."""
+    method = method_for(options, groups)
     if isinstance(target, Prepared):
         raise TypeError("target is a prepared background. Pass the target's data, or its Moments.")
     sources: list[Source] = [read(target, "target")]
-    several = _is_several(background, options, sources[0])
-    backgrounds = list(background) if several else [background]
-    for i, data in enumerate(backgrounds):
-        name = f"background[{i}]" if several else "background"
-        sources.append(replace(data._source, name=name) if isinstance(data, Prepared) else read(data, name))
-    sources, orders = reconcile(sources)
-    known = split_known(ranks, noise, len(sources))
-    known[0] = check_known(known[0], sources[0], options)
-    for i, data in enumerate(backgrounds, start=1):
-        known[i] = known[i] if isinstance(data, Prepared) else check_known(known[i], sources[i], options)
-    if options.method == "adaptive" and not isinstance(sources[0], Rows):
-        raise ValueError(
-            "method='adaptive' needs the target's rows to choose its blend, but target is a Moments that holds "
-            "only a covariance matrix. Pass the rows, or use method='paper'."
-        )
-
+    several = _is_several(background, method, options, sources[0])
+    backgrounds = list(background) if several else [] if background is None else [background]
+    if not backgrounds:
+        _refuse_sharing(options)
     with full_precision(sources[0].like):
+        for i, data in enumerate(backgrounds):
+            name = f"background[{i}]" if several else "background"
+            sources.append(replace(prepared_source(data), name=name) if isinstance(data, Prepared) else read(data, name))
+        sources, orders = reconcile(sources)
+        known = split_known(ranks, noise, len(sources))
+        for i, data in enumerate([target, *backgrounds]):
+            if not isinstance(data, Prepared):
+                known[i] = check_known(known[i], sources[i], options, method.fewest_eigenvalues)
+        codes = group_codes(groups, sources[0].n, getattr(sources[0], "index", None))
         reduced = [
-            data._for_fit(source, order, given, options)
+            reduced_for(data, source, order is not None, given, options)
             if isinstance(data, Prepared)
-            else decompose(source, given, options)
+            else method.reduce(source, given, options)
             for data, source, order, given in zip(backgrounds, sources[1:], orders[1:], known[1:], strict=True)
         ]
-        outcome = _estimate(sources[0], known[0], reduced, options)
-        return build_fit(outcome, options, sources[0].labels, several), outcome
+        outcome = method.estimate(sources[0], known[0], reduced, options, codes)
+        result = build_fit(outcome, options, tuple(source.n for source in sources), several)
+    return reading_as(result, sources[0].labels, False), outcome
 
 
-def _estimate(target: Source, known: Known, backgrounds: list[Any], options: Options) -> Outcome:
-    if options.method == "paper":
-        return estimate_paper(reduce(target, known, options), backgrounds[0], options)
-    whitened = whiten(target, known, options, guides=[background.levels for background in backgrounds])
-    return estimate_adaptive(whitened, backgrounds, known.rank is not None, options)
+def _refuse_sharing(options: Options) -> None:
+    for name in ("shared_rank", "alpha", "margin"):
+        if options.is_set(name) and (name, options.shared_rank) != ("shared_rank", 0):
+            raise ValueError(f"{name} is not used without a background, when nothing is shared. Leave it out.")
 
 
-def _is_several(background: Any, options: Options, target: Source) -> bool:
+def _is_several(background: Any, method: Method, options: Options, target: Source) -> bool:
     """Tell a list of data sets from one data set written as nested lists."""
     if not isinstance(background, list | tuple):
         return False
     if not background:
-        raise ValueError("background is an empty list. Pass at least one data set.")
+        raise ValueError("background is an empty list. Pass at least one data set, or None.")
     first = background[0]
     nested = isinstance(first, list | tuple) and bool(first) and isinstance(first[0], list | tuple)
     several = isinstance(first, Moments | Prepared) or len(getattr(first, "shape", ())) >= 2
-    several = several or (nested and options.method == "adaptive" and not target.batch)
-    if several and options.method == "paper":
+    several = several or (nested and method.takes_several and not target.batch)
+    if several and not method.takes_several:
         raise ValueError(
             "background is a list of data sets, but the paper's method takes one. Use method='adaptive' for "
             "several backgrounds, or stack the arrays for a batch of fits."
@@ -155,14 +143,19 @@ def _is_several(background: Any, options: Options, target: Source) -> bool:
     return several
 
 
-def _report(result: Fit, options: Options) -> None:
-    status = to_numpy(result.status)
-    if not status.ndim and status & Status.SHARED_RANK_LOWERED:
-        ranks = int(result.target_rank), int(result._each("background_rank")[0])
-        if options.shared_rank is not None and options.shared_rank > min(ranks):
-            raise ValueError(
-                f"shared_rank={options.shared_rank} is impossible: target has rank {ranks[0]} and background has "
-                f"rank {ranks[1]}. Choose at most {min(ranks)}."
-            )
-    warn_of(status, Status, stacklevel=4)
-    warn_of(result._cautions & _WARNED_CAUTIONS, Caution, stacklevel=4)
+def _reported(result: Fit, options: Options) -> Fit:
+    """Cut a single fit's padding, and raise what its user must hear of."""
+    if not result.status.ndim:
+        with full_precision(result.covariance.mean):
+            result, status, cautions = unpadded(result)
+        if not status and not cautions & GRAVE:
+            return result
+        if status & Status.SHARED_RANK_LOWERED and options.shared_rank is not None:
+            ranks = int(result.target_rank), int(each(result.background_rank)[0])
+            if options.shared_rank > min(ranks):
+                raise ValueError(
+                    f"shared_rank={options.shared_rank} is impossible: target has rank {ranks[0]} and background "
+                    f"has rank {ranks[1]}. Choose at most {min(ranks)}."
+                )
+    warn_of(result.cautions, stacklevel=3)
+    return result

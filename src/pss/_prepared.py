@@ -1,17 +1,16 @@
 """A background that is decomposed once and used in many fits."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
-from pss._adaptive.feature_noise import Whitened, whiten
-from pss._backend.arrays import Array, namespace, place
 from pss._backend.precision import full_precision
-from pss._estimate.options import Known, Options, check_known
-from pss._estimate.spectrum import Spectrum, reduce
 from pss._input.datasets import read
-from pss._input.sources import Rows, Source
+from pss._input.scatter import Source
+from pss._methods import method_for
+from pss._steps.known import Known, check_known
+from pss._steps.options import Options, require_known, takes_options
+
+_OPTIONS = ("method", "center", "max_rank", "solver", "seed")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -19,70 +18,51 @@ class Prepared:
     """A decomposed background, made by `pss.prepare`. Pass it to `pss.fit` in place of the data."""
 
     _source: Source
+    _known: Known
     _options: Options
-    _reduced: Spectrum | Whitened
+    _reduced: dict[Any, Any]  # by the order of the features: None for its own, and the last other one
 
     def __repr__(self) -> str:
         return f"Prepared(n={self._source.n}, p={self._source.p}, method={self._options.method!r})"
 
-    def _for_fit(self, source: Source, order: list[int] | None, known: Known, options: Options) -> Any:
-        """Return the decomposition with its features in the order of `source`, if it suits this fit."""
-        for name in ("method", "center"):
-            if (mine := getattr(self._options, name)) != (wanted := getattr(options, name)):
-                raise ValueError(
-                    f"{source.name} was prepared with {name}={mine!r}, but this fit has {name}={wanted!r}. "
-                    "Pass the same value to pss.prepare and pss.fit."
-                )
-        if known.rank is not None or known.noise is not None:
+
+def prepared_source(prepared: Prepared) -> Source:
+    """Return the data that were prepared."""
+    return prepared._source
+
+
+def reduced_for(prepared: Prepared, source: Source, reordered: bool, known: Known, options: Options) -> Any:
+    """Return the decomposition with its features in the order of `source`, if it suits this fit."""
+    for name in ("method", "center"):
+        if (mine := getattr(prepared._options, name)) != (wanted := getattr(options, name)):
             raise ValueError(
-                f"{source.name} is prepared, so its rank and noise level are fixed. Give them to pss.prepare."
+                f"{source.name} was prepared with {name}={mine!r}, but this fit has {name}={wanted!r}. "
+                "Pass the same value to pss.prepare and pss.fit."
             )
-        if source.like.dtype != self._source.like.dtype:
-            raise TypeError(
-                f"{source.name} was prepared in {self._source.like.dtype}, but this fit is in {source.like.dtype}. "
-                "Convert the target, or prepare the background in that type."
-            )
-        if order is None:
-            return self._reduced
-        index = place(np.array(order), source.like)
-
-        def moved(x: Array, axis: int = -1) -> Array:
-            return None if x is None else namespace(x).take(x, index, axis=axis)
-
-        def moved_spectrum(spectrum: Spectrum) -> Spectrum:
-            return spectrum._replace(vectors=moved(spectrum.vectors, -2), mean=moved(spectrum.mean))
-
-        if isinstance(self._reduced, Spectrum):
-            return moved_spectrum(self._reduced)
-        before = self._reduced.source
-        source = replace(source, weight=moved(before.weight))
-        if isinstance(source, Rows) and isinstance(before, Rows):
-            source = replace(source, shift=moved(before.shift))
-        return Whitened(source, moved(self._reduced.levels), None, moved_spectrum(self._reduced.spectrum))
+    if known.rank is not None or known.noise is not None:
+        raise ValueError(f"{source.name} is prepared, so its rank and noise level are fixed. Give them to pss.prepare.")
+    if source.like.dtype != prepared._source.like.dtype:
+        raise TypeError(
+            f"{source.name} was prepared in {prepared._source.like.dtype}, but this fit is in {source.like.dtype}. "
+            "Convert the target, or prepare the background in that type."
+        )
+    key, kept = source.labels if reordered else None, prepared._reduced
+    if (reduced := kept.get(key)) is None:
+        reduced = method_for(prepared._options).reduce(source, prepared._known, prepared._options)
+        for other in [other for other in list(kept) if other is not None]:
+            kept.pop(other, None)
+        kept[key] = reduced
+    return reduced
 
 
-def decompose(source: Source, known: Known, options: Options) -> Any:
-    """Reduce a background in the way that the method needs."""
-    return reduce(source, known, options) if options.method == "paper" else whiten(source, known, options)
-
-
-def prepare(
-    background: Any,
-    *,
-    method: str = "paper",
-    center: bool = True,
-    rank: Any = None,
-    noise: Any = None,
-    max_rank: int | None = None,
-    solver: str = "auto",
-    seed: int = 0,
-) -> Prepared:
+@takes_options(_OPTIONS)
+def prepare(background: Any, *, rank: Any = None, noise: Any = None, **options: Any) -> Prepared:
     """Decompose a background once, for use in many calls of `pss.fit`.
 
     Parameters
     ----------
     background : array, frame, AnnData, sparse matrix or Moments, shape (..., n, p)
-        It is referred to, not copied. The adaptive method reads it again in each fit, so leave it unchanged.
+        It is referred to, not copied. A fit may read it again, so leave it unchanged.
     method, center
         As in `pss.fit`, which must be given the same.
     rank, noise : optional
@@ -94,8 +74,9 @@ def prepare(
     -------
     Prepared
     """
-    options = Options(method=method, center=center, max_rank=max_rank, solver=solver, seed=seed)
-    source = read(background, "background")
-    known = check_known(Known(rank, noise), source, options)
+    require_known(options, ("rank", "noise", *_OPTIONS), "pss.prepare")
+    checked = Options(**options)
+    method, source = method_for(checked), read(background, "background")
     with full_precision(source.like):
-        return Prepared(source, options, decompose(source, known, options))
+        known = check_known(Known(rank, noise), source, checked, method.fewest_eigenvalues)
+        return Prepared(source, known, checked, {None: method.reduce(source, known, checked)})

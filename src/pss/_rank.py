@@ -4,14 +4,15 @@ from typing import Any, NamedTuple
 
 from pss._backend.arrays import Array, has_values, namespace, unboxed
 from pss._backend.precision import full_precision
-from pss._estimate.gamma_noise import bema_gamma
-from pss._estimate.noise import bema0
-from pss._estimate.options import Known, Options, check_known
-from pss._estimate.spectrum import reduce
 from pss._input.datasets import read
 from pss._input.numbers import one_of
-from pss._result.messages import warn_of
-from pss._result.status import FAILED, Status
+from pss._paper.bema0 import FEWEST_EIGENVALUES, bema0
+from pss._paper.bema_gamma import bema_gamma
+from pss._paper.method import spectrum_of
+from pss._result.messages import warn_of_status
+from pss._result.status import FAILED
+from pss._steps.known import Known, check_known
+from pss._steps.options import Options
 
 
 class RankEstimate(NamedTuple):
@@ -59,18 +60,18 @@ def estimate_rank(x: Any, *, method: str = "bema0", center: bool = True, seed: i
     source = read(x, "x")
     # Rank 0 asks for no eigenvectors, and gives tracing a width.
     options = Options(center=center, seed=seed, solver="exact")
-    known = check_known(Known(rank=0), source, options)
+    known = check_known(Known(rank=0), source, options, FEWEST_EIGENVALUES)
     with full_precision(source.like):
-        spectrum = reduce(source, known, options)
+        spectrum = spectrum_of(source, known, options)
         xp, good = namespace(source.like), (spectrum.status & FAILED) == 0
         relative = spectrum.eigenvalues / spectrum.noise[..., None]
         if method == "gamma":
-            selection, shape = bema_gamma(relative, spectrum.n, source.p, options.seed)
+            selection, shape = bema_gamma(relative, source.n - options.center, source.p, options.seed)
         else:
-            selection = bema0(relative, spectrum.n, source.p, None, None)
+            selection = bema0(relative, source.n - options.center, source.p, None, None)
             shape = xp.full_like(spectrum.noise, xp.inf)
         unit = xp.where(good, spectrum.noise, xp.nan)
         members = xp.where(good, selection.rank, 0), selection.noise * unit, selection.threshold * unit, shape
     if has_values(spectrum.status):
-        warn_of(spectrum.status, Status)
+        warn_of_status(spectrum.status, stacklevel=2)
     return RankEstimate(*map(unboxed, (*members, spectrum.status)))

@@ -11,7 +11,8 @@ from pss import rmt
 from pss._backend.arrays import to_numpy
 from pss._input.containers import unwrap
 from pss._input.numbers import one_of, whole_number
-from pss._result.fit import Fit
+from pss._result.fit import Fit, basis_of, require_single
+from pss._result.members import each
 
 __all__ = ["cosines", "loadings", "scores", "spectrum"]
 
@@ -75,7 +76,7 @@ def cosines(fit: Fit, *, background: int = 0, ax: Axes | None = None) -> Axes:
     for part, color, label in [(slice(rank), _MARKED, "shared"), (slice(rank, None), _PLAIN, "not shared")]:
         if len(number[part]):
             ax.bar(number[part], values[part], color=color, label=label)
-    rule = "cutoff" if fit.method == "paper" else f"cutoff for pair {max(rank, 1)}:"
+    rule = "cutoff" if fit.blend is None else f"cutoff for pair {max(rank, 1)}:"
     ax.axhline(cutoff, color=_RULE, linestyle="--", linewidth=1, label=f"{rule} {cutoff:.2f}")
     ax.set(xlabel="principal pair", ylabel="cosine", ylim=(0, 1.05), title=f"Shared rank {rank}")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
@@ -168,7 +169,7 @@ def loadings(
         ax.set_yticks(range(len(names)), map(_literal, names))
         ax.set(xlabel="loading", ylim=(len(names) - 0.5, -0.5), title=title)
         return ax
-    column = to_numpy(fit._basis(onto, whole_number(component, "component") + 1))[:, -1]
+    column = to_numpy(basis_of(fit, onto, whole_number(component, "component") + 1))[:, -1]
     if hasattr(groups, "keys") and fit.feature_names:
         if missing := [name for name in fit.feature_names if name not in groups]:
             raise ValueError(f"groups has no entry for the feature {missing[0]!r}. Give every feature a group.")
@@ -187,11 +188,11 @@ def loadings(
 def _require_fit(fit: Any, what: str) -> None:
     if not isinstance(fit, Fit):
         raise TypeError(f"fit is a {type(fit).__name__}. Pass the result of pss.fit.")
-    fit._require_single(f"pss.plot.{what}")
+    require_single(fit, f"pss.plot.{what}")
 
 
 def _member(fit: Fit, name: str, background: int) -> Any:
-    choices = fit._each(name)
+    choices = each(getattr(fit, name))
     if whole_number(background, "background") >= len(choices):
         raise ValueError(f"background={background}, but the fit has {len(choices)}. Count them from 0.")
     value = choices[background]

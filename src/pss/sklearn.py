@@ -1,22 +1,26 @@
 """scikit-learn estimators: a covariance estimator and a transformer."""
 
 import warnings
+from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from pss._estimate.options import FEWEST_EIGENVALUES, split_known
+from pss._steps.options import KEYWORDS, Keywords, Options
+from pss._steps.known import split_known
+from pss._methods import method_for
+from pss._result.fit import basis_of
 from pss._fit import fit as fit_model
 from pss._input.containers import is_sparse
 from pss._input.datasets import read
 from pss._input.labels import Labels, matching_order
 from pss._input.numbers import whole_number
 from pss._input.points import map_rows, read_points
-from pss._input.sources import Rows
+from pss._input.rows import Rows
 from pss._linalg.factored import scores
-from pss._prepared import Prepared
+from pss._prepared import Prepared, prepared_source
 
 __all__ = ["PSSCovariance", "PSSTransformer"]
 
@@ -24,45 +28,18 @@ _SHARED_DOC = """background : data set, or list of data sets, optional
         Anything that `pss.fit` takes. Cross-validation leaves it whole, but a `Pipeline` does not transform
         it. Without one here or in `fit`, the estimate uses X alone.
     method, center, ranks, noise, shared_rank, alpha, margin, spikes, max_rank, solver, seed
-        As in `pss.fit`. Data with under four rows or columns, too few to measure the noise, get
-        their smallest sample eigenvalue as its level."""
-_FIT_OPTIONS = ("method", "center", "shared_rank", "alpha", "margin", "spikes", "max_rank", "solver", "seed")
+        As in `pss.fit`. Under the paper's method, data with under four rows or columns, too few to
+        measure the noise, get the level that their smallest sample eigenvalue suggests."""
 _FLOATS = [np.float64, np.float32]
 
 
-class _PSSEstimator(BaseEstimator):
+@dataclass(eq=False, repr=False)
+class _PSSEstimator(Keywords, BaseEstimator):
     """The parameters and the fit that both estimators share."""
 
     __metadata_request__fit: ClassVar[dict[str, bool]] = {"background": True}
 
-    def __init__(
-        self,
-        background: Any = None,
-        *,
-        method: str = "paper",
-        center: bool = True,
-        ranks: Any = None,
-        noise: Any = None,
-        shared_rank: int | None = None,
-        alpha: float | None = None,
-        margin: float | str = 0.0,
-        spikes: str = "sample",
-        max_rank: int | None = None,
-        solver: str = "auto",
-        seed: int = 0,
-    ) -> None:
-        self.background = background
-        self.method = method
-        self.center = center
-        self.ranks = ranks
-        self.noise = noise
-        self.shared_rank = shared_rank
-        self.alpha = alpha
-        self.margin = margin
-        self.spikes = spikes
-        self.max_rank = max_rank
-        self.solver = solver
-        self.seed = seed
+    background: Any = None
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -94,18 +71,17 @@ class _PSSEstimator(BaseEstimator):
                 stacklevel=2,
             )
         backgrounds = self._aligned(self.background if background is None else background)
-        known = split_known(self.ranks, self.noise, 1 + max(len(backgrounds), 1))
-        ranks, noise = [side.rank for side in known], [side.noise for side in known]
-        for i, data in enumerate([target, *backgrounds]):
-            if noise[i] is None and min(getattr(data, "shape", (np.inf,))) < FEWEST_EIGENVALUES + self.center:
-                noise[i] = _smallest_eigenvalue(data, self.center)
         _warn_if_untransformed(target, backgrounds)
-        if not backgrounds:
-            # Any background without spikes leaves the target's own estimate.
-            backgrounds, ranks[1], noise[1] = [np.eye(2, target.shape[1], dtype=target.dtype)], 0, 1.0
-        options = {name: getattr(self, name) for name in _FIT_OPTIONS}
-        given = backgrounds[0] if len(backgrounds) == 1 else backgrounds
-        self.fit_ = fit_model(target, given, ranks=ranks, noise=noise, **options)
+        options = {name: getattr(self, name) for name in KEYWORDS}
+        known = split_known(self.ranks, self.noise, 1 + max(len(backgrounds), 1))[: 1 + len(backgrounds)]
+        options |= {"ranks": [side.rank for side in known], "noise": [side.noise for side in known]}
+        fewest = method_for(Options(method=self.method)).fewest_eigenvalues
+        for i, data in enumerate([target, *backgrounds]):
+            if options["noise"][i] is None and min(getattr(data, "shape", (np.inf,))) < fewest + self.center:
+                options["noise"][i] = _rough_noise(data, self.center, fewest)
+        if not backgrounds:  # a search may try these with and without one
+            options |= {name: getattr(Keywords, name) for name in ("shared_rank", "alpha", "margin")}
+        self.fit_ = fit_model(target, backgrounds[0] if len(backgrounds) == 1 else backgrounds or None, **options)
         self.location_ = self.fit_.covariance.mean
         return self
 
@@ -119,7 +95,7 @@ class _PSSEstimator(BaseEstimator):
         wanted = None if names is None else Labels(tuple(names), "pandas")
         aligned = []
         for data in background if several else [background]:
-            source = data._source if isinstance(data, Prepared) else read(data, "background")
+            source = prepared_source(data) if isinstance(data, Prepared) else read(data, "background")
             order = matching_order(wanted, source.labels, "background", "X")
             if isinstance(source, Rows) and not isinstance(data, Prepared):
                 data = source.data if order is None else source.reordered(order, wanted).data
@@ -190,6 +166,7 @@ class PSSCovariance(_PSSEstimator):
         return self.fit_.covariance.mahalanobis(points)
 
 
+@dataclass(eq=False, repr=False, kw_only=True)
 class PSSTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _PSSEstimator):
     """Scores on what is distinct to a target, on what it shares with a background, or on their contrast.
 
@@ -208,28 +185,8 @@ class PSSTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _PSSEsti
     components_ : ndarray, shape (n_components, p)
     """
 
-    def __init__(
-        self,
-        background: Any = None,
-        *,
-        n_components: int | None = None,
-        onto: str = "distinct",
-        method: str = "paper",
-        center: bool = True,
-        ranks: Any = None,
-        noise: Any = None,
-        shared_rank: int | None = None,
-        alpha: float | None = None,
-        margin: float | str = 0.0,
-        spikes: str = "sample",
-        max_rank: int | None = None,
-        solver: str = "auto",
-        seed: int = 0,
-    ) -> None:
-        given = locals()
-        super().__init__(background, ranks=ranks, noise=noise, **{name: given[name] for name in _FIT_OPTIONS})
-        self.n_components = n_components
-        self.onto = onto
+    n_components: int | None = None
+    onto: str = "distinct"
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -239,7 +196,7 @@ class PSSTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _PSSEsti
     def fit(self, X: Any, y: Any = None, *, background: Any = None) -> Self:
         """Fit to a target; the arguments are those of `PSSCovariance.fit`."""
         super().fit(X, background=background)
-        found = self.fit_._basis(self.onto, None).T
+        found = basis_of(self.fit_, self.onto, None).T
         wanted = len(found) if self.n_components is None else whole_number(self.n_components, "n_components", 1)
         if wanted > len(found):
             warnings.warn(
@@ -271,12 +228,13 @@ for _estimator in (PSSCovariance, PSSTransformer):
     _estimator.__doc__ = (_estimator.__doc__ or "").replace("{shared}", _SHARED_DOC)
 
 
-def _smallest_eigenvalue(data: Any, center: bool) -> float | None:
+def _rough_noise(data: Any, center: bool, fewest: int) -> float | None:
     """Return a noise level for data too small to estimate one, or None if they are large enough."""
     rows = data.toarray() if is_sparse(data) else np.asarray(data)
-    if min(len(rows) - center, rows.shape[1]) >= FEWEST_EIGENVALUES:
+    if min(len(rows) - center, rows.shape[1]) >= fewest:
         return None
-    values = np.linalg.svdvals(rows - rows.mean(axis=0) * center) ** 2 / max(len(rows) - center, 1)
+    # With fewer rows than features, a noise eigenvalue is about p / n times the level.
+    values = np.linalg.svdvals(rows - rows.mean(axis=0) * center) ** 2 / max(len(rows) - center, rows.shape[1])
     resolved = values[values > 1e-6 * values[0]]
     return float(resolved[-1]) if len(resolved) else 1.0
 

@@ -7,10 +7,10 @@ import torch
 import torch.distributed as dist
 
 from pss._backend.arrays import Array, backend_name, to_numpy
-from pss._input.moments import Moments
+from pss._input.moments import Moments, moved
 from pss._linalg.factored import scores, squared_distance, whiten_rows
-from pss._result.covariance import Covariance
-from pss._result.fit import Fit
+from pss._result.covariance import Covariance, parts_of
+from pss._result.fit import Fit, basis_of
 
 __all__ = ["Mahalanobis", "Projection", "Whitening", "merge_distributed"]
 
@@ -68,7 +68,7 @@ class Projection(_Buffered):
         if fit is not None and not isinstance(fit, Fit):
             raise TypeError(f"fit is a {type(fit).__name__}. Pass the result of pss.fit.")
         mean = _covariance_parts(fit)["mean"]
-        super().__init__({"mean": mean, "basis": None if fit is None else fit._basis(onto, components)})
+        super().__init__({"mean": mean, "basis": None if fit is None else basis_of(fit, onto, components)})
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
         """Return the centred scores."""
@@ -118,7 +118,7 @@ def _covariance_parts(fit: Fit | Covariance | None) -> dict[str, Array]:
         raise TypeError(f"fit is a {type(fit).__name__}. Pass the result of pss.fit, or one of its covariances.")
     if covariance.mean.ndim > 1:
         raise ValueError(f"fit is a batch of {covariance.shape[:-2]}, but a module holds one. Fit one member.")
-    return dict(zip(names, covariance._parts, strict=True))
+    return dict(zip(names, parts_of(covariance), strict=True))
 
 
 def _own_tensor(array: Array) -> torch.Tensor:
@@ -162,7 +162,7 @@ def merge_distributed(moments: Moments, group: Any = None) -> Moments:
         return _Slot(tuple(array.shape), own[-1].dtype, own[-1].device.type, backend_name(array))
 
     outlines: list[Any] = [None] * dist.get_world_size(group)
-    dist.all_gather_object(outlines, moments._map(describe), group)
+    dist.all_gather_object(outlines, moved(moments, describe), group)
     if any(outline.p is not None and outline._like.backend not in ("torch", "numpy") for outline in outlines):
         raise TypeError("moments must hold Torch tensors or NumPy arrays. Convert the batches.")
 
@@ -177,5 +177,5 @@ def merge_distributed(moments: Moments, group: Any = None) -> Moments:
                 dist.broadcast(tensor, rank, group)
             return tensor if slot.backend == "torch" else tensor.numpy()
 
-        merged.merge(outline._map(exchange))
+        merged.merge(moved(outline, exchange))
     return merged

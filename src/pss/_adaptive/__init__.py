@@ -1,1 +1,1 @@
-"""The steps that `method="adaptive"` adds to the paper's."""
+"""The adaptive method: the steps that are its own."""

@@ -29,7 +29,7 @@ def require_memory(shape: tuple[int, ...], like: Array, what: str, remedy: str) 
 
 def _capacity(like: Array) -> float:
     if on_cpu(like):
-        return _host_capacity()
+        return host_capacity()
     name = backend_name(like)
     if name == "cupy":
         return float(like.device.mem_info[1])
@@ -37,10 +37,10 @@ def _capacity(like: Array) -> float:
         return float(sys.modules["torch"].cuda.mem_get_info(like.device)[1])
     if name == "jax" and has_values(like):
         return float((next(iter(like.devices())).memory_stats() or {}).get("bytes_limit", math.inf))
-    return _host_capacity()
+    return host_capacity()
 
 
-def _host_capacity() -> float:
+def host_capacity() -> float:
     limits = [2.0**40]  # stands in where the system does not tell
     with suppress(AttributeError, ValueError):
         limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]

@@ -6,7 +6,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, fields
 from typing import Any, ParamSpec, TypeVar
 
-from pss._backend.arrays import Array, backend_name, has_values
+import numpy as np
+
+from pss._backend.arrays import Array, backend_name, has_values, on_cpu
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -92,6 +94,15 @@ def fused(function: Callable[P, T]) -> Callable[P, T]:
 def padded_width(width: int, like: Array) -> int:
     """Round a width up for JAX, which would otherwise compile every step again for each new rank."""
     return -(-width // 8) * 8 if backend_name(like) == "jax" else width
+
+
+def first_columns(x: Array, count: int) -> Array:
+    """Return ``x[..., :count]``. JAX would compile each new slice, so on a CPU its memory is viewed directly."""
+    if count >= x.shape[-1]:
+        return x
+    if backend_name(x) == "jax" and has_values(x) and on_cpu(x) and len(x.devices()) == 1:
+        return sys.modules["jax"].device_put(np.asarray(x)[..., :count], x.sharding if x.committed else None)
+    return x[..., :count]
 
 
 def can_branch(x: Array) -> bool:

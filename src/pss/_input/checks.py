@@ -6,7 +6,7 @@ import numpy as np
 
 from pss._backend.arrays import Array, backend_name, device_of, namespace, to_numpy
 from pss._input.labels import some
-from pss._input.sources import Rows
+from pss._input.rows import Rows
 
 
 def require_same_place(x: Array, name: str, reference: Array, reference_name: str) -> None:
@@ -44,7 +44,7 @@ def refuse_non_finite(rows: Rows) -> NoReturn:
     xp = namespace(rows.like)
     total, where, kind = 0, None, ""
     columns = np.zeros(rows.p, dtype=bool)
-    for span, block in Rows(rows.name, rows.data, rows.like).blocks(columns=False):
+    for span, block in rows.as_given().blocks(columns=False):
         bad = ~xp.isfinite(block)
         if not bool(xp.any(bad)):
             continue

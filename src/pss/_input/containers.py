@@ -115,7 +115,7 @@ def _refuse_saved_index(names: tuple[Any, ...], argument: str) -> None:
 
 
 def _from_pandas(x: Any, argument: str) -> Table:
-    labels = unique_labels(x.columns.tolist(), "pandas", argument)
+    labels = unique_labels(x.columns, argument)
     kinds = [getattr(dtype, "kind", "O") for dtype in x.dtypes]
     _refuse_columns(
         [name for name, kind in zip(labels.names, kinds, strict=True) if kind not in "biuf"],
@@ -142,4 +142,4 @@ def _from_anndata(x: Any, argument: str) -> Table:
         raise TypeError(f"{argument} is an AnnData object backed by a file. Load it with .to_memory().")
     if x.X is None:
         raise ValueError(f"{argument} is an AnnData object without .X. Pass one of its layers, as .to_df(layer).")
-    return Table(_numbers(x.X, argument), unique_labels(x.var_names.tolist(), "pandas", argument), x.obs_names)
+    return Table(_numbers(x.X, argument), unique_labels(x.var_names, argument), x.obs_names)

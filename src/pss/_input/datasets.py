@@ -9,14 +9,15 @@ from pss._backend.arrays import detached, namespace
 from pss._input.checks import require_features, require_same_place
 from pss._input.containers import is_sparse, unwrap
 from pss._input.labels import matching_order
-from pss._input.moments import Moments
-from pss._input.sources import Rows, Source, float_like
+from pss._input.moments import Moments, source_of
+from pss._input.rows import Rows, float_like
+from pss._input.scatter import Source
 
 
 def read(x: Any, name: str) -> Source:
     """Return one data set."""
     if isinstance(x, Moments):
-        return x._source(name)
+        return source_of(x, name)
     values, labels, index = unwrap(x, name)
     if values.ndim < 2:
         raise ValueError(

@@ -20,6 +20,16 @@ class Labels:
 
     names: tuple[Any, ...]
     library: str
+    levels: tuple[Any, ...] = (None,)  # the name of each level of a pandas axis
+
+    def axis(self) -> Any:
+        """Return the names as the frame's library holds them."""
+        if self.library != "pandas":
+            return list(self.names)
+        pandas = importlib.import_module("pandas")
+        if len(self.levels) > 1:
+            return pandas.MultiIndex.from_tuples(self.names, names=self.levels)
+        return pandas.Index(list(self.names), name=self.levels[0])
 
     def series(self, values: np.ndarray, title: str) -> Any:
         """Name the entries of a vector, shape (p,)."""
@@ -29,16 +39,16 @@ class Labels:
     def table(self, values: np.ndarray, columns: Sequence[str]) -> Any:
         """Name the rows of a matrix, shape (p, k). Polars has no index, so it gets a `feature` column."""
         if self.library == "pandas":
-            return frame("pandas", values, columns, list(self.names))
+            return data_frame("pandas", values, columns, self.axis())
         named = {"feature": list(self.names), **dict(zip(columns, values.T, strict=True))}
         return importlib.import_module("polars").DataFrame(named)
 
 
-def frame(library: str, values: np.ndarray, columns: Sequence[Any], index: Any) -> Any:
+def data_frame(library: str, values: np.ndarray, columns: Sequence[Any], index: Any) -> Any:
     """Build a pandas or Polars frame from a matrix."""
     module = importlib.import_module(library)
     if library == "pandas":
-        return module.DataFrame(values, columns=list(columns), index=index)
+        return module.DataFrame(values, columns=columns, index=index)
     return module.DataFrame({str(name): column for name, column in zip(columns, values.T, strict=True)})
 
 
@@ -49,13 +59,13 @@ def some(names: Iterable[Any]) -> str:
     return ", ".join(_SHORT.repr(name) for name in names[:_SHOWN]) + more
 
 
-def unique_labels(names: Iterable[Any], library: str, argument: str) -> Labels:
-    """Refuse names that could not be matched without guessing."""
-    names = tuple(names)
+def unique_labels(axis: Any, argument: str) -> Labels:
+    """Read a pandas axis, refusing names that could not be matched without guessing."""
+    names = tuple(axis.tolist())
     if len(set(names)) < len(names):
         repeated = [name for name, times in Counter(names).items() if times > 1]
         raise ValueError(f"{argument} has duplicated column names: {some(repeated)}. Rename or drop the copies.")
-    return Labels(names, library)
+    return Labels(names, "pandas", tuple(axis.names))
 
 
 def matching_order(wanted: Labels | None, given: Labels | None, argument: str, reference: str) -> list[int] | None:
@@ -77,3 +87,17 @@ def matching_order(wanted: Labels | None, given: Labels | None, argument: str, r
     faults = [f"lacks the columns {some(missing)} that {reference} has"] if missing else []
     faults += [f"has the columns {some(extra)}, which are missing from {reference}"] if extra else []
     raise ValueError(f"{argument} {' and '.join(faults)}. Select the same columns in both.")
+
+
+def along_rows(values: Any, index: Any, argument: str, reference: str) -> Any:
+    """Put a pandas Series in the order of a frame's rows. Anything else goes by position."""
+    if index is None or not hasattr(values, "reindex") or values.index.equals(index):
+        return values
+    if values.index.is_unique and index.isin(values.index).all():
+        return values.reindex(index)
+    if len(values) == len(index) and list(values.index) == list(range(len(values))):
+        return values  # it was never given an index
+    raise ValueError(
+        f"{argument} is a Series whose index does not match the rows of {reference}: {some(values.index)} against "
+        f"{some(index)}. Give it the same index, or pass .to_numpy() to go by position."
+    )

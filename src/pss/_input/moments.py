@@ -13,7 +13,9 @@ from pss._input.checks import refuse_non_finite, require_features, require_same_
 from pss._input.containers import is_sparse, unwrap
 from pss._input.labels import Labels, matching_order
 from pss._input.numbers import whole_number
-from pss._input.sources import Rows, Scatter, Source, float_like
+from pss._input.rows import Rows, float_like
+from pss._input.sampling import Sample, sampled, united
+from pss._input.scatter import Scatter, Source
 from pss._input.sums import Sums, with_rows
 from pss._linalg.masks import filled
 
@@ -21,9 +23,9 @@ from pss._linalg.masks import filled
 class Moments:
     """A data set gathered batch by batch, which `pss.fit` takes for either side.
 
-    The rows are kept while there are fewer than p of them, and a p x p scatter matrix after that, so
-    memory is O(p min(n, p)). Everything stays on the batches' device. Sums are taken about the mean and
-    accumulated in float64 where the device has it.
+    The rows are kept while there are fewer than p of them, and a p x p scatter matrix after that, beside a
+    sample of 1,000 rows for the adaptive method to hold out. Everything stays on the batches' device. Sums
+    are taken about the mean and accumulated in float64 where the device has it.
 
     Attributes
     ----------
@@ -32,6 +34,8 @@ class Moments:
     p : int or None
         The features; None before the first batch.
     """
+
+    _sample: Sample | None = None  # also for a pickle that predates it
 
     def __init__(self) -> None:
         self._like: Array = None
@@ -106,13 +110,15 @@ class Moments:
         other._require_mean()
         order = matching_order(self._labels, other._labels, "other", "the earlier data")
         grown = self._widened(other._like, other._p, other._labels, "other", (other._p,))
-        pending, sums = other._pending, other._sums
+        pending, sums, sample = other._pending, other._sums, other._sample
         if order is not None:
             pending = tuple(rows[:, order] for rows in pending)
             sums = sums and Sums(sums.n, sums.origin[:, order], sums.first[:, order], sums.second[order][:, order])
+            sample = sample and Sample(sample.rows[:, order], sample.keys)
         with full_precision(grown._like):
             if sums is not None:
                 grown._sums = sums if grown._sums is None else grown._sums.plus(sums)
+                grown._sample = united(grown._sample, sample)
             for rows in pending:
                 grown._absorb(Rows("other", rows, grown._like))
         self.__dict__ = grown.__dict__
@@ -229,31 +235,38 @@ class Moments:
             if sum(part.shape[0] for part in self._pending) < rows.p:
                 return
             rows, self._pending = Rows(rows.name, xp.concat(self._pending, axis=0), self._like), ()
-        self._sums = with_rows(self._sums, rows)
+        self._add(rows)
 
-    def _source(self, name: str) -> Source:
-        """Return the data set for `pss.fit`."""
-        if self.n == 0:
-            raise ValueError(f"{name} is a Moments with no rows. Add some with update or from_batches.")
-        xp, sums = namespace(self._like), self._sums
-        rows = Rows(name, xp.concat(self._pending, axis=0), self._like, self._labels) if self._pending else None
-        if sums is None:
-            assert rows is not None
-            return rows
-        with full_precision(self._like):
-            sums = sums if rows is None else with_rows(sums, rows)
-            offset = sums.first / sums.n
-            covariance = (sums.second - sums.first.mT * offset) / max(sums.n - 1, 1)
-            mean = (sums.origin + offset)[0, :] if self._mean_known else None
-        return Scatter(name, covariance, mean, sums.n, self._like, self._labels)
+    def _add(self, rows: Rows) -> None:
+        start, self._sums = self._sums.n if self._sums else 0, with_rows(self._sums, rows)
+        self._sample = sampled(rows, start, self._sample)
 
-    def _map(self, function: Callable[[Array], Array]) -> Self:
-        """Return a copy with every array moved by `function`."""
-        moved, sums = copy.copy(self), self._sums
-        moved._like = None if self._like is None else function(self._like)
-        moved._pending = tuple(function(rows) for rows in self._pending)
-        moved._sums = sums and Sums(sums.n, function(sums.origin), function(sums.first), function(sums.second))
-        return moved
+
+def source_of(moments: Moments, name: str) -> Source:
+    """Return the data set for `pss.fit`."""
+    whole = copy.copy(moments)
+    if whole.n == 0:
+        raise ValueError(f"{name} is a Moments with no rows. Add some with update or from_batches.")
+    with full_precision(whole._like):
+        if whole._pending:
+            rows = Rows(name, namespace(whole._like).concat(whole._pending, axis=0), whole._like, whole._labels)
+            if whole._sums is None:
+                return rows
+            whole._add(rows)
+        assert whole._sums is not None
+        covariance, mean = whole._sums.covariance_and_mean()
+    sample = whole._sample or (None, ())
+    return Scatter(name, covariance, mean if whole._mean_known else None, whole._sums.n, whole._like, whole._labels, *sample)
+
+
+def moved(moments: Moments, function: Callable[[Array], Array]) -> Moments:
+    """Return a copy with `function` applied to every array, always in the same order."""
+    result, sums, sample = copy.copy(moments), moments._sums, moments._sample
+    result._like = None if moments._like is None else function(moments._like)
+    result._pending = tuple(function(rows) for rows in moments._pending)
+    result._sums = sums and Sums(sums.n, function(sums.origin), function(sums.first), function(sums.second))
+    result._sample = sample and Sample(function(sample.rows), sample.keys)
+    return result
 
 
 def _one_row(mean: Any) -> Any:

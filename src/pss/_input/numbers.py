@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pss._backend.arrays import has_values, is_array, to_numpy
+from pss._backend.arrays import Array, has_values, is_array, place, to_numpy
 
 
 def host_numbers(value: Any, name: str, kinds: str, expected: str) -> np.ndarray:
@@ -52,3 +52,33 @@ def switch(value: Any, name: str) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False; got {value!r}.")
     return bool(value)
+
+
+def batch_index(index: Any, batch: tuple[int, ...], like: Array) -> tuple[Any, ...]:
+    """Return an index of the batch axes alone, checked here since JAX and CuPy let a wrong one pass."""
+    if not batch:
+        raise TypeError("This is a single fit, which has no members. Use it as it is.")
+    parts = list(index) if isinstance(index, tuple) else [index]
+    for at, part in enumerate(parts):
+        if part is Ellipsis:
+            parts[at : at + 1] = [slice(None)] * (len(batch) - len(parts) + 1)
+            break
+    if len(parts) > len(batch):
+        raise IndexError(f"The index has {len(parts)} parts, but the batch has the shape {batch}. Give fewer.")
+    checked = []
+    for part, size in zip(parts, batch, strict=False):
+        if not isinstance(part, slice):
+            part = host_numbers(part, "The index of a fit", "iub", "whole numbers, slices or a mask")
+        try:
+            chosen = np.arange(size)[part]
+        except IndexError as error:
+            raise IndexError(f"The batch has the shape {batch}: {error}.") from None
+        if not chosen.size or chosen.ndim > 1:
+            raise IndexError(f"The index must choose at least one member along an axis; got the shape {chosen.shape}.")
+        if isinstance(part, slice) and (part.step or 1) > 0:
+            checked.append(slice(*part.indices(size)))
+        else:
+            checked.append(place(chosen, like) if chosen.ndim else int(chosen))
+    if sum(not isinstance(part, slice | int) for part in checked) and len(checked) > 1:
+        raise IndexError("A list, mask or reversed slice must be the only index of a fit. Take one axis at a time.")
+    return tuple(checked)

@@ -7,8 +7,8 @@ from pss._backend.arrays import Array, constant, has_values, namespace, on_cpu
 from pss._backend.precision import full_precision
 from pss._input.checks import refuse_non_finite, require_features, require_same_place
 from pss._input.containers import is_sparse, unwrap
-from pss._input.labels import Labels, frame, matching_order
-from pss._input.sources import Rows, float_like
+from pss._input.labels import Labels, data_frame, matching_order
+from pss._input.rows import Rows, float_like
 from pss._linalg.masks import join
 
 
@@ -54,4 +54,4 @@ def like_input(values: Array, rows: Rows, single: bool, columns: Sequence[Any] |
         return values[..., 0, :]
     if rows.labels is None or columns is None or values.ndim != 2:
         return values
-    return frame(rows.labels.library, values, columns, rows.index)
+    return data_frame(rows.labels.library, values, columns, rows.index)

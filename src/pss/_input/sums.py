@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 from pss._backend.arrays import Array, namespace, widest_float
 from pss._input.checks import refuse_non_finite
-from pss._input.sources import Rows
+from pss._input.rows import Rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +24,11 @@ class Sums:
             half = step.mT * (other.first + other.n / 2 * step)
             first, second = first + other.n * step, second + half + half.mT
         return Sums(self.n + other.n, self.origin, first, second)
+
+    def covariance_and_mean(self) -> tuple[Array, Array]:
+        """Return the covariance matrix, with divisor n - 1, and the mean, (p,)."""
+        offset = self.first / self.n
+        return (self.second - self.first.mT * offset) / max(self.n - 1, 1), (self.origin + offset)[0, :]
 
 
 def with_rows(sums: Sums | None, rows: Rows) -> Sums:

@@ -1,5 +1,7 @@
 """Products with a matrix N^(1/2) (I + W diag(e) W') N^(1/2), where N is diagonal and W is orthonormal."""
 
+import functools
+
 from pss._backend.arrays import Array, namespace
 
 
@@ -24,3 +26,24 @@ def squared_distance(rows: Array, mean: Array, noise: Array, basis: Array, exces
 def scores(rows: Array, mean: Array, basis: Array) -> Array:
     """Return the centred rows' coordinates, (..., n, k), along the columns of `basis`."""
     return namespace(rows).matmul(rows - mean[..., None, :], basis)
+
+
+def anomaly_ratio(own: Array, backgrounds: list[Array], p: Array) -> Array:
+    """Return the squared distance from the target over the root of that from the nearest background, each over p."""
+    if not backgrounds:
+        return own / p
+    return own / (p * (1 + functools.reduce(namespace(own).minimum, backgrounds))) ** 0.5
+
+
+def anomaly_scores(rows: Array, models: list[tuple[Array, Array, Array, Array]]) -> Array:
+    """Score rows, (..., n, p), under the target's model and then each background's."""
+    own, *backgrounds = (squared_distance(rows, *parts) for parts in models)
+    return anomaly_ratio(own, backgrounds, rows.shape[-1])
+
+
+def conformal_p_value(scores: Array, reference: Array, weights: Array) -> Array:
+    """Return the weighted share, (..., n), of the `reference` scores, (..., m), and one more that reach each score."""
+    xp = namespace(scores)
+    reached = xp.astype(reference[..., None, :] >= scores[..., None], scores.dtype) @ xp.astype(weights[..., None], scores.dtype)
+    share = (1 + reached[..., 0]) / (1 + xp.sum(weights, axis=-1, keepdims=True))
+    return xp.where(xp.isnan(scores), scores, xp.minimum(share, 1.0))

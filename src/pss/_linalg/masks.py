@@ -1,5 +1,6 @@
 """Ranks differ across a batch, so a rank is a mask over a fixed width. These are the moves on such masks."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -76,3 +77,13 @@ def join(parts: list[Array], axis: int = -1, core: int = 2) -> Array:
     xp = namespace(parts[0])
     batch = np.broadcast_shapes(*(tuple(part.shape[:-core]) for part in parts))
     return xp.concat([xp.broadcast_to(part, (*batch, *part.shape[-core:])) for part in parts], axis=axis)
+
+
+def take_rows(matrix: Array, index: Array) -> Array:
+    """Return the rows of (..., n, p) at `index`, (..., k), broadcasting the batch axes."""
+    xp = namespace(matrix)
+    *batch, n, p = matrix.shape
+    if batch:
+        index = index + xp.reshape(positions(math.prod(batch), index) * n, (*batch, 1))
+    chosen = xp.take(xp.reshape(matrix, (-1, p)), xp.reshape(index, (-1,)), axis=0)
+    return xp.reshape(chosen, (*index.shape, p))

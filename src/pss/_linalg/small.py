@@ -31,6 +31,18 @@ def inverse_root(values: Array, keep: Array) -> Array:
     return as_type(keep, values) / xp.sqrt(xp.where(keep, xp.maximum(values, smallest(values)), 1.0))
 
 
+def finite_or_zero(x: Array) -> Array:
+    """Zero what is not finite. LAPACK raises for a whole batch on one such member, which `status` reports."""
+    xp = namespace(x)
+    return xp.where(xp.isfinite(x), x, 0.0)
+
+
+def safe_eigh(matrix: Array) -> tuple[Array, Array]:
+    """Decompose a positive semi-definite matrix, largest first, whatever a failed member holds."""
+    values, vectors = falling_eigh(finite_or_zero(matrix))
+    return namespace(values).maximum(values, 0.0), vectors
+
+
 def padded_eigh(matrix: Array, live: Array) -> tuple[Array, Array]:
     """Decompose a positive semi-definite matrix whose rows and columns outside `live` are zero.
 
@@ -102,3 +114,8 @@ def fix_signs(basis: Array) -> Array:
     xp = namespace(basis)
     flipped = xp.max(basis, axis=-2, keepdims=True) < -xp.min(basis, axis=-2, keepdims=True)
     return basis * (1 - 2 * as_type(flipped, basis))
+
+
+def resolved(values: Array, largest: Array | None = None) -> Array:
+    """Tell which falling eigenvalues are more than the rounding of the `largest`, by default their first."""
+    return values > 100 * epsilon(values) * (values[..., :1] if largest is None else largest)

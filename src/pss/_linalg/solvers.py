@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from pss._backend.arrays import Array, epsilon, has_values, namespace
+from pss._backend.kernels import Eigensystem
 from pss._backend.random import fixed_normals
 from pss._backend.tracing import branch, can_branch, fused
 from pss._linalg.filtering import exact_eigensystem
@@ -66,7 +67,12 @@ def solve(problem: Problem, iterative: bool, seed: int) -> Eigenpairs:
 
 
 def _exact(problem: Problem, fell_back: bool) -> Eigenpairs:
-    values, leading = exact_eigensystem(problem.matrix)
+    return select_from(exact_eigensystem(problem.matrix), problem, fell_back)
+
+
+def select_from(eigensystem: Eigensystem, problem: Problem, fell_back: bool = False) -> Eigenpairs:
+    """Answer a problem whose matrix has been decomposed."""
+    values, leading = eigensystem
     selection = problem.select(values)
     flag = filled(fell_back, values.shape[:-1], values[..., 0] > 0)
     return Eigenpairs(values, leading(problem.width(selection.rank)), selection, flag)

@@ -4,7 +4,7 @@ from pss._backend.arrays import Array, epsilon, namespace
 from pss._backend.tracing import fused
 from pss._linalg.masks import join
 from pss._linalg.small import column_squares, fix_signs, inverse_root, orthonormaliser, padded_eigh
-from pss._result.covariance import Covariance
+from pss._result.covariance import Covariance, times_power
 
 
 @fused
@@ -24,9 +24,11 @@ def contrast_basis(spanning: list[Array], target: Covariance, backgrounds: list[
         # noisy features ahead of any structure.
         level = xp.mean(covariance.noise, axis=-1, keepdims=True)
         swap = pattern - covariance.noise / level
-        matrix = (covariance._power(span.mT, 1) / level[..., None] + span.mT * swap[..., None, :]) @ span
+        matrix = (times_power(covariance, span.mT, 1) / level[..., None] + span.mT * swap[..., None, :]) @ span
         return xp.where(xp.isfinite(matrix), matrix, 0.0)  # a failed member must not stop the batch
 
+    if not backgrounds:  # against the target's own noise
+        backgrounds = [Covariance(target.noise, target.basis[..., :1], 0 * target.excess[..., :1], target.mean)]
     levels = [xp.mean(covariance.noise, axis=-1)[..., None, None] for covariance in backgrounds]
     shares = [xp.where(xp.isfinite(level), level / sum(levels), 0.0) for level in levels]
     values, vectors = padded_eigh(sum(s * restricted(c) for s, c in zip(shares, backgrounds, strict=True)), live)

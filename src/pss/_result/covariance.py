@@ -1,7 +1,7 @@
 """A covariance matrix held as a diagonal plus a low-rank part."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -46,6 +46,7 @@ class Covariance:
     excess: Array
     mean: Array
     _labels: Labels | None = field(default=None, metadata=STATIC)
+    _scores_gaps: bool = field(default=False, metadata=STATIC)
 
     __array_ufunc__ = None  # makes NumPy leave ``x @ covariance`` to us
     __pandas_priority__ = 5000
@@ -115,7 +116,7 @@ class Covariance:
         array, shape (...) or (..., n)
         """
         rows, single = read_points(x, "x", self.mean, self._labels)
-        distances = map_rows(lambda block: squared_distance(block, *self._parts)[..., None], rows)
+        distances = map_rows(lambda block: squared_distance(block, *parts_of(self))[..., None], rows)
         return unboxed(like_input(distances, rows, single, None)[..., 0])
 
     def log_prob(self, x: Any) -> Array:
@@ -145,8 +146,8 @@ class Covariance:
         array or frame, shape (..., p) or (..., n, p)
         """
         rows, single = read_points(x, "x", self.mean, self._labels)
-        white = map_rows(lambda block: whiten_rows(block, *self._parts), rows)
-        return like_input(white, rows, single, rows.labels.names if rows.labels else None)
+        white = map_rows(lambda block: whiten_rows(block, *parts_of(self)), rows)
+        return like_input(white, rows, single, rows.labels and rows.labels.axis())
 
     def sample(self, n: int, *, seed: int = 0) -> Array:
         """Draw from the Gaussian with this covariance and `mean`, on this backend and device.
@@ -180,7 +181,7 @@ class Covariance:
         """
         xp = namespace(self.mean)
         with full_precision(self.mean):
-            weights = self._power(filled(1.0, (1, self.shape[-1]), self.mean), -1)[..., 0, :]
+            weights = times_power(self, filled(1.0, (1, self.shape[-1]), self.mean), -1)[..., 0, :]
         weights = weights / xp.sum(weights, axis=-1, keepdims=True)
         named = self._labels is not None and isinstance(weights, np.ndarray) and weights.ndim == 1
         return self._labels.series(weights, "weight") if self._labels and named else weights
@@ -213,20 +214,12 @@ class Covariance:
         """
         return self._dense(-1, "precision()")
 
-    @property
-    def _parts(self) -> tuple[Array, Array, Array, Array]:
-        return self.mean, self.noise, self.basis, self.excess
-
-    def _power(self, rows: Array, power: int) -> Array:
-        root = (self.noise ** (power / 2))[..., None, :]
-        return stretch(rows * root, self.basis, self.excess, power) * root
-
     def _times_rows(self, x: Any, name: str, power: int) -> Array:
         rows, single = read_points(x, name, self.mean, self._labels)
-        product = map_rows(lambda block: self._power(block, power), rows)
+        product = map_rows(lambda block: times_power(self, block, power), rows)
         if rows.labels is not None and single and product.ndim == 2:
             return rows.labels.series(product[0], "value")
-        return like_input(product, rows, single, rows.labels.names if rows.labels else None)
+        return like_input(product, rows, single, rows.labels and rows.labels.axis())
 
     def _times_columns(self, b: Any, power: int) -> Array:
         shape = tuple(b.shape if hasattr(b, "shape") else np.shape(b))
@@ -243,5 +236,31 @@ class Covariance:
         require_memory(self.shape, self.mean, what, "Use @, solve, diagonal or logdet, which never form it.")
         xp = namespace(self.mean)
         with full_precision(self.mean):
-            matrix = self._power(identity(self.shape[-1], self.mean), power)
+            matrix = times_power(self, identity(self.shape[-1], self.mean), power)
             return xp.multiply(matrix + matrix.mT, 0.5)
+
+
+def parts_of(covariance: Covariance) -> tuple[Array, Array, Array, Array]:
+    """Return the arrays in the order that the formulas of `_linalg.factored` take."""
+    return covariance.mean, covariance.noise, covariance.basis, covariance.excess
+
+
+def times_power(covariance: Covariance, rows: Array, power: int) -> Array:
+    """Multiply rows, (..., n, p), by the matrix or its inverse."""
+    root = (covariance.noise ** (power / 2))[..., None, :]
+    return stretch(rows * root, covariance.basis, covariance.excess, power) * root
+
+
+def labels_of(covariance: Covariance) -> Labels | None:
+    """Return the names of the features, if the data had any."""
+    return covariance._labels
+
+
+def scores_gaps(covariance: Covariance) -> bool:
+    """Tell whether NaN marks a gap in the rows that it scores."""
+    return covariance._scores_gaps
+
+
+def reading(covariance: Covariance, labels: Labels | None, gaps: bool) -> Covariance:
+    """Return the covariance, set to read rows as the fit read its data."""
+    return replace(covariance, _labels=labels, _scores_gaps=gaps)

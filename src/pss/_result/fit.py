@@ -1,20 +1,26 @@
 """The result of `pss.fit`."""
 
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from pss._backend.arrays import Array, has_values, namespace, to_numpy
+from pss._backend.arrays import Array, has_values, namespace, to_numpy, unboxed
 from pss._backend.precision import full_precision
-from pss._backend.tracing import STATIC, pytree
-from pss._input.numbers import one_of, whole_number
+from pss._backend.tracing import STATIC, map_arrays, pytree
+from pss._input.labels import Labels
+from pss._input.numbers import batch_index, one_of, whole_number
 from pss._input.points import like_input, map_rows, read_points
-from pss._linalg.factored import scores
+from pss._linalg.factored import anomaly_scores, conformal_p_value, scores
 from pss._linalg.small import column_squares
 from pss._result import summary
+from pss._result.anomaly import AnomalyModel
 from pss._result.contrast import contrast_basis
-from pss._result.covariance import Covariance
+from pss._result.covariance import Covariance, labels_of, parts_of, reading
+from pss._result.members import each, map_covariances, without_padding
+from pss._result.messages import Notice, notices
+from pss._result.status import FAILED
 
 SUBSPACES = ("distinct", "shared", "contrast")
 
@@ -27,7 +33,10 @@ class Fit:
     It is immutable and a JAX pytree. Its arrays have the input's namespace, device and floating type,
     and lead with the batch axes. A single eager fit has no padding; in a batch or under tracing,
     entries past a member's rank are zero. After a fit to a list of backgrounds, `cosines`, `cutoff`,
-    `alpha`, `n_background` and each ``background_*`` member are tuples, with an entry for each.
+    `alpha`, `n_background` and each ``background_*`` member are tuples, with an entry for each. With no
+    background, its rank and rows are 0, and its noise, eigenvalues, threshold and covariance are None.
+
+    ``fit[i]`` is a member of a batch, without padding; slices give smaller batches.
 
     Attributes
     ----------
@@ -59,7 +68,7 @@ class Fit:
     status : array, shape (...)
         0, or bits of `pss.Status`.
     blend : array, shape (..., 3), or None
-        The adaptive method's weights on the joint span, nonlinear shrinkage and the backgrounds.
+        The adaptive method's weights on the joint span, the target's own estimate and the transferred one.
     shared_basis, distinct_basis, background_distinct_basis : array, shape (..., p, k)
         Orthonormal columns, ordered by variance, each with its largest entry positive.
     covariance, background_covariance : Covariance
@@ -74,28 +83,32 @@ class Fit:
     shared_rank: Array
     shared_ranks: tuple[Array, ...]
     target_noise: Array
-    background_noise: Array
+    background_noise: Array | None
     target_spikes: Array
     background_spikes: Array
     target_shared: Array
     background_shared: Array
     target_eigenvalues: Array
-    background_eigenvalues: Array
+    background_eigenvalues: Array | None
     target_threshold: Array
-    background_threshold: Array
+    background_threshold: Array | None
     cosines: Array
     cutoff: Array
     alpha: Array
     iterations: Array
     converged: Array
     status: Array
-    blend: Array
+    blend: Array | None
     shared_basis: Array
     distinct_basis: Array
     background_distinct_basis: Array
     covariance: Covariance
     background_covariance: Any
     _cautions: Array
+    _anomaly: AnomalyModel | None = None
+    _gain: Array | None = None
+    _wild_rows: Array | None = None  # (..., 2): the row of the target, and of a background, that a caution names
+    _sizes: Array | None = None  # (..., data sets): the rows of positive weight, where weights were given
     method: str = field(metadata=STATIC)
     center: bool = field(metadata=STATIC)
     n_target: int = field(metadata=STATIC)
@@ -104,8 +117,49 @@ class Fit:
     @property
     def feature_names(self) -> tuple[Any, ...] | None:
         """The column names of the data, in the order that every array here follows; None for plain arrays."""
-        labels = self.covariance._labels
+        labels = labels_of(self.covariance)
         return None if labels is None else labels.names
+
+    @property
+    def cautions(self) -> tuple[Notice, ...]:
+        """The warning signs. Each is a string, its stable code, with that as `code` and its text as `message`."""
+        _require_values(self, "cautions")
+        with full_precision(self.covariance.mean):
+            status, wild_rows = to_numpy(self.status), None if self._wild_rows is None else to_numpy(self._wild_rows)
+            return notices(status, np.where(status & FAILED, 0, to_numpy(self._cautions)), wild_rows)
+
+    def anomaly_score(self, x: Any) -> Array:
+        """Score how unusual samples are for the target. Adaptive method only; differentiable in `x`.
+
+        The score grows with the distance from the target, under a model that borrows no direction from the
+        background, and falls with the distance from the nearest background.
+
+        Parameters
+        ----------
+        x : array, frame or sparse matrix, shape (p,) or (..., n, p)
+
+        Returns
+        -------
+        array, shape (...) or (..., n)
+            High for unusual samples. `p_value` puts it on a known scale.
+        """
+        return self._scored(x, "anomaly_score")
+
+    def p_value(self, x: Any) -> Array:
+        """The share of the target's own rows, each left out in turn, that score at least as high as each sample.
+
+        For a sample that is exchangeable with the target's rows it is about uniform, Gaussian or not.
+
+        Parameters
+        ----------
+        x : array, frame or sparse matrix, shape (p,) or (..., n, p)
+
+        Returns
+        -------
+        array, shape (...) or (..., n)
+            From 1 / (n_X + 1) to 1, with n_X at most 1,000. Low for unusual samples.
+        """
+        return self._scored(x, "p_value")
 
     def transform(self, x: Any, onto: str = "distinct", components: int | None = None) -> Any:
         """Score samples on a subspace, after subtracting the target's mean. Differentiable in `x`.
@@ -124,8 +178,8 @@ class Fit:
         -------
         array or frame, shape (..., k) or (..., n, k)
         """
-        basis, mean = self._basis(onto, components), self.covariance.mean
-        rows, single = read_points(x, "x", mean, self.covariance._labels)
+        basis, mean = basis_of(self, onto, components), self.covariance.mean
+        rows, single = read_points(x, "x", mean, labels_of(self.covariance))
         return like_input(map_rows(lambda block: scores(block, mean, basis), rows), rows, single, _names(onto, basis))
 
     def loadings(self, onto: str = "distinct", components: int | None = None) -> Any:
@@ -141,7 +195,7 @@ class Fit:
         array, shape (..., p, k)
             Unit columns; those of the contrast are not orthogonal. After a fit to named data, a frame.
         """
-        basis, labels = self._basis(onto, components), self.covariance._labels
+        basis, labels = basis_of(self, onto, components), labels_of(self.covariance)
         named = isinstance(basis, np.ndarray) and basis.ndim == 2
         return labels.table(basis, _names(onto, basis)) if labels and named else basis
 
@@ -161,8 +215,8 @@ class Fit:
         list of (name or position, loading)
             Largest absolute loading first.
         """
-        self._require_single("top_features")
-        loadings = to_numpy(self._basis(onto, whole_number(component, "component") + 1)[:, -1])
+        require_single(self, "top_features")
+        loadings = to_numpy(basis_of(self, onto, whole_number(component, "component") + 1)[:, -1])
         names = self.feature_names or range(len(loadings))
         order = np.argsort(-np.abs(loadings), kind="stable")[: whole_number(n, "n", least=1)]
         return [(names[i], float(loadings[i])) for i in order]
@@ -174,50 +228,113 @@ class Fit:
         -------
         str
         """
-        return summary.as_text(self)
+        return summary.as_text(self, self._gain)
 
     def __repr__(self) -> str:
         return self.summary()
 
     def _repr_html_(self) -> str:
-        return summary.as_html(self)
+        return summary.as_html(self, self._gain)
 
-    def _each(self, name: str) -> tuple[Any, ...]:
-        """Return a member that belongs to the backgrounds as a tuple, however many there are."""
-        value = getattr(self, name)
-        return value if isinstance(value, tuple) else (value,)
+    def __getitem__(self, index: Any) -> "Fit":
+        """Return a member of a batch, or a smaller batch."""
+        with full_precision(self.covariance.mean):
+            index = batch_index(index, tuple(self.status.shape), self.covariance.mean)
+            member = map_arrays(lambda x: unboxed(x[(*index, ...)]), self)
+            return member if member.status.ndim or not has_values(member.status) else unpadded(member)[0]
 
-    def _require_single(self, what: str) -> None:
-        if self.status.ndim:
-            raise ValueError(
-                f"{what} needs a single fit, but this is a batch of {tuple(self.status.shape)}. Fit one member."
-            )
+    def __len__(self) -> int:
+        if not self.status.ndim:
+            raise TypeError("This is a single fit, which has no members. Use it as it is.")
+        return int(self.status.shape[0])
 
-    def _basis(self, onto: str, components: int | None) -> Array:
+    def __iter__(self) -> Iterator["Fit"]:
+        return map(self.__getitem__, range(len(self)))
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        """Stay one object in a NumPy array or a frame, though a batch has a length."""
+        box = np.empty((), object)
+        box[()] = self
+        return box
+
+    def _scored(self, x: Any, what: str) -> Array:
+        model = anomaly_of(self, what)
+        models = [parts_of(covariance) for covariance in (model.covariance, *each(self.background_covariance))]
+
+        def score(block: Array) -> Array:
+            values = anomaly_scores(block, models)
+            return (conformal_p_value(values, model.scores, model.weights) if what == "p_value" else values)[..., None]
+
+        rows, single = read_points(x, "x", self.covariance.mean, labels_of(self.covariance))
+        return unboxed(like_input(map_rows(score, rows), rows, single, None)[..., 0])
+
+
+def unpadded(fit: Fit) -> tuple[Fit, int, int]:
+    """Return a single fit without its padding, with its status and its caution bits."""
+    sizes = [] if fit._sizes is None else [fit._sizes[i] for i in range(fit._sizes.shape[0])]
+    fit, (status, cautions, *sizes) = without_padding(fit, fit._anomaly, [fit.status, fit._cautions, *sizes])
+    if sizes:
+        n_background = tuple(sizes[1:]) if isinstance(fit.n_background, tuple) else sum(sizes[1:])
+        fit = replace(fit, n_target=sizes[0], n_background=n_background)
+    return fit, status, cautions
+
+
+def reading_as(fit: Fit, labels: Labels | None, gaps: bool) -> Fit:
+    """Return the fit, set to read rows as its data were read."""
+    if labels is None and not gaps:
+        return fit
+    return replace(fit, **map_covariances(lambda covariance: reading(covariance, labels, gaps), fit, fit._anomaly))
+
+
+def anomaly_of(fit: Fit, what: str) -> AnomalyModel:
+    """Return what the fit keeps in order to score anomalies."""
+    if fit._anomaly is not None:
+        return fit._anomaly
+    if fit.blend is None:
+        raise ValueError(f"{what} needs held-out scores, which the paper's method has not. Fit with method='adaptive'.")
+    raise ValueError(f"{what} needs held-out scores, which a fit saved in format version 1 has not. Fit again.")
+
+
+def require_single(fit: Fit, what: str) -> None:
+    """Refuse a batch."""
+    if fit.status.ndim:
+        raise ValueError(f"{what} needs a single fit, but this is a batch of {tuple(fit.status.shape)}. Take fit[i].")
+
+
+def _require_values(fit: Fit, what: str) -> None:
+    if not has_values(fit.status):
+        raise ValueError(f"{what} needs values, but this fit is being traced. Return it from jit or vmap first.")
+
+
+def basis_of(fit: Fit, onto: str, components: int | None) -> Array:
+    """Return the directions, (..., p, k), of a subspace by its name."""
+    with full_precision(fit.shared_basis):
         if one_of(onto, "onto", SUBSPACES) == "contrast":
-            basis = self._contrast()
+            basis = _contrast(fit)
         else:
-            basis = self.shared_basis if onto == "shared" else self.distinct_basis
-        if components is None:
-            return basis
-        if whole_number(components, "components", least=1) > basis.shape[-1]:
-            others = " or ".join(repr(name) for name in SUBSPACES if name != onto)
-            raise ValueError(
-                f"components={components} were asked for, but the {onto} subspace has {basis.shape[-1]}. "
-                f"Ask for fewer, or try onto={others}."
-            )
-        return basis[..., : int(components)]
-
-    def _contrast(self) -> Array:
-        xp = namespace(self.shared_basis)
-        spanning = [self.shared_basis, self.distinct_basis, *self._each("background_distinct_basis")]
-        if not any(basis.shape[-1] for basis in spanning):
-            return self.shared_basis
-        with full_precision(self.shared_basis):
-            basis = contrast_basis(spanning, self.covariance, list(self._each("background_covariance")))
-        if basis.ndim == 2 and has_values(basis):
-            return basis[:, : int(xp.count_nonzero(column_squares(basis)))]
+            basis = fit.shared_basis if onto == "shared" else fit.distinct_basis
+    if components is None:
         return basis
+    if whole_number(components, "components", least=1) > basis.shape[-1]:
+        others = " or ".join(repr(name) for name in SUBSPACES if name != onto)
+        raise ValueError(
+            f"components={components} were asked for, but the {onto} subspace has {basis.shape[-1]}. "
+            f"Ask for fewer, or try onto={others}."
+        )
+    return basis[..., : int(components)]
+
+
+def _contrast(fit: Fit) -> Array:
+    spanning = [fit.shared_basis, fit.distinct_basis, *each(fit.background_distinct_basis)]
+    if not any(basis.shape[-1] for basis in spanning):
+        return fit.shared_basis
+    basis = contrast_basis(spanning, fit.covariance, list(each(fit.background_covariance)))
+    if basis.ndim == 2 and has_values(basis):
+        return basis[:, : int(namespace(basis).count_nonzero(column_squares(basis)))]
+    return basis
 
 
 def _names(onto: str, basis: Array) -> list[str]:

@@ -1,12 +1,34 @@
 """Status and caution bits in words, for summaries and warnings."""
 
 import warnings
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, Self
 
 import numpy as np
 
 from pss._backend.arrays import to_numpy
-from pss._result.status import BACKGROUND_SHIFT, Caution, Status
+from pss._result.status import BACKGROUND_SHIFT, GRAVE, Caution, Status
+
+
+class FitWarning(UserWarning):
+    """The answer is probably wrong. `Fit.cautions` has the same signs, and milder ones, with their codes."""
+
+
+class Notice(str):
+    """A stable code, with the message that explains it."""
+
+    message: str
+    grave: bool  # it raises a `FitWarning`
+
+    def __new__(cls, code: str, message: str = "", grave: bool = False) -> Self:
+        notice = super().__new__(cls, code)
+        notice.message, notice.grave = message, grave
+        return notice
+
+    @property
+    def code(self) -> str:
+        return str(self)
+
 
 _EITHER_SIDE: dict[type, dict[int, str]] = {
     Status: {
@@ -58,23 +80,36 @@ _WHOLE_FIT: dict[type, dict[int, str]] = {
 }
 
 
-def messages(bits: np.ndarray, kind: Any) -> list[str]:
-    """Put status or caution bits in words; for a batch, say which members they concern."""
-    texts = dict(_WHOLE_FIT[kind])
-    for bit, text in _EITHER_SIDE[kind].items():
-        texts[int(bit)] = text.format(side="target")
-        texts[int(bit) << BACKGROUND_SHIFT] = text.format(side="background")
+def notices(status: np.ndarray, cautions: np.ndarray, wild_rows: np.ndarray | None = None) -> tuple[Notice, ...]:
+    """Put status and caution bits in words; for a batch, say which members they concern."""
     found = []
-    for bit, text in sorted(texts.items()):
-        members = np.argwhere(np.atleast_1d(bits) & int(bit))
-        if len(members):
-            first = ", ".join(str(tuple(m) if len(m) > 1 else m[0]) for m in members[:3].tolist())
-            more = ", ..." if len(members) > 3 else ""
-            found.append(f"{text} ({len(members)} of {bits.size} members: {first}{more})" if bits.ndim else text)
-    return found
+    for kind, bits in [(Status, status), (Caution, cautions)]:
+        texts = dict(_WHOLE_FIT[kind])
+        for bit, text in _EITHER_SIDE[kind].items():
+            texts[int(bit)] = text.replace("{side}", "target")
+            texts[int(bit) << BACKGROUND_SHIFT] = text.replace("{side}", "background")
+        for bit, text in sorted(texts.items()):
+            members = np.argwhere(np.atleast_1d(bits) & int(bit))
+            if not len(members):
+                continue
+            code = str(kind(bit).name).lower()
+            if "{row}" in text and wild_rows is not None:
+                text = text.format(row=np.atleast_2d(wild_rows)[(*members[0], int(code.startswith("background")))])
+            if bits.ndim:
+                first = ", ".join(str(tuple(m) if len(m) > 1 else m[0]) for m in members[:3].tolist())
+                text += f" ({len(members)} of {bits.size} members: {first}{', ...' if len(members) > 3 else ''})"
+            found.append(Notice(code, text, kind is Status or bool(bit & GRAVE)))
+    return tuple(found)
 
 
-def warn_of(bits: Any, kind: Any, stacklevel: int = 3) -> None:
-    """Raise a warning for each status or caution bit that is set."""
-    for text in messages(to_numpy(bits), kind):
-        warnings.warn(text, UserWarning, stacklevel=stacklevel)
+def warn_of(found: Iterable[Notice], stacklevel: int) -> None:
+    """Raise a warning for each grave sign. The level counts from the caller, as in `warnings.warn`."""
+    for notice in found:
+        if notice.grave:
+            warnings.warn(notice.message, FitWarning, stacklevel=stacklevel + 1)
+
+
+def warn_of_status(status: Any, stacklevel: int) -> None:
+    """Raise a warning for each status bit that is set."""
+    bits = to_numpy(status)
+    warn_of(notices(bits, 0 * bits), stacklevel + 1)

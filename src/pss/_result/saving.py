@@ -10,14 +10,21 @@ import numpy as np
 from pss._backend.arrays import has_values, place, to_numpy, unboxed
 from pss._backend.devices import prototype
 from pss._backend.tracing import register_pytrees
-from pss._files import as_path, read_archive, write_archive
+from pss._files import as_path, damaged, read_archive, write_archive
 from pss._input.containers import is_instance
 from pss._input.labels import Labels
-from pss._result.covariance import Covariance
-from pss._result.fit import Fit
+from pss._backend.precision import full_precision
+from pss._result.anomaly import AnomalyModel
+from pss._result.covariance import Covariance, labels_of, scores_gaps
+from pss._result.fit import Fit, reading_as
+from pss._result.layout import misfit
+from pss._backend.tracing import map_arrays
 
-_KIND, _VERSION = "pss fit", 1
-_COVARIANCE_PARTS = ("noise", "basis", "excess", "mean")
+_KIND, _VERSION = "pss fit", 2
+_RECORDS: dict[str, tuple[type, tuple[str, ...]]] = {
+    "covariance": (Covariance, ("noise", "basis", "excess", "mean")),
+    "anomaly": (AnomalyModel, ("covariance", "scores", "weights")),
+}
 
 
 def save(fit: Fit, path: Any) -> None:
@@ -43,15 +50,22 @@ def save(fit: Fit, path: Any) -> None:
             return {"value": value}
         if isinstance(value, tuple):
             return {"tuple": [stored(part, f"{key}.{i}") for i, part in enumerate(value)]}
-        if isinstance(value, Covariance):
-            return {"covariance": [stored(getattr(value, part), f"{key}.{part}") for part in _COVARIANCE_PARTS]}
+        for kind, (cls, parts) in _RECORDS.items():
+            if isinstance(value, cls):
+                return {kind: [stored(getattr(value, part), f"{key}.{part}") for part in parts]}
         arrays[key] = to_numpy(value)
         return {"array": key}
 
-    members = {field.name: stored(getattr(fit, field.name), field.name) for field in fields(fit)}
-    labels = fit.covariance._labels
-    names = labels and {"library": labels.library, "names": [_name_to_json(name) for name in labels.names]}
-    write_archive(as_path(path), _KIND, _VERSION, {"members": members, "labels": names}, arrays)
+    with full_precision(fit.covariance.mean):
+        members = {field.name: stored(getattr(fit, field.name), field.name) for field in fields(fit)}
+    labels = labels_of(fit.covariance)
+    names = labels and {
+        "library": labels.library,
+        "names": [_name_to_json(name) for name in labels.names],
+        "levels": [_name_to_json(name) for name in labels.levels],
+    }
+    header = {"members": members, "labels": names, "gaps": scores_gaps(fit.covariance)}
+    write_archive(as_path(path), _KIND, _VERSION, header, arrays)
 
 
 def load(path: Any, *, backend: str = "numpy", device: Any = None, dtype: Any = None) -> Fit:
@@ -73,9 +87,9 @@ def load(path: Any, *, backend: str = "numpy", device: Any = None, dtype: Any = 
     Raises
     ------
     ValueError
-        For a truncated, foreign or newer file.
+        For a damaged, foreign or newer file.
     """
-    header, arrays = read_archive(as_path(path), _KIND, _VERSION)
+    header, arrays = read_archive(path := as_path(path), _KIND, _VERSION)
     single = any(array.dtype == np.float32 for array in arrays.values())
     like = prototype(backend, device, "float32" if dtype is None and single else dtype)
     register_pytrees()
@@ -84,19 +98,35 @@ def load(path: Any, *, backend: str = "numpy", device: Any = None, dtype: Any = 
         ((kind, content),) = entry.items()
         if kind == "tuple":
             return tuple(map(restored, content))
-        if kind == "covariance":
-            noise, basis, excess, mean = map(restored, content)
-            return Covariance(noise, basis, excess, mean, labels)
-        if kind == "array":
-            return unboxed(place(arrays[content], like))
-        return content
+        if kind in _RECORDS:
+            return _RECORDS[kind][0](*map(restored, content))
+        return arrays[content] if kind == "array" else content
 
     try:
-        named = header["labels"]
-        labels = named and Labels(tuple(map(_name_from_json, named["names"])), named["library"])
-        return Fit(**{name: restored(entry) for name, entry in header["members"].items()})
-    except (KeyError, TypeError) as error:
-        raise ValueError(f"{path} is damaged: a part is missing ({error}). Restore it, or save it again.") from None
+        for version in range(header["version"], _VERSION):
+            header = _MIGRATIONS[version](header)
+        labels = (named := header["labels"]) and Labels(
+            _name_from_json(named["names"]), named["library"], _name_from_json(named["levels"])
+        )
+        fit = reading_as(Fit(**{name: restored(entry) for name, entry in header["members"].items()}), labels, header["gaps"])
+        fault = misfit(fit)
+    except (KeyError, TypeError, AttributeError, ValueError, IndexError) as error:
+        fault = f"a part is missing or malformed: {error}"
+    if fault:
+        raise damaged(path, fault)
+    with full_precision(like):
+        return map_arrays(lambda array: unboxed(place(array, like)), fit)
+
+
+def _from_version_1(header: dict[str, Any]) -> dict[str, Any]:
+    """Version 1 kept no held-out scores, weights, gaps or names of levels."""
+    absent = {name: {"value": None} for name in ("_anomaly", "_gain", "_wild_rows", "_sizes")}
+    labels = header["labels"] and header["labels"] | {"levels": [None]}
+    return header | {"members": header["members"] | absent, "labels": labels, "gaps": False}
+
+
+_MIGRATIONS = {1: _from_version_1}
+"""Each turns the header of its version into that of the next."""
 
 
 def _name_to_json(name: Any) -> Any:

@@ -52,6 +52,9 @@ class Caution(IntFlag):
     NO_FLOOR = 8192
 
 
+GRAVE = int(Caution.TARGET_WEAK_SPIKES | Caution.BACKGROUND_WEAK_SPIKES)
+
+
 def flag(condition: Array, bit: IntFlag) -> Array:
     """Return `bit` where the condition holds and 0 elsewhere."""
     return as_count(condition) * int(bit)

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from pss._backend.arrays import has_values, is_array, to_numpy
-from pss._result.messages import messages
-from pss._result.status import FAILED, Caution, Status
+from pss._backend.arrays import Array, has_values, is_array, to_numpy
+from pss._result.members import each
+from pss._result.status import FAILED
 
 if TYPE_CHECKING:
     from pss._result.fit import Fit
@@ -23,9 +23,9 @@ class _Account(NamedTuple):
     warnings: list[str]
 
 
-def as_text(fit: "Fit") -> str:
+def as_text(fit: "Fit", gain: Array | None) -> str:
     """Return the account as aligned text."""
-    account = _account(fit)
+    account = _account(fit, gain)
     widths = [max(len(cell) for cell in column) for column in zip(*account.table, strict=True)]
     lines = ["  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)) for row in account.table]
     lines += [f"{name}: {value}" for name, value in account.facts]
@@ -33,9 +33,9 @@ def as_text(fit: "Fit") -> str:
     return "\n".join([account.title, *(f"  {line}".rstrip() for line in lines)])
 
 
-def as_html(fit: "Fit") -> str:
+def as_html(fit: "Fit", gain: Array | None) -> str:
     """Return the account as a table. Everything is escaped, since feature names come from files."""
-    account = _account(fit)
+    account = _account(fit, gain)
     facts, span = account.facts, len(account.table[0]) - 1 if account.table else 1
     if account.table and fit.feature_names and fit.status.ndim == 0:
         for onto, basis in [("shared", fit.shared_basis), ("distinct", fit.distinct_basis)]:
@@ -53,7 +53,7 @@ def as_html(fit: "Fit") -> str:
     return f"<table><caption>{escape(account.title)}</caption>{''.join(rows)}</table>"
 
 
-def _account(fit: "Fit") -> _Account:
+def _account(fit: "Fit", gain: Array | None) -> _Account:
     title = f"Partially shared subspace fit ({fit.method} method)"
     if not is_array(fit.status) or not has_values(fit.status):
         return _Account(f"{title}, being traced", [], [], [])
@@ -76,20 +76,32 @@ def _account(fit: "Fit") -> _Account:
         return " ".join(shown) + (" ..." if len(values) > _SHOWN else "") or "none"
 
     several = isinstance(fit.n_background, tuple)
-    tags = [f" {i}" if several else "" for i in range(len(fit.shared_ranks))]
+    tags = [f" {i}" if several else "" for i in range(len(each(fit.background_covariance)))]
     table = [
         ["", "target", *(f"background{tag}" for tag in tags)],
-        ["rows", *map(str, (fit.n_target, *fit._each("n_background")))],
-        ["noise level", *map(number, (fit.target_noise, *fit._each("background_noise")))],
-        ["rank", *map(number, (fit.target_rank, *fit._each("background_rank")))],
+        ["rows", *map(str, (fit.n_target, *each(fit.n_background)))],
+        ["noise level", *map(number, (fit.target_noise, *each(fit.background_noise)))],
+        ["rank", *map(number, (fit.target_rank, *each(fit.background_rank)))],
         ["shared rank", *map(number, (fit.shared_rank, *fit.shared_ranks))],
     ]
-    facts = [] if batch else [("target spikes (* shared)", sequence(fit.target_spikes, fit.target_shared))]
-    for tag, cosines, cutoff, alpha in zip(tags, *map(fit._each, ("cosines", "cutoff", "alpha")), strict=True):
+    table = table if tags else [row[:2] for row in table[:-1]]
+    facts = [] if batch else [("target spikes" + " (* shared)" * bool(tags), sequence(fit.target_spikes, fit.target_shared))]
+    for tag, cosines, cutoff, alpha in zip(tags, *map(each, (fit.cosines, fit.cutoff, fit.alpha)), strict=False):
         facts += [] if batch else [(f"cosines{tag}", sequence(cosines))]
         facts += [(f"cutoff{tag}", number(cutoff)), (f"alpha{tag}", number(alpha))]
     if fit.blend is not None:
-        parts = ("joint span", "nonlinear shrinkage", "background")
-        facts += [("blend", ", ".join(f"{name} {number(fit.blend[..., i])}" for i, name in enumerate(parts)))]
-    cautions = np.where(good, to_numpy(fit._cautions), 0)
-    return _Account(title, table, facts, messages(status, Status) + messages(cautions, Caution))
+        parts = ("joint span", "own", "transferred")
+        facts += [("blend", ", ".join(f"{name} {number(to_numpy(fit.blend)[..., i])}" for i, name in enumerate(parts)))]
+    if gain is not None and good.any():
+        facts += [("help from the background", _help(to_numpy(gain)[good], number(to_numpy(gain)[..., 0]), batch))]
+    return _Account(title, table, facts, [notice.message for notice in fit.cautions])
+
+
+def _help(gains: np.ndarray, amount: str, batch: bool) -> str:
+    """Say what the background added to the held-out likelihood, and whether chance could have."""
+    helped, unit = gains[:, 0] > gains[:, 1], "in the log-likelihood of a held-out row"
+    if batch:
+        return f"{amount} {unit}; beyond chance in {helped.sum()} of {len(helped)} members"
+    if helped[0]:
+        return f"+{amount} {unit}"
+    return f"none. It did not help: the change {unit}, {amount}, is no gain beyond chance"

@@ -1,11 +1,17 @@
 """The eigenvalues of pure noise: the Marchenko-Pastur law and its Tracy-Widom edge."""
 
+import functools
 import math
 
+import numpy as np
+
 from pss._backend.arrays import Array, namespace
+from pss._backend.constants import table
 
 TRACY_WIDOM_90 = 0.4501
 TRACY_WIDOM_95 = 0.9793
+
+_LOWEST, _HIGHEST, _DEGREE = 0.19, 0.9, 20
 
 
 def tracy_widom_scale(n: Array, p: Array) -> Array:
@@ -23,7 +29,7 @@ def marchenko_pastur_quantile(probability: Array, ratio: Array, steps: int = 30)
     """Return quantiles of the unit-mean law whose `ratio`, an array, is at most 1.
 
     With x = 1 + g - 2 sqrt(g) cos(t), the distribution function is smooth in t and has one inflection,
-    so Newton's method converges from there without a bracket. Six steps serve the central 80%.
+    so Newton's method converges from there without a bracket.
     """
     xp = namespace(probability)
     root = xp.sqrt(ratio)
@@ -38,3 +44,30 @@ def marchenko_pastur_quantile(probability: Array, ratio: Array, steps: int = 30)
         step = (area / ratio - math.pi * probability) * eigenvalue(angle) / (2 * sine * sine)
         angle = xp.minimum(xp.maximum(angle - step, 1e-6), math.pi - 1e-4)
     return eigenvalue(angle)
+
+
+@functools.cache
+def _quantile_series() -> np.ndarray:
+    """Return Chebyshev coefficients of the quantile in its probability, then in the root of the ratio."""
+    angles = (np.arange(_DEGREE) + 0.5) * (math.pi / _DEGREE)
+    nodes = (np.cos(angles) + 1) / 2
+    values = marchenko_pastur_quantile(_LOWEST + (_HIGHEST - _LOWEST) * nodes[:, None], nodes**2)
+    transform = np.cos(np.arange(_DEGREE)[:, None] * angles) * (2 / _DEGREE)
+    transform[0] /= 2
+    return transform @ values @ transform.T
+
+
+def central_quantiles(probability: Array, ratio: Array) -> Array:
+    """Return quantiles from 0.2 to 0.9, (..., k), for a `ratio`, (..., 1), from a series: a few calls, and no loop."""
+    xp, orders = namespace(ratio), table(_orders, ratio)
+
+    def chebyshev(x: Array) -> Array:
+        return xp.cos(xp.acos(xp.minimum(xp.maximum(x, -1.0), 1.0))[..., None] * orders)
+
+    at_ratio = table(_quantile_series, ratio) @ chebyshev(2 * xp.sqrt(ratio) - 1).mT
+    middle, half = (_HIGHEST + _LOWEST) / 2, (_HIGHEST - _LOWEST) / 2
+    return (chebyshev((probability - middle) / half) @ at_ratio)[..., 0]
+
+
+def _orders() -> np.ndarray:
+    return np.arange(_DEGREE)

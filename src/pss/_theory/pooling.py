@@ -26,11 +26,11 @@ def optimal_weight(target_loss: Array, background_loss: Array, gain: Array) -> A
     return xp.minimum(xp.maximum(alpha, 0.0), 1.0)
 
 
-def paired_losses(target_sines: Array, background_sines: Array) -> tuple[Array, Array, Array]:
+def paired_losses(target_squared_sines: Array, background_squared_sines: Array) -> tuple[Array, Array, Array]:
     """Return L_X, L_Y and r_S - T from the squared sines 1 - phi^2, pairing the spikes in order."""
-    xp = namespace(target_sines)
-    gain = target_sines + background_sines - target_sines * background_sines
-    return xp.sum(target_sines, axis=-1), xp.sum(background_sines, axis=-1), xp.sum(gain, axis=-1)
+    xp = namespace(target_squared_sines)
+    gain = target_squared_sines + background_squared_sines - target_squared_sines * background_squared_sines
+    return xp.sum(target_squared_sines, axis=-1), xp.sum(background_squared_sines, axis=-1), xp.sum(gain, axis=-1)
 
 
 def chance_cosine(target_rank: Array, background_rank: Array, p: Array) -> Array:

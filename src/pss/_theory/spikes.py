@@ -14,8 +14,8 @@ def squared_sine(spike: Array, c: Array) -> Array:
     """Return 1 - phi^2, in a form that does not cancel when the spike is huge."""
     xp = namespace(spike)
     excess = _excess(spike, c)
-    sine = (c / excess) * ((1 + excess) / (excess + c))
-    return xp.where(spike <= 1 + c**0.5, 1.0, xp.minimum(sine, 1.0))
+    loss = (c / excess) * ((1 + excess) / (excess + c))
+    return xp.where(spike <= 1 + c**0.5, 1.0, xp.minimum(loss, 1.0))
 
 
 def phi(spike: Array, c: Array) -> Array:
@@ -80,5 +80,5 @@ def shrink(eigenvalue: Array, c: Array, loss: str) -> Array:
     """Return the Donoho-Gavish-Johnstone estimate of a sample eigenvalue."""
     xp = namespace(eigenvalue)
     spike = debias(xp.maximum(eigenvalue, bulk_edge(c)), c)
-    sine = squared_sine(spike, c)
-    return xp.where(eigenvalue <= bulk_edge(c), 1.0, xp.maximum(SHRINKERS[loss](spike, 1 - sine, sine), 1.0))
+    lost = squared_sine(spike, c)
+    return xp.where(eigenvalue <= bulk_edge(c), 1.0, xp.maximum(SHRINKERS[loss](spike, 1 - lost, lost), 1.0))

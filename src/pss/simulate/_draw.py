@@ -103,10 +103,10 @@ def draw_sample(design: Design, streams: Streams) -> Sample:
     )
 
 
-def truth_in(design: Design, frame: Array, streams: Streams) -> Truth:
-    """Lay the design's eigenvectors in the span of an orthonormal `frame`, (replications, any, span)."""
+def truth_in(design: Design, directions: Array, streams: Streams) -> Truth:
+    """Lay the design's eigenvectors in the span of orthonormal `directions`, (replications, any, span)."""
     register_pytrees()
-    xp, (count, length, span) = namespace(frame), frame.shape
+    xp, (count, length, span) = namespace(directions), directions.shape
     own, axes = len(design.target_spikes), np.eye(span)
     distinct_x = distinct_positions(design.target_spikes, design.target_shared)
     distinct_y = distinct_positions(design.background_spikes, design.background_shared)
@@ -118,20 +118,20 @@ def truth_in(design: Design, frame: Array, streams: Streams) -> Truth:
         distinct[:, j] = cosine * axes[:, distinct_x[j]] + math.sqrt(1 - cosine**2) * distinct[:, j]
 
     def placed(coordinates: np.ndarray) -> Array:
-        return frame @ constant(coordinates, frame)
+        return directions @ constant(coordinates, directions)
 
     shared_y = placed(tilted)
     if design.rotation:
         shared_y = shared_y @ polar(streams.normal(design.shared_rank, design.shared_rank))
     order = np.eye(len(design.background_spikes))[[*design.background_shared, *distinct_y]]
-    background = xp.concat([shared_y, placed(distinct)], axis=-1) @ constant(order, frame)
+    background = xp.concat([shared_y, placed(distinct)], axis=-1) @ constant(order, directions)
 
     def covariance(basis: Array, spikes: tuple[float, ...]) -> Covariance:
-        excess = xp.broadcast_to(constant(spikes, frame) - 1, (count, len(spikes)))
-        return Covariance(filled(1.0, (count, 1), frame), basis, excess, filled(0.0, (count, length), frame))
+        excess = xp.broadcast_to(constant(spikes, directions) - 1, (count, len(spikes)))
+        return Covariance(filled(1.0, (count, 1), directions), basis, excess, filled(0.0, (count, length), directions))
 
     return Truth(
-        covariance(frame[..., :own], design.target_spikes),
+        covariance(directions[..., :own], design.target_spikes),
         covariance(background, design.background_spikes),
         placed(shared),
         placed(axes[:, distinct_x]),

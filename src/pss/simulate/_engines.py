@@ -8,11 +8,13 @@ from pss._backend.arrays import Array, constant, namespace
 from pss._backend.kernels import falling_eigh
 from pss._backend.random import Streams
 from pss._backend.tracing import fused
-from pss._estimate.noise import bema0
-from pss._estimate.options import Known, Options, split_known
-from pss._estimate.outcome import Outcome, build_fit
-from pss._estimate.paper import estimate_paper
-from pss._estimate.spectrum import Spectrum, known_arrays
+from pss._methods import method_for
+from pss._paper.bema0 import bema0
+from pss._paper.plug_in import plug_in
+from pss._steps.known import Known, split_known
+from pss._steps.options import Options
+from pss._steps.outcome import Outcome, build_fit
+from pss._steps.spectrum import Spectrum
 from pss._fit import fit_with
 from pss._linalg.masks import filled, first, join, keep_columns
 from pss._linalg.small import diagonal_matrix, fix_signs, identity, matrix_power, polar
@@ -35,7 +37,7 @@ class Fitted(NamedTuple):
     fit: Fit
     outcome: Outcome
     data: tuple[Array, Array] | None = None
-    truncation: Array = None
+    truncation: Array | None = None
 
 
 def direct(design: Design, streams: Streams, ranks: Any, noise: Any, options: Options) -> Fitted:
@@ -55,17 +57,17 @@ def spectral(design: Design, streams: Streams, ranks: Any, noise: Any, options: 
     ]
     widths = [pairs.values.shape[-1] for pairs in leading]
     length = span + sum(widths)
-    frame = xp.broadcast_to(identity(length, streams.like)[:, :span], (streams.count, length, span))
-    truth = truth_in(design, frame, streams)
+    axes = xp.broadcast_to(identity(length, streams.like)[:, :span], (streams.count, length, span))
+    truth = truth_in(design, axes, streams)
 
     # Outside the true span only inner products matter, and the Bartlett factor has their law.
     freedom = design.p - span - np.arange(sum(widths))
-    outside = xp.triu(streams.normal(sum(widths), sum(widths)), k=1) * constant(freedom[:, None] > 0, frame)
+    outside = xp.triu(streams.normal(sum(widths), sum(widths)), k=1) * constant(freedom[:, None] > 0, axes)
     outside = outside + diagonal_matrix(streams.chisquare(freedom) ** 0.5)
     gaussian = join([streams.normal(span, sum(widths)), outside], axis=-2)
     halves = gaussian[..., : widths[0]], gaussian[..., widths[0] :]
 
-    spectra, truncation = [], filled(0.0, (streams.count,), frame)
+    spectra, truncation = [], filled(0.0, (streams.count,), axes)
     populations = truth.covariance, truth.background_covariance
     for pairs, half, population, (_, n), known in zip(
         leading, halves, populations, sides, split_known(ranks, noise, 2), strict=True
@@ -74,15 +76,16 @@ def spectral(design: Design, streams: Streams, ranks: Any, noise: Any, options: 
         spectra.append(_spectrum(pairs, vectors, n, design.p, known))
         used = first(spectra[-1].rank, vectors.shape[-1])
         truncation = xp.maximum(truncation, xp.max(xp.where(used, pairs.residuals / pairs.values, 0.0), axis=-1))
-    outcome = estimate_paper(spectra[0], spectra[1], options)
-    return Fitted(design, options, truth, build_fit(outcome, options), outcome, None, truncation)
+    outcome = plug_in(spectra[0], spectra[1], options)
+    fit = build_fit(outcome, options, (design.n_target, design.n_background))
+    return Fitted(design, options, truth, fit, outcome, None, truncation)
 
 
 def check_spectral(design: Design, known: list[Known], options: Options) -> None:
     """Refuse what the spectral engine cannot do."""
     reasons = {
         "student_t rows: its band matrix is that of Gaussian data": design.student_t is not None,
-        "method='adaptive', which reads the rows": options.method != "paper",
+        f"method={options.method!r}, which reads the rows": method_for(options).reads_rows,
         "a choice of solver: it forms no Gram matrix": options.solver != "auto",
         f"ranks more than {SPARE_SPIKES} above the design's: it does not draw the bulk": any(
             given.rank is not None and given.rank > len(spikes) + SPARE_SPIKES
@@ -104,7 +107,7 @@ def entries_for(engine: str, design: Design, options: Options) -> int:
     if engine == "spectral":
         return max(corner_entries(corner_for(len(spikes), n, design.p)) for spikes, n in sides) + 100 * width**2
     dense = sum(3 * n * design.p + 3 * min(n, design.p) ** 2 for _, n in sides) + 20 * design.p * width
-    return dense + (0 if options.method == "paper" else 500 * width * (min(design.n_target, design.p) + width))
+    return dense + method_for(options).working_entries(design.n_target, design.n_background, design.p)
 
 
 def _sides(design: Design, options: Options) -> list[tuple[tuple[float, ...], int]]:
@@ -117,7 +120,7 @@ def _sides(design: Design, options: Options) -> list[tuple[tuple[float, ...], in
 
 @fused
 def _sample_vectors(corner_vectors: Array, true_vectors: Array, gaussian: Array, p: int) -> Array:
-    """Return Q A + H (I - A'A)^(1/2), where A holds the overlaps and H is a uniform frame orthogonal to Q."""
+    """Return Q A + H (I - A'A)^(1/2), where A holds the overlaps and H is uniformly drawn, orthonormal and orthogonal to Q."""
     spikes, corner_vectors = true_vectors.shape[-1], fix_signs(corner_vectors)
     overlaps, rest = corner_vectors[..., :spikes, :], corner_vectors[..., spikes:, :]
     root = matrix_power(rest.mT @ rest, 0.5)
@@ -130,10 +133,10 @@ def _sample_vectors(corner_vectors: Array, true_vectors: Array, gaussian: Array,
 def _spectrum(pairs: Leading, vectors: Array, n: int, p: int, known: Known) -> Spectrum:
     xp, (count, length, width) = namespace(vectors), vectors.shape
     ones = filled(1.0, (count,), vectors)
-    rank, noise = known_arrays(known, ones)
+    rank, noise = known.beside(ones)
     rank, noise, threshold = bema0(pairs.values, n, p, rank, noise)
     # The eigenvalue after the last one drawn is unknown, so a full width may hide more spikes.
     capped = (rank == width) & (known.rank is None and width < min(n, p))
     status, mean = flag(capped, Status.TARGET_MAX_RANK), filled(0.0, (count, length), vectors)
     vectors = keep_columns(vectors, first(rank, width))
-    return Spectrum(pairs.values, vectors, rank, noise, threshold, mean, status, xp.zeros_like(rank), n, p * ones)
+    return Spectrum(pairs.values, vectors, rank, noise, threshold, mean, status, xp.zeros_like(rank), n * ones, p * ones)

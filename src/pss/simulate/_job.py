@@ -1,7 +1,7 @@
 """One design with all its settings, and how a chunk of its replications becomes rows of a table."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,9 +10,11 @@ from pss._backend.arrays import Array, item_bytes, on_cpu, to_numpy
 from pss._backend.devices import prototype
 from pss._backend.precision import full_precision
 from pss._backend.random import Streams
-from pss._estimate.options import Options, check_known, split_known
+from pss._methods import method_for
+from pss._steps.known import check_known, split_known
+from pss._steps.options import KEYWORDS, Options, require_known
 from pss._input.numbers import one_of, whole_number
-from pss._input.sources import Rows
+from pss._input.rows import Rows
 from pss._result.status import CAPPED
 from pss.simulate import _engines
 from pss.simulate._design import Design
@@ -21,7 +23,7 @@ from pss.simulate._losses import standard_columns
 Table = dict[str, np.ndarray]
 Measure = Callable[[_engines.Fitted], dict[str, Array]]
 
-_FIT_OPTIONS = ("ranks", "noise", *(f.name for f in fields(Options) if f.name not in ("seed", "fixed_width")))
+_FIT_OPTIONS = tuple(name for name in KEYWORDS if name not in ("seed", "missing"))
 
 
 @dataclass(frozen=True)
@@ -47,8 +49,12 @@ class Job:
         """Return roughly the memory that one replication takes."""
         return _engines.entries_for(self.engine, self.design, self.options) * (4 if self.dtype == "float32" else 8)
 
+    def revisions(self) -> dict[str, int]:
+        """Return the revision of each thing that a later release may improve."""
+        return {"estimator": method_for(self.options).revision, "random streams": 1}
+
     def identity(self) -> dict[str, Any]:
-        """Return all that decides the results, for a checkpoint to compare."""
+        """Return the settings that decide the results, for a checkpoint to compare."""
         options = {name: value for name, value in asdict(self.options).items() if name in _FIT_OPTIONS}
         return {
             "design": asdict(self.design),
@@ -66,8 +72,7 @@ def make_job(
     design: Design, seed: int, engine: str, backend: str, device: Any, dtype: Any, fit_options: dict[str, Any]
 ) -> Job:
     """Check the settings now, and not in the first chunk on some worker."""
-    if unknown := [name for name in fit_options if name not in _FIT_OPTIONS]:
-        raise TypeError(f"{unknown[0]} is not an option of a simulation or of pss.fit. Use {', '.join(_FIT_OPTIONS)}.")
+    require_known(fit_options, _FIT_OPTIONS, "a simulation or of its fits")
     given: dict[str, Any] = {"center": False} | fit_options
     known = split_known(given.pop("ranks", None), given.pop("noise", None), 2)
     options = Options(**given, seed=whole_number(seed, "seed"), fixed_width=True)
@@ -76,7 +81,7 @@ def make_job(
         if spectral and known[i].noise is None:
             known[i] = replace(known[i], noise=1.0)
         shape_only = Rows(name, np.broadcast_to(0.0, (n, design.p)), np.empty(0))
-        known[i] = check_known(known[i], shape_only, options)
+        known[i] = check_known(known[i], shape_only, options, method_for(options).fewest_eigenvalues)
     if spectral:
         _engines.check_spectral(design, known, options)
     ranks = tuple(None if side.rank is None else int(side.rank) for side in known)

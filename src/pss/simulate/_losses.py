@@ -4,10 +4,10 @@ import numpy as np
 
 from pss._backend.arrays import Array, namespace, place
 from pss._backend.tracing import fused
-from pss._estimate.alignment import spikes_of
+from pss._steps.spikes import spikes_of
 from pss._linalg.masks import as_type, count, filled, join
 from pss._linalg.small import column_squares
-from pss._result.covariance import Covariance
+from pss._result.covariance import Covariance, times_power
 from pss.simulate._engines import Fitted
 
 _COPIED = (
@@ -46,10 +46,10 @@ def standard_columns(fitted: Fitted) -> dict[str, Array]:
 
 def target_only(fitted: Fitted) -> tuple[Covariance, Covariance]:
     """Return the target's own spiked estimate, plain and with Frobenius-optimal shrinkage."""
-    spectrum = fitted.outcome.spectra[0]
+    spectrum, levels = fitted.outcome.spectra[0], fitted.outcome.target_levels
     xp, spikes = namespace(spectrum.noise), spikes_of(spectrum)
-    noise = spectrum.noise[..., None] * fitted.outcome.target_levels
-    plain, shrunk = xp.maximum(spikes.sample - 1, 0.0), (spikes.debiased - 1) * (1 - spikes.sines)
+    noise = spectrum.noise[..., None] * (1.0 if levels is None else levels)
+    plain, shrunk = xp.maximum(spikes.sample - 1, 0.0), (spikes.debiased - 1) * (1 - spikes.squared_sines)
     return (
         Covariance(noise, spectrum.vectors, plain, spectrum.mean),
         Covariance(noise, spectrum.vectors, shrunk, spectrum.mean),
@@ -84,7 +84,7 @@ def likelihood_loss(estimate: Covariance, truth: Covariance, p: int) -> Array:
     floor = p * xp.mean(1 / noise - 1 + xp.log(noise), axis=-1)
     removed = column_squares(estimate.basis / xp.sqrt(noise)[..., None]) * estimate.excess / (1 + estimate.excess)
     own = xp.sum(xp.log1p(estimate.excess) - removed, axis=-1)
-    seen = xp.vecdot(estimate._power(truth.basis.mT, -1), truth.basis.mT)
+    seen = xp.vecdot(times_power(estimate, truth.basis.mT, -1), truth.basis.mT)
     return (floor + own + xp.sum(seen * truth.excess - xp.log1p(truth.excess), axis=-1)) / 2
 
 

@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pss._result.messages import warn_of
-from pss._result.status import Status
+from pss._result.messages import warn_of_status
 from pss.simulate._design import Design, require_design
 from pss.simulate._job import Table, make_job, stack_tables
 from pss.simulate._schedule import run_jobs
@@ -120,5 +119,5 @@ def sweep(
 
 
 def _reported(table: Table) -> Table:
-    warn_of(table["status"], Status, stacklevel=4)
+    warn_of_status(table["status"], stacklevel=3)
     return table

@@ -45,8 +45,7 @@ def run_jobs(
     fewest = threads if executor is None and checkpoint is None else _FEWEST_CHUNKS
     sizes = [_chunk_size(job, reps, fewest, chunk_size, memory, threads) for job in jobs]
     store = None if checkpoint is None else Checkpoint(checkpoint, jobs)
-    saved = store.finished() if store else {}
-    tables = [saved.get(number, []) for number in range(len(jobs))]
+    tables: list[list[Table]] = store.finished(reps) if store else [[] for _ in jobs]
 
     chunks: list[Chunk] = []
     for number, size in enumerate(sizes):

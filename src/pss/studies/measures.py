@@ -3,11 +3,13 @@
 import numpy as np
 
 from pss._backend.arrays import Array, constant, namespace
-from pss._estimate.alignment import align, spikes_of
-from pss._estimate.assembly import frame_gram
-from pss._estimate.options import Options
-from pss._estimate.paper import estimate_paper
-from pss._estimate.shared_rank import index_sets
+from pss._steps.alignment import align
+from pss._steps.spikes import spikes_of
+from pss._methods import method_for
+from pss._steps.assembly import joint_gram
+from pss._steps.options import Options
+from pss._paper.plug_in import plug_in
+from pss._steps.index_sets import index_sets
 from pss._linalg.masks import as_type, count, filled, join
 from pss._linalg.small import padded_svd
 from pss._theory.pooling import pooled_pair
@@ -30,7 +32,7 @@ def comparison(fitted: Fitted) -> dict[str, Array]:
         "error spiked": standard["spiked_error"],
         "error shrunk": standard["shrinkage_error"],
     }
-    if fitted.data is None or fitted.options.method != "paper":
+    if fitted.data is None or method_for(fitted.options).reads_rows:
         return columns
     x, y = fitted.data
     ranks = len(design.target_spikes), len(design.background_spikes)
@@ -59,7 +61,7 @@ def oracle_estimators(fitted: Fitted) -> dict[str, Array]:
     """Return how the rank does when told the weakest shared spikes, and the index sets when told the rank."""
     design, spectra = fitted.design, fitted.outcome.spectra
     x, y = (spikes_of(spectrum) for spectrum in spectra)
-    alignment = align(frame_gram(fitted.outcome.frame)[..., : x.live.shape[-1], x.live.shape[-1] :], x, y)
+    alignment = align(joint_gram(fitted.outcome.eigenvectors)[..., : x.live.shape[-1], x.live.shape[-1] :], x, y)
     cutoff = x.phi[..., max(design.target_shared)] * y.phi[..., max(design.background_shared)]
     rank = count(alignment.cosines >= cutoff[..., None])
     columns = {"exact rank": rank == design.shared_rank}
@@ -81,7 +83,7 @@ def margins(fitted: Fitted) -> dict[str, Array]:
     """Return the shared rank under each margin, from the same spectra."""
     target, background = fitted.outcome.spectra
     return {
-        f"rank {name}": estimate_paper(target, background, Options(margin=margin)).plan.shared_rank
+        f"rank {name}": plug_in(target, background, Options(margin=margin)).plan.shared_rank
         for name, margin in MARGINS.items()
     }
 
@@ -123,8 +125,8 @@ def pooling_weights(fitted: Fitted) -> dict[str, Array]:
     design, truth, (target, background) = fitted.design, fitted.truth, fitted.outcome.spectra
     columns = {"alpha estimated": fitted.fit.alpha, "alpha optimal": optimal_weight(*_shared_population(fitted))}
     for alpha in ALPHAS:
-        outcome = estimate_paper(target, background, Options(shared_rank=design.shared_rank, alpha=alpha))
-        shared = join(outcome.frame) @ outcome.plan.splits[0].shared
+        outcome = plug_in(target, background, Options(shared_rank=design.shared_rank, alpha=alpha))
+        shared = join(outcome.eigenvectors) @ outcome.plan.splits[0].shared
         columns[f"projection {alpha}"] = projection_error(shared, truth.shared_basis)
         columns[f"covariance {alpha}"] = frobenius_error(outcome.covariances[0], truth.covariance, design.p)
     return columns

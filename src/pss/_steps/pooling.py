@@ -3,9 +3,10 @@
 from typing import NamedTuple
 
 from pss._backend.arrays import Array, namespace
-from pss._estimate.alignment import Alignment, Spikes
-from pss._estimate.options import Options
-from pss._estimate.shared_rank import SharedRank, index_sets
+from pss._steps.alignment import Alignment
+from pss._steps.spikes import Spikes
+from pss._steps.options import Options
+from pss._steps.index_sets import SharedRank, index_sets
 from pss._linalg.masks import compact, filled, first, keep_columns
 from pss._theory.pooling import optimal_weight, paired_losses, pooled_pair
 
@@ -29,8 +30,8 @@ def pool(alignment: Alignment, decision: SharedRank, x: Spikes, y: Spikes, optio
     shared_x = index_sets(alignment.left, alignment, x, rank[..., None])[..., 0, :]
     shared_y = index_sets(alignment.right, alignment, y, rank[..., None])[..., 0, :]
     if options.alpha is None:
-        sines = compact(x.sines, shared_x)[..., :width], compact(y.sines, shared_y)[..., :width]
-        alpha = optimal_weight(*paired_losses(*sines))
+        losses = compact(x.squared_sines, shared_x)[..., :width], compact(y.squared_sines, shared_y)[..., :width]
+        alpha = optimal_weight(*paired_losses(*losses))
     else:
         alpha = filled(options.alpha, rank.shape, alignment.cosines)
     along_x, along_y = pooled_pair(alignment.cosines, namespace(rank).reshape(alpha, (*rank.shape, 1)))

@@ -11,7 +11,8 @@ from pss._backend.lapack import linalg
 from pss._backend.memory import block_entries
 from pss._backend.random import Streams
 from pss._backend.tracing import fused
-from pss._estimate.noise import matched_scale, window
+from pss._paper.bema0 import window
+from pss._steps.bulk_matching import matched_scale
 from pss._linalg.masks import as_count, count, gather
 from pss._linalg.solvers import Selection
 

@@ -1,7 +1,7 @@
 """Split a spiked estimate along the shared subspace, and lift the parts back to the features.
 
-A vector is held as its coefficients on the sample eigenvectors of all the data sets, side by side. That
-frame is not orthonormal and may be singular, but is never inverted: only its Gram matrix is used.
+A vector is held as its coefficients on the sample eigenvectors of all the data sets, side by side. Together
+they are not orthonormal and may be dependent, but are never inverted: only their Gram matrix is used.
 """
 
 from typing import NamedTuple
@@ -15,23 +15,23 @@ from pss._linalg.small import fix_signs, identity, inverse_root, padded_eigh, po
 class Split(NamedTuple):
     """Orthonormal directions of one data set, with their variance above the noise."""
 
-    shared: Array  # (..., frame, pairs)
-    distinct: Array  # (..., frame, width)
-    both: Array  # (..., frame, width): the shared directions, then the distinct ones
+    shared: Array  # (..., all widths, pairs)
+    distinct: Array  # (..., all widths, width)
+    both: Array  # (..., all widths, width): the shared directions, then the distinct ones
     strengths: Array  # (..., width), for `both`
 
 
-def frame_gram(frame: list[Array]) -> Array:
-    """Return B'B, where B is the matrices of `frame` side by side."""
-    blocks = {(i, j): a.mT @ b for i, a in enumerate(frame) for j, b in enumerate(frame) if i <= j}
-    sets = range(len(frame))
+def joint_gram(eigenvectors: list[Array]) -> Array:
+    """Return B'B, where B is the matrices of `eigenvectors` side by side."""
+    blocks = {(i, j): a.mT @ b for i, a in enumerate(eigenvectors) for j, b in enumerate(eigenvectors) if i <= j}
+    sets = range(len(eigenvectors))
     return join([join([blocks[i, j] if i <= j else blocks[j, i].mT for j in sets]) for i in sets], axis=-2)
 
 
 def split(shared: Array, shared_rank: Array, gram: Array, offset: int, strengths: Array, rank: Array) -> Split:
     """Return the paper's plug-in, P S P plus (I - P) S (I - P) truncated to rank - shared_rank.
 
-    P projects on the columns of `shared`. S has the given strengths on the frame's vectors from `offset` on.
+    P projects on the columns of `shared`. S has the given strengths on the eigenvectors from `offset` on.
     """
     xp = namespace(gram)
     width, pairs = strengths.shape[-1], shared.shape[-1]
@@ -55,17 +55,17 @@ def split(shared: Array, shared_rank: Array, gram: Array, offset: int, strengths
 
 
 @fused
-def lift(frame: list[Array], coefficients: Array) -> Array:
-    """Return the vectors, (..., p, k), that have these coefficients on the frame."""
-    start = frame[0].shape[-1]
-    total = frame[0] @ coefficients[..., :start, :]
-    for vectors in frame[1:]:
+def lift(eigenvectors: list[Array], coefficients: Array) -> Array:
+    """Return the vectors, (..., p, k), that have these coefficients on the eigenvectors."""
+    start = eigenvectors[0].shape[-1]
+    total = eigenvectors[0] @ coefficients[..., :start, :]
+    for vectors in eigenvectors[1:]:
         total += vectors @ coefficients[..., start : start + vectors.shape[-1], :]
         start += vectors.shape[-1]
     return total
 
 
 @fused
-def lift_basis(frame: list[Array], coefficients: Array) -> Array:
+def lift_basis(eigenvectors: list[Array], coefficients: Array) -> Array:
     """Lift a basis that users will read, fixing its signs."""
-    return fix_signs(lift(frame, coefficients))
+    return fix_signs(lift(eigenvectors, coefficients))

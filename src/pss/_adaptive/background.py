@@ -1,0 +1,42 @@
+"""All that the adaptive method takes from a background before it sees a target."""
+
+from typing import NamedTuple
+
+from pss._adaptive.noise_levels import Features, features_of, noise_levels
+from pss._adaptive.noise_refit import refit
+from pss._backend.arrays import Array, namespace
+from pss._backend.tracing import fused
+from pss._input.scatter import Source
+from pss._linalg.masks import filled
+from pss._steps.known import Known
+from pss._steps.options import Options
+from pss._steps.spectrum import Spectrum, reduce
+
+
+class Background(NamedTuple):
+    """A background. Its spectrum is that of `source` in units of `levels`."""
+
+    source: Source  # centred
+    features: Features
+    levels: Array  # (..., p), with a mean of 1
+    spectrum: Spectrum
+
+
+def reduce_background(source: Source, known: Known, options: Options) -> Background:
+    """Estimate the noise levels, and decompose in their units. A given noise level means white noise."""
+    source, features = measured(source, known, options, with_factor=True)
+    # No kurtosis: a background may be known by its covariance alone, and must give the same answer either way.
+    levels = noise_levels(features, None, [])[0] if known.noise is None else namespace(source.like).ones_like(features.variances)
+    return Background(source, features, levels, reduce(source.in_units(levels), known, options, refit, features.law))
+
+
+def measured(source: Source, known: Known, options: Options, with_factor: bool = False) -> tuple[Source, Features]:
+    """Return a data set about its mean, and what is known of its features."""
+    source = _centred(source, options.center)
+    rank = None if known.rank is None else known.beside(filled(0.0, source.batch, source.like))[0]
+    return source, features_of(source, rank, options, with_factor)
+
+
+@fused
+def _centred(source: Source, center: bool) -> Source:
+    return source.centred(center)

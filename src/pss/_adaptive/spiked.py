@@ -1,0 +1,90 @@
+"""The joint-span estimate of each data set, and how well the target's predicts held-out rows."""
+
+from typing import NamedTuple
+
+from pss._adaptive.background import Background
+from pss._adaptive.eigenbasis import Eigenbasis
+from pss._adaptive.folds import Folds, times
+from pss._adaptive.joint_span import joint_span, with_leak
+from pss._adaptive.leading import straightened
+from pss._adaptive.noise_levels import Features
+from pss._backend.arrays import Array, namespace
+from pss._backend.tracing import fused
+from pss._linalg.masks import filled, join, keep_columns
+from pss._linalg.small import finite_or_zero
+from pss._linalg.spans import extend, unit_columns
+from pss._result.covariance import Covariance
+from pss._steps.options import Options
+from pss._steps.spectrum import Spectrum
+from pss._steps.spikes import debiased, spikes_of
+from pss._theory.spikes import bulk_edge
+
+
+class Spiked(NamedTuple):
+    """The target's joint-span estimate, and the losses, (..., F, s), of the held-out rows."""
+
+    covariance: Covariance
+    losses: Array
+    own_losses: Array  # without the backgrounds' spikes
+
+
+def lent_spikes(spectrum: Spectrum, levels: Array, new_levels: Array, independence: Array) -> Array:
+    """Return a data set's spikes as unit vectors, (..., p, k), in the units of another's noise levels."""
+    xp, width = namespace(levels), spectrum.vectors.shape[-1]
+    edge = spectrum.noise * bulk_edge(spectrum.p / spectrum.n)
+    used = (spectrum.eigenvalues[..., :width] > edge[..., None]) & (independence > 0)[..., None]
+    return unit_columns(finite_or_zero(keep_columns(spectrum.vectors, used) * xp.sqrt(levels / new_levels)[..., None]))
+
+
+@fused
+def spiked_target(
+    spectrum: Spectrum, features: Features, levels: Array, own: Eigenbasis, others: Array, folds: Folds, independence: Array
+) -> Spiked:
+    """Estimate from each fold's training rows and from all rows, in a basis of the rows and `others`."""
+    xp, side, width = namespace(levels), own.vectors.shape[-1], spectrum.vectors.shape[-1]
+    noise, p = spectrum.noise[..., None, None], spectrum.p[..., None, None]
+    width, trace = min(width, side), features.mean(features.variances / levels)[..., None] * p / noise
+    extension = extend(own.vectors.mT @ others, others.mT @ others)
+    values = own.values / noise
+    n = spectrum.n[..., None, None]
+    n = join([n * folds.share, n], axis=-2)
+    spikes = debiased(values[..., :width], spectrum.rank[..., None], n, p / n)
+
+    def quadratic(vectors: Array) -> Array:
+        turned = own.turns.mT @ vectors[..., :side, :]
+        return turned.mT @ (values[..., None] * turned)
+
+    leading = join([own.turns[..., :width], filled(0.0, (others.shape[-1], width), levels)], axis=-2)
+    joint = joint_span(leading, spikes, extension.coordinates[..., None, :, :], quadratic, independence[..., None])
+    held = extension.project(own.along, times(own.held, others), times)
+
+    def losses(vectors: Array, floor: Array, strengths: Array) -> Array:
+        level, strengths = noise * floor[..., :-1, :], strengths[..., :-1, :]
+        explained = ((held @ vectors[..., :-1, :, :]) ** 2 @ (strengths / (1 + strengths))[..., None])[..., 0]
+        logdets = own.log_units + p * xp.log(level) + xp.sum(xp.log1p(strengths), axis=-1, keepdims=True)
+        return (logdets + (own.lengths - explained) / level) / 2
+
+    on_rows, on_others = extension.expand(joint.vectors[..., -1, :, :])
+    basis = straightened(own.vectors @ on_rows + others @ on_others)
+    floor, excess = with_leak(joint.strengths, trace, p)
+    covariance = Covariance(levels * noise[..., 0] * floor[..., -1, :], basis, excess[..., -1, :], spectrum.mean)
+    alone = losses(leading, *with_leak(spikes.shrunk_excess, trace, p))
+    return Spiked(covariance, losses(joint.vectors, floor, excess), alone)
+
+
+@fused
+def spiked_background(
+    background: Background, target: Spectrum, target_levels: Array, independence: Array, options: Options
+) -> Covariance:
+    """Return a background's estimate. Backgrounds may overlap each other, so only the target lends it spikes."""
+    spectrum, levels = background.spectrum, background.levels * background.spectrum.noise[..., None]
+    source = background.source.in_units(levels)
+
+    def quadratic(vectors: Array) -> Array:
+        return finite_or_zero(source.scatter_along(vectors)) / (source.n - options.center)
+
+    others = lent_spikes(target, target_levels, levels, independence)
+    vectors, strengths = joint_span(spectrum.vectors, spikes_of(spectrum), others, quadratic, independence)
+    features, p = background.features, spectrum.p[..., None]
+    floor, excess = with_leak(strengths, features.mean(features.variances / levels) * p, p)
+    return Covariance(levels * floor, vectors, excess, spectrum.mean)

@@ -1,0 +1,119 @@
+"""The units in which the whole spectrum is transferred: a variance for each feature, chosen by held-out rows."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pss._adaptive.folds import Folds, times
+from pss._adaptive.noise_levels import Features
+from pss._backend.arrays import Array, namespace
+from pss._backend.constants import table
+from pss._backend.tracing import fused
+from pss._input.scatter import Source
+from pss._linalg.masks import as_type, filled, first, gather, join
+from pss._linalg.small import finite_or_zero, inverse_root, resolved, safe_eigh
+from pss._steps.options import Options
+
+_WEIGHTS = (0.003, 0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.7, 0.9, 1.0)
+_PRIOR_FLOOR = 1e-3
+_MOST_REMOVED = 16
+_FEW_ROWS = 4
+_CAP, _CAP_SPREAD, _GAUSSIAN_KURTOSIS = 2.0, 20.0, 3.0
+
+
+class Units(NamedTuple):
+    """The variances of each fold's training rows, and then of all rows."""
+
+    variances: Array  # (..., F + 1, p)
+    gain: Array  # (...): the log-likelihood of a held-out row that the backgrounds' variances added
+
+
+@fused
+def choose_units(
+    target: Source, features: Features, folds: Folds, scored: Array, backgrounds: list[Features], options: Options
+) -> Units:
+    """Choose on the variances, take the leading directions out in those units, and choose again on what is left."""
+    xp, divisor = namespace(scored), target.n - options.center
+    squares = xp.where(features.live, features.variances * divisor, 0.0)
+    priors = _priors([y.variances for y in backgrounds], backgrounds, scored)
+    kept = folds.kept_variances(squares, folds.removed, divisor)
+    cap = _cap(features, folds)
+    first_units = xp.minimum(_best(kept, folds.held, scored, priors, features)[0][..., -1, :], cap)
+
+    # Residuals are (rows - rows @ into @ back.mT), in the data's units.
+    vectors, root = _leading(features, backgrounds, first_units), xp.sqrt(first_units)[..., None]
+    into, back = vectors / root, vectors * root
+    image = target.scatter_times(into)
+    squares = xp.maximum(squares - xp.sum((2 * image - back @ (into.mT @ image)) * back, axis=-1), 0.0)
+    held, removed = (rows - times(times(rows, into), back.mT) for rows in (folds.held, folds.removed))
+    leverage = xp.sum(vectors * vectors, axis=-1)
+    n = features.law.n[..., None]
+    correction = n / (n - xp.sum(leverage, axis=-1, keepdims=True)) / xp.maximum(1 - leverage, 0.1)
+    kept = folds.kept_variances(squares, removed, divisor) * correction[..., None, :]
+    priors = _priors([y.residuals for y in backgrounds], backgrounds, scored)
+    variances, gain = _best(kept, held * xp.sqrt(correction)[..., None, None, :], scored, priors, features)
+    return Units(xp.minimum(variances, cap[..., None, :]), gain)
+
+
+def kurtosis_of(features: Features, folds: Folds) -> Array:
+    """Return each feature's fourth moment over its squared variance, (..., p), from the rows in the folds."""
+    xp = namespace(folds.rows)
+    squares = folds.rows**2 / features.variances[..., None, None, :]
+    total = xp.sum(folds.weights, axis=(-2, -1))[..., None]
+    return xp.sum(folds.weights[..., None, :] @ (squares * squares), axis=(-3, -2)) / total
+
+
+def _cap(features: Features, folds: Folds) -> Array:
+    """Bound each variance by what its own rows allow: shrinking must not swamp a small, steady feature."""
+    xp = namespace(folds.rows)
+    # A feature that is active in few rows has few effective ones, and no bound.
+    effective = features.law.n[..., None] / xp.maximum(kurtosis_of(features, folds), 1.0)
+    slack = _CAP_SPREAD / xp.maximum(effective - _GAUSSIAN_KURTOSIS, 0.5)
+    return xp.where(features.live, _CAP * xp.exp(slack) * features.variances, xp.inf)
+
+
+def _priors(variances: list[Array], backgrounds: list[Features], like: Array) -> Array:
+    """Return the patterns to shrink toward, (..., S, p or 1): flat, then each background's to the powers 1/2 and 1."""
+    if not backgrounds:
+        return filled(1.0, (1, 1), like)
+    xp, patterns = namespace(like), []
+    for values, features in zip(variances, backgrounds, strict=True):
+        relative = xp.where(features.live, values * xp.exp(-features.mean(xp.log(values))), 0.0)
+        patterns.append(relative[..., None, :] + _PRIOR_FLOOR)
+    if len(patterns) > 1:
+        patterns.append(xp.exp(sum(map(xp.log, patterns)) / len(patterns)))
+    stacked = join(patterns, axis=-2)
+    return join([xp.ones_like(patterns[0]), xp.sqrt(stacked), stacked], axis=-2)
+
+
+def _best(kept: Array, held: Array, scored: Array, priors: Array, features: Features) -> tuple[Array, Array]:
+    """Return the shrunk variances with the best diagonal Gaussian likelihood, and their gain over a flat prior."""
+    xp, weights, shares = namespace(kept), table(np.array, kept, _WEIGHTS), features.shares[..., None, :, None]
+    own, priors = kept[..., None, :, :], priors[..., None, :]
+    shifts = (own / priors) @ shares * priors - own  # (..., S, F + 1, p)
+    squares = (scored[..., None, :] @ (held * held))[..., 0, :]
+    grid = own[..., None, :-1, :] + weights[:, None, None] * shifts[..., None, :-1, :]
+    sizes = xp.sum(scored, axis=-1)[..., None, None, :]
+    losses = ((squares[..., None, None, :, :] / grid) @ shares[..., None, :, :])[..., 0]
+    losses = xp.sum(losses + sizes * (xp.log(grid) @ shares[..., None, :, :])[..., 0], axis=-1)
+    # With a handful of rows, the folds cannot see how little a variance is known.
+    allowed = weights >= 1 - features.law.n[..., None, None] / _FEW_ROWS
+    losses = xp.reshape(xp.where(allowed & xp.isfinite(losses), losses, 1e30), (*losses.shape[:-2], -1))
+    best = xp.argmin(losses, axis=-1, keepdims=True)
+    shift = gather(xp.moveaxis(shifts, -3, -1), (best // len(_WEIGHTS))[..., None, None, :])[..., 0]
+    gain = (xp.min(losses[..., : len(_WEIGHTS)], axis=-1) - xp.min(losses, axis=-1)) * (features.law.p / 2)
+    return kept + gather(weights, best % len(_WEIGHTS))[..., None] * shift, gain
+
+
+def _leading(target: Features, backgrounds: list[Features], units: Array) -> Array:
+    """Return the leading directions of all data sets stacked in `units`, as many as the target has spikes."""
+    xp, parts = namespace(units), []
+    for features in [target, *backgrounds]:
+        total = features.mean(features.variances / units) * (1 if features is target else len(backgrounds))
+        parts.append(features.loadings * ((units * total) ** -0.5)[..., None])
+    stacked = finite_or_zero(join(parts))
+    values, turn = safe_eigh(stacked.mT @ stacked)
+    k = min(_MOST_REMOVED, stacked.shape[-1])
+    most = xp.minimum(target.law.n, target.law.p) / 4
+    kept = first(xp.minimum(as_type(target.spikes, most), xp.floor(most)), k) & resolved(values[..., :k])
+    return stacked @ (turn[..., :k] * inverse_root(values[..., :k], kept)[..., None, :])

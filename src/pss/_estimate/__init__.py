@@ -1,1 +1,0 @@
-"""The steps of the estimators, one a file."""

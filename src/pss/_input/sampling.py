@@ -1,0 +1,50 @@
+"""Which rows of a long data set are kept for cross-validation: the same ones from a stream as from an array."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pss._backend.arrays import Array, namespace, place
+from pss._input.rows import Rows
+
+MOST_SAMPLED = 1000
+
+_STRIDE, _PERIOD = 17711, 28657  # neighbouring Fibonacci numbers: the keys spread evenly and follow no short cycle
+
+
+def sampling_keys(numbers: np.ndarray) -> np.ndarray:
+    """Return a key for each row number. The rows with the smallest keys are the sample."""
+    return (numbers % _PERIOD * _STRIDE + numbers // _PERIOD) % _PERIOD
+
+
+def smallest_keys(keys: np.ndarray, most: int = MOST_SAMPLED) -> np.ndarray:
+    """Return the positions of the sample, by rising key."""
+    return np.argsort(keys, kind="stable")[:most]
+
+
+class Sample(NamedTuple):
+    """The rows of a stream that have the smallest keys so far."""
+
+    rows: Array  # (k, p)
+    keys: tuple[int, ...]
+
+
+def sampled(rows: Rows, start: int, earlier: Sample | None) -> Sample | None:
+    """Return the sample once `rows`, numbered from `start`, have joined the stream."""
+    keys = sampling_keys(start + np.arange(rows.n))
+    chosen = smallest_keys(keys)
+    if earlier is not None and len(earlier.keys) == MOST_SAMPLED:
+        chosen = chosen[keys[chosen] < earlier.keys[-1]]
+    if not len(chosen):
+        return earlier
+    return united(earlier, Sample(rows.take(place(chosen, rows.like)), tuple(keys[chosen].tolist())))
+
+
+def united(earlier: Sample | None, later: Sample | None) -> Sample | None:
+    """Return the sample of two streams together."""
+    if earlier is None or later is None:
+        return earlier or later
+    xp, keys = namespace(later.rows), np.array(earlier.keys + later.keys)
+    chosen = smallest_keys(keys)
+    rows = xp.take(xp.concat([earlier.rows, later.rows], axis=0), place(chosen, later.rows), axis=0)
+    return Sample(rows, tuple(keys[chosen].tolist()))

@@ -1,0 +1,87 @@
+"""A data set held as its covariance matrix, behind the products that a fit needs."""
+
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import numpy as np
+
+from pss._backend.arrays import Array, namespace, place
+from pss._backend.tracing import STATIC, pytree
+from pss._input.labels import Labels
+from pss._input.rows import Rows
+from pss._linalg.masks import filled
+
+
+@pytree
+@dataclass(frozen=True, eq=False)
+class Scatter:
+    """A data set known by its covariance matrix (divisor n - 1), its size, and perhaps its mean and some rows."""
+
+    name: str = field(metadata=STATIC)
+    covariance: Array
+    mean: Array | None
+    n: int = field(metadata=STATIC)
+    like: Array
+    labels: Labels | None = field(default=None, metadata=STATIC)
+    sample: Array | None = None  # (k, p): the rows that `sampling` picks
+    sample_keys: tuple[int, ...] = field(default=(), metadata=STATIC)
+    column_scale: Array | None = None
+    products: Array | None = None  # X'X in the working type, once centred
+
+    row_scale = None
+    wide = sparse = False
+
+    @property
+    def p(self) -> int:
+        return int(self.covariance.shape[-1])
+
+    @property
+    def batch(self) -> tuple[int, ...]:
+        return () if self.column_scale is None else tuple(self.column_scale.shape[:-2])
+
+    def reordered(self, order: list[int], labels: Labels | None) -> Self:
+        """Return the same data set with its features in another order."""
+        xp, index = namespace(self.like), place(np.array(order), self.like)
+        covariance = xp.take(xp.take(self.covariance, index, axis=0), index, axis=1)
+        mean, sample = (None if x is None else xp.take(x, index, axis=-1) for x in (self.mean, self.sample))
+        return replace(self, covariance=covariance, mean=mean, sample=sample, labels=labels)
+
+    def in_units(self, variances: Array) -> Self:
+        """Return the data divided by the root of a variance for each feature, (..., p)."""
+        return replace(self, column_scale=(variances**-0.5)[..., None, :])
+
+    def centred(self, center: bool) -> Self:
+        """Return the data about their mean, or about zero."""
+        xp, (products, mean) = namespace(self.like), self.gram(center)
+        mean = filled(0.0, (self.p,), self.like) if mean is None else mean
+        sample = None if self.sample is None else xp.astype(self.sample, self.like.dtype) - mean
+        return replace(self, products=products, mean=mean, sample=sample)
+
+    def gram(self, center: bool) -> tuple[Array, Array | None]:
+        """Return what `Rows.gram` would. With no mean, the matrix is taken as it was given."""
+        xp = namespace(self.like)
+        if self.products is not None:
+            scale = 1.0 if self.column_scale is None else self.column_scale * self.column_scale.mT
+            return self.products * scale, self.mean
+        if center or self.mean is None:
+            total = self.covariance * (self.n - center)
+        else:
+            total = self.covariance * (self.n - 1) + self.n * self.mean[:, None] * self.mean
+        mean = xp.astype(self.mean, self.like.dtype) if center and self.mean is not None else None
+        return xp.astype(total, self.like.dtype, copy=False), mean
+
+    def scatter_times(self, vectors: Array) -> Array:
+        """Return X'X V, shape (..., p, k), of centred data."""
+        scale = 1.0 if self.column_scale is None else self.column_scale.mT
+        return self.products @ (vectors * scale) * scale
+
+    def scatter_along(self, vectors: Array) -> Array:
+        """Return V'X'X V, shape (..., k, k), of centred data."""
+        return vectors.mT @ self.scatter_times(vectors)
+
+    def column_squares(self) -> Array:
+        """Return the sum of squares of each column, (p,), of centred data."""
+        return namespace(self.like).linalg.diagonal(self.products)
+
+
+Source = Rows | Scatter

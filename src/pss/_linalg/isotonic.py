@@ -1,0 +1,41 @@
+"""Weighted isotonic regression with no loop over values."""
+
+from pss._backend.arrays import Array, namespace
+from pss._linalg.masks import join, positions
+
+_LEAST_WEIGHT = 1e-3
+
+
+def falling_means(totals: Array, weights: Array) -> Array:
+    """Return the falling sequence, (..., k), nearest to ``totals / weights``.
+
+    Entry i is the least, over starts up to i, of the largest mean of a run from that start. An entry of
+    weight 0 must have a total of 0, and takes a neighbour's value; other weights should be near 1 or more.
+    """
+    xp, k = namespace(totals), totals.shape[-1]
+
+    def run_sums(x: Array) -> tuple[Array, Array]:
+        # Summed from the small end, and without the last entry, which may dwarf the others.
+        tails = xp.flip(xp.cumulative_sum(xp.flip(x[..., :-1], axis=-1), axis=-1, include_initial=True), axis=-1)
+        return tails[..., None] - tails[..., None, 1:], tails + x[..., -1:]
+
+    (inner, to_end), (inner_weights, end_weights) = run_sums(totals), run_sums(weights)
+    largest = to_end / xp.maximum(end_weights, _LEAST_WEIGHT)
+    if k > 1:
+        largest = xp.maximum(largest, xp.max(inner / xp.maximum(inner_weights, _LEAST_WEIGHT), axis=-1))
+    largest = xp.where(end_weights > _LEAST_WEIGHT, largest, xp.inf)
+    place = positions(k, totals)
+    return xp.min(xp.where(place <= place[:, None], largest[..., None, :], xp.inf), axis=-1)
+
+
+def falling_variances(totals: Array, weights: Array, rest: Array, rest_weight: Array, rounding: float) -> Array:
+    """Return monotone variances along some directions, (..., k), then the variance outside them: (..., k + 1).
+
+    A total under `rounding` times the largest is a direction that the data cannot take, such as the difference
+    of two copies of a column. It gets the least variance that was measured, which keeps the matrix invertible.
+    """
+    xp = namespace(totals)
+    totals, weights = join([totals, rest], core=1), join([weights, rest_weight], core=1)
+    measured = (totals > rounding * xp.max(totals, axis=-1, keepdims=True)) & (weights > _LEAST_WEIGHT)
+    variances = falling_means(xp.where(measured, totals, 0.0), xp.where(measured, weights, 0.0))
+    return xp.where(xp.isfinite(variances), variances, 1.0)

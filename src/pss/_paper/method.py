@@ -1,0 +1,43 @@
+"""The paper's method, from data sets to an estimate."""
+
+import numpy as np
+
+from pss._backend.arrays import Array
+from pss._input.scatter import Source
+from pss._linalg.solvers import Selection
+from pss._paper.bema0 import FEWEST_EIGENVALUES, bema0
+from pss._paper.plug_in import plug_in
+from pss._steps.known import Known
+from pss._steps.method import Method
+from pss._steps.noise_law import NoiseLaw
+from pss._steps.options import Options
+from pss._steps.outcome import Outcome
+from pss._steps.spectrum import Spectrum, no_spikes, reduce
+
+
+def spectrum_of(source: Source, known: Known, options: Options) -> Spectrum:
+    """Reduce a data set, with its spikes counted by BEMA0."""
+
+    def rule(eigenvalues: Array, _: NoiseLaw, rank: Array | None, noise: Array | None) -> Selection:
+        return bema0(eigenvalues, source.n - options.center, source.p, rank, noise)
+
+    return reduce(source, known, options, rule)
+
+
+def _estimate(
+    target: Source, known: Known, backgrounds: list[Spectrum], options: Options, _: np.ndarray | None
+) -> Outcome:
+    background = backgrounds[0] if backgrounds else no_spikes(target.p, target.like)
+    return plug_in(spectrum_of(target, known, options), background, options)
+
+
+PAPER = Method(
+    reduce=spectrum_of,
+    estimate=_estimate,
+    revision=1,
+    fewest_eigenvalues=FEWEST_EIGENVALUES,
+    unused={"groups": "has no folds"},
+    takes_several=False,
+    reads_rows=False,
+    working_entries=lambda *_: 0,
+)

@@ -1,0 +1,1 @@
+"""The steps that both methods use, one in each file."""

@@ -1,0 +1,33 @@
+"""Say why a single data set cannot be fitted. In a batch, `status` does."""
+
+from typing import NoReturn
+
+from pss._input.checks import refuse_non_finite
+from pss._input.rows import Rows
+from pss._input.scatter import Source
+from pss._result.status import Status
+from pss._steps.known import Known
+
+
+def refuse_unusable(status: int, source: Source) -> NoReturn:
+    """Raise for data that are not finite, or do not vary."""
+    dtype = source.like.dtype
+    if status & Status.TARGET_NOT_FINITE:
+        if isinstance(source, Rows):
+            refuse_non_finite(source)
+        raise ValueError(f"{source.name} has variances that overflow {dtype}. Rescale the data.")
+    raise ValueError(
+        f"{source.name} has no noise and no variance: its columns are constant, or so small that their "
+        f"squares underflow {dtype}. Pass data that vary, rescaled if need be."
+    )
+
+
+def refuse_noiseless(source: Source, known: Known) -> NoReturn:
+    """Raise for data whose spectrum is zero where a spike or the noise should be."""
+    if known.noise is not None:
+        raise ValueError(f"ranks for {source.name} is {known.rank}, more than the data span. Choose a lower rank.")
+    raise ValueError(
+        f"{source.name} has no noise: most of its eigenvalues are zero to the precision of {source.like.dtype}. Drop "
+        "constant columns and repeated rows, use float64 if the spikes dwarf the noise, or give the level in noise=."
+        + ("" if known.rank is None else " Check too that its entry in ranks is not more than the data span.")
+    )

@@ -1,0 +1,38 @@
+"""A shared rank, and the spikes that it belongs to."""
+
+from typing import NamedTuple
+
+from pss._backend.arrays import Array, namespace
+from pss._linalg.masks import as_type, first, order_of, pick
+from pss._steps.alignment import Alignment
+from pss._steps.spikes import Spikes
+
+
+class SharedRank(NamedTuple):
+    """The rank, and how it was reached."""
+
+    rank: Array
+    cutoff: Array
+    iterations: Array
+    converged: Array
+
+
+def index_sets(vectors: Array, alignment: Alignment, spikes: Spikes, ranks: Array) -> Array:
+    """Return the paper's index sets, masks (..., k, width), for each of the candidate `ranks`, (..., k).
+
+    P_X + P_Y has the eigenvectors (z + w) / sqrt(2 + 2 s), so a spike's squared projection on each is its
+    squared entry in `vectors`, the left or right singular vectors, times (1 + s) / 2.
+    """
+    xp = namespace(vectors)
+    projections = vectors**2 * (1 + alignment.cosines[..., None, :])
+    scores = as_type(first(ranks, vectors.shape[-1]), vectors) @ projections.mT
+    return order_of(xp.where(spikes.detected[..., None, :], scores, -1.0)) < ranks[..., None]
+
+
+def given_rank(rank: int, alignment: Alignment, cutoffs: Array) -> SharedRank:
+    """Take the user's rank, as far as there are pairs; `cutoffs` holds the cutoff for each rank."""
+    xp = namespace(cutoffs)
+    ranks = xp.minimum(alignment.pairs, rank)
+    return SharedRank(ranks, pick(cutoffs, ranks), xp.zeros_like(ranks), ranks >= 0)
+
+
