@@ -1,17 +1,17 @@
 """Each step of the hot path, whole fits, batches and engines, on each backend and floating type."""
 
 import pytest
+from pss._steps.shared_rank import algorithm_one
 
 from benchmarks.cases import PLACES, finished, fitter, main_design
 from pss._backend.tracing import fused
+from pss._input.datasets import read
+from pss._linalg.masks import join
 from pss._steps.alignment import align, spikes_of
 from pss._steps.assembly import frame_gram, lift, split
 from pss._steps.options import Known, Options
 from pss._steps.pooling import pool
-from pss._steps.shared_rank import algorithm_one
 from pss._steps.spectrum import gram_of, reduce
-from pss._input.datasets import read
-from pss._linalg.masks import join
 from pss.simulate import draw, paper_design, run
 
 pytestmark = pytest.mark.parametrize("place", PLACES, ids=lambda place: place.name)

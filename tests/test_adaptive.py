@@ -2,13 +2,13 @@
 
 import numpy as np
 import pytest
+from pss._adaptive.covariances import _diagonalise
+from pss._adaptive.cross_validation import choose_weights
+from pss._adaptive.nonlinear import shrink_spectrum
 
 import pss
 from pss._adaptive import cross_validation
 from pss._adaptive.blend import Setting, parts_of
-from pss._adaptive.covariances import _diagonalise
-from pss._adaptive.cross_validation import choose_weights
-from pss._adaptive.nonlinear import shrink_spectrum
 from pss.simulate import Design, draw, paper_design, run
 from tests import oracle
 from tests.backends import close

@@ -97,7 +97,9 @@ def fit_with(
     with full_precision(sources[0].like):
         for i, data in enumerate(backgrounds):
             name = f"background[{i}]" if several else "background"
-            sources.append(replace(prepared_source(data), name=name) if isinstance(data, Prepared) else read(data, name))
+            sources.append(
+                replace(prepared_source(data), name=name) if isinstance(data, Prepared) else read(data, name)
+            )
         sources, orders = reconcile(sources)
         known = split_known(ranks, noise, len(sources))
         for i, data in enumerate([target, *backgrounds]):

@@ -8,10 +8,6 @@ import numpy as np
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from pss._steps.options import KEYWORDS, Keywords, Options
-from pss._steps.known import split_known
-from pss._methods import method_for
-from pss._result.fit import basis_of
 from pss._fit import fit as fit_model
 from pss._input.containers import is_sparse
 from pss._input.datasets import read
@@ -20,7 +16,11 @@ from pss._input.numbers import whole_number
 from pss._input.points import map_rows, read_points
 from pss._input.rows import Rows
 from pss._linalg.factored import scores
+from pss._methods import method_for
 from pss._prepared import Prepared, prepared_source
+from pss._result.fit import basis_of
+from pss._steps.known import split_known
+from pss._steps.options import KEYWORDS, Keywords, Options
 
 __all__ = ["PSSCovariance", "PSSTransformer"]
 

@@ -26,7 +26,11 @@ def reduce_background(source: Source, known: Known, options: Options) -> Backgro
     """Estimate the noise levels, and decompose in their units. A given noise level means white noise."""
     source, features = measured(source, known, options, with_factor=True)
     # No kurtosis: a background may be known by its covariance alone, and must give the same answer either way.
-    levels = noise_levels(features, None, [])[0] if known.noise is None else namespace(source.like).ones_like(features.variances)
+    levels = (
+        noise_levels(features, None, [])[0]
+        if known.noise is None
+        else namespace(source.like).ones_like(features.variances)
+    )
     return Background(source, features, levels, reduce(source.in_units(levels), known, options, refit, features.law))
 
 

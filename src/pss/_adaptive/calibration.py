@@ -31,7 +31,9 @@ def anomaly_model(
     else:
         along, precisions = own.along @ own.turns[..., :-1, :, :], 1 / (own.values[..., :-1, :] + ridge)
     squares = along * along
-    distances = (squares @ precisions[..., None])[..., 0] + xp.maximum(own.lengths - xp.sum(squares, axis=-1), 0.0) / ridge
+    distances = (squares @ precisions[..., None])[..., 0] + xp.maximum(
+        own.lengths - xp.sum(squares, axis=-1), 0.0
+    ) / ridge
     if one_by_one:
         # Row i is taken out of the scatter matrix with this weight, its pull on the mean included.
         rows, weight = own.removed[..., :-1, :], folds.leverage / max(divisor - 1, 1)

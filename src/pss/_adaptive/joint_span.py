@@ -4,10 +4,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from pss._backend.arrays import Array, epsilon, namespace
-from pss._linalg.spans import outside_basis
-from pss._steps.spikes import Spikes
 from pss._linalg.masks import as_type, gather, join, keep_columns
 from pss._linalg.small import column_squares, diagonal_matrix, safe_eigh
+from pss._linalg.spans import outside_basis
+from pss._steps.spikes import Spikes
 from pss._theory import spikes as theory
 
 

@@ -57,7 +57,10 @@ def _estimate(
 
     # The whole spectrum, in units that the held-out rows choose.
     units = choose_units(target, features, folds, scored, [y.features for y in backgrounds], options)
-    own, variances = eigenbasis(target, units.variances, features.live, folds, options, None), units.variances[..., -1, :]
+    own, variances = (
+        eigenbasis(target, units.variances, features.live, folds, options, None),
+        units.variances[..., -1, :],
+    )
     blend, basis, ridge = _blended(own, backgrounds, variances, scored, features.law.p[..., None], independence)
     joint, weights, gain = judge(spiked, blend, units.gain, scored, features.law)
     theirs = [spiked_background(y, spectrum, levels, independence, options) for y in backgrounds]

@@ -60,7 +60,9 @@ def features_of(source: Source, rank: Array | None, options: Options, with_facto
     factor = pairs.loadings(units) if with_factor else None
     pairs = Leading(pairs.values[..., :k], pairs.vectors[..., :k])
     room = 2 * as_type(positions(k, units), units) + 2 <= xp.minimum(law.n, law.p)[..., None]
-    edges = xp.where(room, spike_edges(k, law), xp.inf) if rank is None else xp.where(room & first(rank, k), -1.0, xp.inf)
+    edges = (
+        xp.where(room, spike_edges(k, law), xp.inf) if rank is None else xp.where(room & first(rank, k), -1.0, xp.inf)
+    )
     loadings, spikes, logs = pairs.loadings(units), count(pairs.values > edges), xp.log(variances)
     for number in range(_ROUNDS):
         residuals, freedom = _residuals(variances, logs, shares, units, pairs, pairs.values > edges, law.n[..., None])

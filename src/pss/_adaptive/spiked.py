@@ -38,7 +38,13 @@ def lent_spikes(spectrum: Spectrum, levels: Array, new_levels: Array, independen
 
 @fused
 def spiked_target(
-    spectrum: Spectrum, features: Features, levels: Array, own: Eigenbasis, others: Array, folds: Folds, independence: Array
+    spectrum: Spectrum,
+    features: Features,
+    levels: Array,
+    own: Eigenbasis,
+    others: Array,
+    folds: Folds,
+    independence: Array,
 ) -> Spiked:
     """Estimate from each fold's training rows and from all rows, in a basis of the rows and `others`."""
     xp, side, width = namespace(levels), own.vectors.shape[-1], spectrum.vectors.shape[-1]

@@ -256,7 +256,9 @@ def source_of(moments: Moments, name: str) -> Source:
         assert whole._sums is not None
         covariance, mean = whole._sums.covariance_and_mean()
     sample = whole._sample or (None, ())
-    return Scatter(name, covariance, mean if whole._mean_known else None, whole._sums.n, whole._like, whole._labels, *sample)
+    return Scatter(
+        name, covariance, mean if whole._mean_known else None, whole._sums.n, whole._like, whole._labels, *sample
+    )
 
 
 def moved(moments: Moments, function: Callable[[Array], Array]) -> Moments:

@@ -44,6 +44,8 @@ def anomaly_scores(rows: Array, models: list[tuple[Array, Array, Array, Array]])
 def conformal_p_value(scores: Array, reference: Array, weights: Array) -> Array:
     """Return the weighted share, (..., n), of the `reference` scores, (..., m), and one more that reach each score."""
     xp = namespace(scores)
-    reached = xp.astype(reference[..., None, :] >= scores[..., None], scores.dtype) @ xp.astype(weights[..., None], scores.dtype)
+    reached = xp.astype(reference[..., None, :] >= scores[..., None], scores.dtype) @ xp.astype(
+        weights[..., None], scores.dtype
+    )
     share = (1 + reached[..., 0]) / (1 + xp.sum(weights, axis=-1, keepdims=True))
     return xp.where(xp.isnan(scores), scores, xp.minimum(share, 1.0))

@@ -60,5 +60,3 @@ def _weakest_shared(vectors: Array, alignment: Alignment, spikes: Spikes, ranks:
     sets = index_sets(vectors, alignment, spikes, ranks)
     weakest = xp.max(xp.where(sets, positions(sets.shape[-1], sets), 0), axis=-1)
     return xp.where(ranks == 0, count(spikes.detected)[..., None] - 1, weakest)
-
-

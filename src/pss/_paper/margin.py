@@ -20,8 +20,8 @@ def margin(spike_x: Array, spike_y: Array, x: Spikes, y: Spikes, options: Option
     cutoffs = 1.0
     for side, (spike, spikes) in enumerate([(spike_x[..., None], x), (spike_y[..., None], y)]):
         c = spikes.c[..., None]
-        sample = theory.sample_eigenvalue(spike, c) + theory.sample_deviation(spike, c, spikes.n[..., None]) * draws[side, :]
+        sample = (
+            theory.sample_eigenvalue(spike, c) + theory.sample_deviation(spike, c, spikes.n[..., None]) * draws[side, :]
+        )
         cutoffs = cutoffs * theory.phi(theory.debias(sample, c), c)
     return namespace(spike_x).std(cutoffs, axis=-1, correction=1)
-
-

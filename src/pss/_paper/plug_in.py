@@ -41,5 +41,7 @@ def plan_plug_in(target: Spectrum, background: Spectrum, options: Options) -> Pl
     cautions = flag(~decision.converged, Caution.CYCLED)
     if options.shared_rank is None:
         cautions = cautions | flag((decision.rank == 0) & lie_close(alignment, x, y, target.p), Caution.CUTOFF_TOO_HIGH)
-        cautions = cautions | flag(rests_on_chance(alignment, decision.rank, x, y, target.p), Caution.CUTOFF_NEAR_CHANCE)
+        cautions = cautions | flag(
+            rests_on_chance(alignment, decision.rank, x, y, target.p), Caution.CUTOFF_NEAR_CHANCE
+        )
     return Plan([pooled], decision.rank, pooled.target_shared, splits, [x.debiased, y.debiased], cautions)

@@ -23,11 +23,15 @@ def _like(member: Any, values: list[Any]) -> Any:
     return tuple(values) if isinstance(member, tuple) else values[0] if values else None
 
 
-def map_covariances(function: Callable[[Covariance], Covariance], fit: "Fit", anomaly: AnomalyModel | None) -> dict[str, Any]:
+def map_covariances(
+    function: Callable[[Covariance], Covariance], fit: "Fit", anomaly: AnomalyModel | None
+) -> dict[str, Any]:
     """Return the members that hold a covariance, with `function` applied to each in turn."""
     return {
         "covariance": function(fit.covariance),
-        "background_covariance": _like(fit.background_covariance, [function(c) for c in each(fit.background_covariance)]),
+        "background_covariance": _like(
+            fit.background_covariance, [function(c) for c in each(fit.background_covariance)]
+        ),
         "_anomaly": anomaly and replace(anomaly, covariance=function(anomaly.covariance)),
     }
 
@@ -45,7 +49,9 @@ def without_padding(fit: "Fit", anomaly: AnomalyModel | None, others: list[Array
 
     def narrowed(covariance: Covariance) -> Covariance:
         width = next(read)
-        return replace(covariance, basis=first_columns(covariance.basis, width), excess=first_columns(covariance.excess, width))
+        return replace(
+            covariance, basis=first_columns(covariance.basis, width), excess=first_columns(covariance.excess, width)
+        )
 
     members = {
         "target_spikes": [rank],

@@ -9,16 +9,15 @@ import numpy as np
 
 from pss._backend.arrays import has_values, place, to_numpy, unboxed
 from pss._backend.devices import prototype
-from pss._backend.tracing import register_pytrees
+from pss._backend.precision import full_precision
+from pss._backend.tracing import map_arrays, register_pytrees
 from pss._files import as_path, damaged, read_archive, write_archive
 from pss._input.containers import is_instance
 from pss._input.labels import Labels
-from pss._backend.precision import full_precision
 from pss._result.anomaly import AnomalyModel
 from pss._result.covariance import Covariance, labels_of, scores_gaps
 from pss._result.fit import Fit, reading_as
 from pss._result.layout import misfit
-from pss._backend.tracing import map_arrays
 
 _KIND, _VERSION = "pss fit", 2
 _RECORDS: dict[str, tuple[type, tuple[str, ...]]] = {
@@ -108,7 +107,9 @@ def load(path: Any, *, backend: str = "numpy", device: Any = None, dtype: Any = 
         labels = (named := header["labels"]) and Labels(
             _name_from_json(named["names"]), named["library"], _name_from_json(named["levels"])
         )
-        fit = reading_as(Fit(**{name: restored(entry) for name, entry in header["members"].items()}), labels, header["gaps"])
+        fit = reading_as(
+            Fit(**{name: restored(entry) for name, entry in header["members"].items()}), labels, header["gaps"]
+        )
         fault = misfit(fit)
     except (KeyError, TypeError, AttributeError, ValueError, IndexError) as error:
         fault = f"a part is missing or malformed: {error}"

@@ -85,7 +85,11 @@ def _account(fit: "Fit", gain: Array | None) -> _Account:
         ["shared rank", *map(number, (fit.shared_rank, *fit.shared_ranks))],
     ]
     table = table if tags else [row[:2] for row in table[:-1]]
-    facts = [] if batch else [("target spikes" + " (* shared)" * bool(tags), sequence(fit.target_spikes, fit.target_shared))]
+    facts = (
+        []
+        if batch
+        else [("target spikes" + " (* shared)" * bool(tags), sequence(fit.target_spikes, fit.target_shared))]
+    )
     for tag, cosines, cutoff, alpha in zip(tags, *map(each, (fit.cosines, fit.cutoff, fit.alpha)), strict=False):
         facts += [] if batch else [(f"cosines{tag}", sequence(cosines))]
         facts += [(f"cutoff{tag}", number(cutoff)), (f"alpha{tag}", number(alpha))]

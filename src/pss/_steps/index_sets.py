@@ -34,5 +34,3 @@ def given_rank(rank: int, alignment: Alignment, cutoffs: Array) -> SharedRank:
     xp = namespace(cutoffs)
     ranks = xp.minimum(alignment.pairs, rank)
     return SharedRank(ranks, pick(cutoffs, ranks), xp.zeros_like(ranks), ranks >= 0)
-
-

@@ -65,7 +65,9 @@ def build_fit(outcome: Outcome, options: Options, sizes: tuple[int, ...], severa
 
     def finished(covariance: Covariance) -> Covariance:
         noise = over_batch(covariance.noise + nan_if_failed[..., None], 1)
-        return Covariance(noise, over_batch(covariance.basis, 2), over_batch(covariance.excess, 1), over_batch(covariance.mean, 1))
+        return Covariance(
+            noise, over_batch(covariance.basis, 2), over_batch(covariance.excess, 1), over_batch(covariance.mean, 1)
+        )
 
     def side(i: int, shared: Array) -> dict[str, Any]:
         spectrum, given = spectra[i], i < len(sizes)

@@ -3,11 +3,11 @@
 from typing import NamedTuple
 
 from pss._backend.arrays import Array, namespace
-from pss._steps.alignment import Alignment
-from pss._steps.spikes import Spikes
-from pss._steps.options import Options
-from pss._steps.index_sets import SharedRank, index_sets
 from pss._linalg.masks import compact, filled, first, keep_columns
+from pss._steps.alignment import Alignment
+from pss._steps.index_sets import SharedRank, index_sets
+from pss._steps.options import Options
+from pss._steps.spikes import Spikes
 from pss._theory.pooling import optimal_weight, paired_losses, pooled_pair
 
 

@@ -84,7 +84,9 @@ def reduce(
 
     vectors, mean = spectrum.vectors, spectrum.mean
     if isinstance(source, Rows) and source.wide:
-        vectors, mean, constant = lift_eigenvectors(source, spectrum.eigenvalues, vectors, spectrum.rank, options.center)
+        vectors, mean, constant = lift_eigenvectors(
+            source, spectrum.eigenvalues, vectors, spectrum.rank, options.center
+        )
     else:
         constant = count(xp.linalg.diagonal(gram.matrix) <= 100 * epsilon(like))
     cautions = spectrum.cautions

@@ -25,13 +25,17 @@ class Checkpoint:
         wanted = json.loads(json.dumps([job.identity() for job in jobs]))
         settings = self._folder / "settings.npz"
         if any(self._folder.glob("chunk-*.npz")) and not settings.exists():
-            raise ValueError(f"checkpoint {self._folder} has lost its settings.npz, so it cannot be trusted. Delete it.")
+            raise ValueError(
+                f"checkpoint {self._folder} has lost its settings.npz, so it cannot be trusted. Delete it."
+            )
         if not settings.exists():
             write_archive(settings, _KIND, _VERSION, {"jobs": wanted}, {}, keep_existing=True)
         header = read_archive(settings, _KIND, _VERSION)[0]  # another run may have come first
         self._require_same(header["jobs"], wanted)
         self._version = header["version"]
-        self._runs = [hashlib.sha256(json.dumps(job, sort_keys=True).encode()).hexdigest()[:16] for job in header["jobs"]]
+        self._runs = [
+            hashlib.sha256(json.dumps(job, sort_keys=True).encode()).hexdigest()[:16] for job in header["jobs"]
+        ]
         self._revisions = [job.revisions() for job in jobs]
 
     def finished(self, reps: int) -> list[list[Table]]:
@@ -74,7 +78,11 @@ class Checkpoint:
             if complete(saved[key])
             else "They are left as they are, and every replication is computed by this release, so that none is mixed."
         )
-        warnings.warn(f"checkpoint {self._folder} holds rows from another release's {changed}. {outcome}", UserWarning, stacklevel=5)
+        warnings.warn(
+            f"checkpoint {self._folder} holds rows from another release's {changed}. {outcome}",
+            UserWarning,
+            stacklevel=5,
+        )
         return saved[key] if complete(saved[key]) else current
 
     def _require_same(self, saved: list[dict[str, Any]], wanted: list[dict[str, Any]]) -> None:

@@ -8,18 +8,18 @@ from pss._backend.arrays import Array, constant, namespace
 from pss._backend.kernels import falling_eigh
 from pss._backend.random import Streams
 from pss._backend.tracing import fused
+from pss._fit import fit_with
+from pss._linalg.masks import filled, first, join, keep_columns
+from pss._linalg.small import diagonal_matrix, fix_signs, identity, matrix_power, polar
 from pss._methods import method_for
 from pss._paper.bema0 import bema0
 from pss._paper.plug_in import plug_in
+from pss._result.fit import Fit
+from pss._result.status import Status, flag
 from pss._steps.known import Known, split_known
 from pss._steps.options import Options
 from pss._steps.outcome import Outcome, build_fit
 from pss._steps.spectrum import Spectrum
-from pss._fit import fit_with
-from pss._linalg.masks import filled, first, join, keep_columns
-from pss._linalg.small import diagonal_matrix, fix_signs, identity, matrix_power, polar
-from pss._result.fit import Fit
-from pss._result.status import Status, flag
 from pss.simulate._corner import Leading, corner_entries, corner_for, draw_leading
 from pss.simulate._design import Design, span_of
 from pss.simulate._draw import Truth, draw_sample, truth_in
@@ -139,4 +139,6 @@ def _spectrum(pairs: Leading, vectors: Array, n: int, p: int, known: Known) -> S
     capped = (rank == width) & (known.rank is None and width < min(n, p))
     status, mean = flag(capped, Status.TARGET_MAX_RANK), filled(0.0, (count, length), vectors)
     vectors = keep_columns(vectors, first(rank, width))
-    return Spectrum(pairs.values, vectors, rank, noise, threshold, mean, status, xp.zeros_like(rank), n * ones, p * ones)
+    return Spectrum(
+        pairs.values, vectors, rank, noise, threshold, mean, status, xp.zeros_like(rank), n * ones, p * ones
+    )

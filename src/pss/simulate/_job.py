@@ -10,12 +10,12 @@ from pss._backend.arrays import Array, item_bytes, on_cpu, to_numpy
 from pss._backend.devices import prototype
 from pss._backend.precision import full_precision
 from pss._backend.random import Streams
-from pss._methods import method_for
-from pss._steps.known import check_known, split_known
-from pss._steps.options import KEYWORDS, Options, require_known
 from pss._input.numbers import one_of, whole_number
 from pss._input.rows import Rows
+from pss._methods import method_for
 from pss._result.status import CAPPED
+from pss._steps.known import check_known, split_known
+from pss._steps.options import KEYWORDS, Options, require_known
 from pss.simulate import _engines
 from pss.simulate._design import Design
 from pss.simulate._losses import standard_columns

@@ -4,10 +4,10 @@ import numpy as np
 
 from pss._backend.arrays import Array, namespace, place
 from pss._backend.tracing import fused
-from pss._steps.spikes import spikes_of
 from pss._linalg.masks import as_type, count, filled, join
 from pss._linalg.small import column_squares
 from pss._result.covariance import Covariance, times_power
+from pss._steps.spikes import spikes_of
 from pss.simulate._engines import Fitted
 
 _COPIED = (

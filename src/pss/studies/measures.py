@@ -3,15 +3,15 @@
 import numpy as np
 
 from pss._backend.arrays import Array, constant, namespace
-from pss._steps.alignment import align
-from pss._steps.spikes import spikes_of
-from pss._methods import method_for
-from pss._steps.assembly import joint_gram
-from pss._steps.options import Options
-from pss._paper.plug_in import plug_in
-from pss._steps.index_sets import index_sets
 from pss._linalg.masks import as_type, count, filled, join
 from pss._linalg.small import padded_svd
+from pss._methods import method_for
+from pss._paper.plug_in import plug_in
+from pss._steps.alignment import align
+from pss._steps.assembly import joint_gram
+from pss._steps.index_sets import index_sets
+from pss._steps.options import Options
+from pss._steps.spikes import spikes_of
 from pss._theory.pooling import pooled_pair
 from pss.rmt import limiting_cosines, optimal_weight, pooling_loss
 from pss.simulate._engines import SPARE_SPIKES, Fitted
