@@ -15,11 +15,13 @@ from sklearn.covariance import OAS, LedoitWolf
 from sklearn.decomposition import PCA
 
 import pss
-from benchmarks import protocols
+from benchmarks import protocols, real_problems
+from benchmarks.peer import cross_validated_shrinkage
+from benchmarks.protocols import table
 from pss.simulate import paper_design, run
 from pss.simulate._design import _PAPER_DESIGNS
 from pss.studies.catalogue import MARGIN_CASES
-from tests.data import frame, spiked
+from tests.data import orthonormal, spiked
 
 
 def adaptive(x, y):
@@ -33,21 +35,16 @@ def standardised_shrinkage(x, y):
 
 ESTIMATORS = {
     "pss adaptive": adaptive,
-    "pss adaptive, noise as background": lambda x, y: adaptive(x, np.random.default_rng(0).standard_normal(y.shape)),
+    "pss adaptive, no background": lambda x, y: adaptive(x, None),
+    "cross-validated shrinkage": cross_validated_shrinkage,
     "pss paper": lambda x, y: pss.fit(x, y).covariance.dense(),
-    "target-only spiked": lambda x, y: pss.fit(x, y, shared_rank=0).covariance.dense(),
+    "target-only spiked": lambda x, y: pss.fit(x).covariance.dense(),
     "LedoitWolf": lambda x, y: LedoitWolf(store_precision=False).fit(x).covariance_,
     "OAS": lambda x, y: OAS(store_precision=False).fit(x).covariance_,
     "nonlinear shrinkage": lambda x, y: shrink_cov(x),
     "nonlinear shrinkage, standardised": standardised_shrinkage,
     "nonlinear shrinkage, pooled": lambda x, y: shrink_cov(np.vstack([x - x.mean(axis=0), y - y.mean(axis=0)]), k=2),
 }
-
-
-def table(header, rows):
-    print("\n| " + " | ".join(header) + " |\n|" + " --- |" * len(header))
-    for row in rows:
-        print("| " + " | ".join(row) + " |", flush=True)
 
 
 def simulated_rows():
@@ -68,7 +65,7 @@ def two_backgrounds(reps=50):
     errors = []
     for seed in range(reps):
         rng = np.random.default_rng(seed)
-        basis, spikes = frame(rng, 400, 10), np.geomspace(30, 10, 6)
+        basis, spikes = orthonormal(rng, 400, 10), np.geomspace(30, 10, 6)
         truth = np.eye(400) + basis[:, :6] * (spikes - 1) @ basis[:, :6].T
         halves = [spiked(rng, 400, basis[:, columns], spikes[:5]) for columns in ([0, 2, 4, 6, 7], [1, 3, 5, 8, 9])]
         target, noise = spiked(rng, 100, basis[:, :6], spikes), rng.standard_normal((400, 400))
@@ -145,6 +142,7 @@ def main():
     if len(sys.argv) < 2:
         print("\nName the folder of real data sets to score those too.")
         return
+    real_problems.main(Path(sys.argv[1]))
     covariances(Path(sys.argv[1]))
     separations(Path(sys.argv[1]))
 

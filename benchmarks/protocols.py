@@ -45,3 +45,9 @@ def standardised(rows):
 def separation(scores, labels):
     """Five-fold accuracy of linear discriminant analysis on two scores."""
     return cross_val_score(LinearDiscriminantAnalysis(), np.real(scores)[:, :2], labels, cv=5).mean()
+
+
+def table(header, rows):
+    print("\n| " + " | ".join(header) + " |\n|" + " --- |" * len(header))
+    for row in rows:
+        print("| " + " | ".join(row) + " |", flush=True)

@@ -62,9 +62,9 @@ def loop(design, reps, seed=0):
     rng, errors = np.random.default_rng(seed), []
     own, other, shared = len(design.target_spikes), len(design.background_spikes), design.shared_rank
     for _ in range(reps):
-        frame = np.linalg.qr(rng.standard_normal((design.p, own + other - shared)))[0]
+        axes = np.linalg.qr(rng.standard_normal((design.p, own + other - shared)))[0]
         turn = np.linalg.qr(rng.standard_normal((shared, shared)))[0]
-        q, u = frame[:, :own], np.hstack([frame[:, :shared] @ turn, frame[:, own:]])
+        q, u = axes[:, :own], np.hstack([axes[:, :shared] @ turn, axes[:, own:]])
         data = []
         for n, basis, values in [
             (design.n_target, q, design.target_spikes),

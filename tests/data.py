@@ -10,16 +10,16 @@ def spiked(rng, n, basis, spikes):
     return rows + (rows @ basis * (np.sqrt(spikes) - 1)) @ basis.T
 
 
-def frame(rng, p, k):
+def orthonormal(rng, p, k):
     return np.linalg.qr(rng.standard_normal((p, k)))[0]
 
 
 def pair(seed=0, p=60, n_x=40, n_y=90, shared=2, distinct=(2, 2), strength=1.0):
     """A target and a background with clear gaps, different noise levels and non-zero means."""
     rng = np.random.default_rng(seed)
-    basis = frame(rng, p, shared + sum(distinct))
+    basis = orthonormal(rng, p, shared + sum(distinct))
     own = basis[:, : shared + distinct[0]]
-    turned = basis[:, :shared] @ frame(rng, shared, shared)
+    turned = basis[:, :shared] @ orthonormal(rng, shared, shared)
     other = np.hstack([turned, basis[:, own.shape[1] :]])
     x = spiked(rng, n_x, own, strength * np.geomspace(60, 15, own.shape[1]))
     y = spiked(rng, n_y, other, strength * np.geomspace(50, 12, other.shape[1]))
@@ -29,7 +29,7 @@ def pair(seed=0, p=60, n_x=40, n_y=90, shared=2, distinct=(2, 2), strength=1.0):
 def rough_pair(seed=0, p=60, n_x=40, n_y=90):
     """Like real data: a slowly falling spectrum, and a different scale for each feature."""
     rng = np.random.default_rng(seed)
-    root = frame(rng, p, p) * np.arange(1, p + 1) ** -0.7 * np.exp(rng.standard_normal((p, 1)))
+    root = orthonormal(rng, p, p) * np.arange(1, p + 1) ** -0.7 * np.exp(rng.standard_normal((p, 1)))
     return rng.standard_normal((n_x, p)) @ root.T, rng.standard_normal((n_y, p)) @ root.T, root @ root.T
 
 

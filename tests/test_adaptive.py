@@ -12,7 +12,7 @@ from pss._adaptive.blend import Setting, parts_of
 from pss.simulate import Design, draw, paper_design, run
 from tests import oracle
 from tests.backends import close
-from tests.data import frame, pair, rough_pair, spiked
+from tests.data import orthonormal, pair, rough_pair, spiked
 
 x, y = pair(1)
 
@@ -48,7 +48,7 @@ def test_factored_likelihood_equals_the_dense_one(monkeypatch, terms):
         monkeypatch.setattr(cross_validation, name, getattr(cross_validation, terms))
     rng = np.random.default_rng(0)
     setting = Setting(np.array(3), np.array(50.0), np.array(1.0), np.array([9.0, 4.0]))
-    parts = parts_of(np.geomspace(80, 0.5, 20), frame(rng, 22, 2), np.array(1.1), setting, 20, 3)
+    parts = parts_of(np.geomspace(80, 0.5, 20), orthonormal(rng, 22, 2), np.array(1.1), setting, 20, 3)
     held, weights = rng.standard_normal((4, 22)), np.array([[0.5, 0.3, 0.2]])
     logdet, distances = cross_validation._likelihood_terms(parts, weights, held, setting.p)
     floor, vectors, excess = _diagonalise(parts, weights[0])
@@ -105,7 +105,7 @@ def test_two_backgrounds_that_each_share_half():
     errors = []
     for seed in range(8):
         rng = np.random.default_rng(seed)
-        basis, spikes = frame(rng, 300, 10), np.geomspace(30, 12, 6)
+        basis, spikes = orthonormal(rng, 300, 10), np.geomspace(30, 12, 6)
         target, truth = (
             spiked(rng, 60, basis[:, :6], spikes),
             np.eye(300) + basis[:, :6] * (spikes - 1) @ basis[:, :6].T,

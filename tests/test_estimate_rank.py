@@ -4,12 +4,12 @@ import pytest
 import pss
 from tests import oracle
 from tests.backends import close
-from tests.data import frame, pair
+from tests.data import orthonormal, pair
 
 
 def uneven(seed, shape):
     rng = np.random.default_rng(seed)
-    signal = rng.standard_normal((80, 3)) * [9, 7, 6] @ frame(rng, 120, 3).T
+    signal = rng.standard_normal((80, 3)) * [9, 7, 6] @ orthonormal(rng, 120, 3).T
     return signal + rng.standard_normal((80, 120)) * np.sqrt(2 * rng.gamma(shape, 1 / shape, 120))
 
 

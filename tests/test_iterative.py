@@ -7,7 +7,7 @@ import pytest
 import pss
 from pss._linalg import solvers
 from tests.backends import close
-from tests.data import frame, spiked
+from tests.data import orthonormal, spiked
 
 P = 900
 SPECTRA = {
@@ -21,7 +21,7 @@ SPECTRA = {
 
 def data(spikes, n=1000, seed=0):
     rng = np.random.default_rng(seed)
-    return spiked(rng, n, frame(rng, P, len(spikes)), spikes)
+    return spiked(rng, n, orthonormal(rng, P, len(spikes)), spikes)
 
 
 SMALL = data(SPECTRA["spread"], n=60)

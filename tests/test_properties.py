@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import pss
 from tests.backends import close
-from tests.data import frame, pair
+from tests.data import orthonormal, pair
 
 pairs = st.builds(
     pair,
@@ -54,7 +54,7 @@ def test_order_of_rows_and_columns(name, data):
 @given(pairs)
 def test_rotation(data):
     x, y = data
-    turn = frame(np.random.default_rng(0), x.shape[1], x.shape[1])
+    turn = orthonormal(np.random.default_rng(0), x.shape[1], x.shape[1])
     close(dense(x @ turn, y @ turn), turn.T @ dense(x, y) @ turn, TOLERANCE)
 
 

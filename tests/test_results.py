@@ -10,7 +10,7 @@ from scipy import linalg, stats
 import pss
 from pss._backend.arrays import to_numpy
 from tests.backends import close
-from tests.data import frame, pair, rough_pair
+from tests.data import orthonormal, pair, rough_pair
 
 x, y = pair(1)
 
@@ -79,7 +79,7 @@ def test_contrast_is_the_generalised_eigenvectors_in_the_joint_span(method):
 
 def test_the_contrast_gives_both_sets_one_pattern_of_noise():
     rng = np.random.default_rng(0)
-    basis, noise = frame(rng, 40, 3), np.geomspace(0.3, 3, 40)
+    basis, noise = orthonormal(rng, 40, 3), np.geomspace(0.3, 3, 40)
     target = rng.standard_normal((400, 40)) * noise**0.5 + rng.standard_normal((400, 3)) * [8, 6, 3] @ basis.T
     background = rng.standard_normal((400, 40)) * noise[::-1] ** 0.5 + rng.standard_normal((400, 2)) * 7 @ basis.T[:2]
     fit = pss.fit(target, background, method="adaptive")

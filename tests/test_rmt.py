@@ -8,7 +8,7 @@ import pss
 from pss import rmt
 from tests import oracle
 from tests.backends import close
-from tests.data import frame, spiked
+from tests.data import orthonormal, spiked
 
 SPIKES = np.array([30.0, 9.0, 4.0])
 
@@ -72,7 +72,7 @@ def test_each_shrinker_minimises_its_loss(loss, spike, c):
 
 def test_limits_hold_in_a_large_sample():
     rng = np.random.default_rng(0)
-    basis, rotation, other = frame(rng, 1500, 3), frame(rng, 3, 3), np.array([20.0, 7.0, 3.5])
+    basis, rotation, other = orthonormal(rng, 1500, 3), orthonormal(rng, 3, 3), np.array([20.0, 7.0, 3.5])
     x, y = spiked(rng, 750, basis, SPIKES), spiked(rng, 1500, basis @ rotation, other)
     fit = pss.fit(x, y, ranks=(3, 3), shared_rank=3, alpha=0.3)
     close(fit.cosines, rmt.limiting_cosines(SPIKES, other, 2, 1, rotation), 0.04)
@@ -81,7 +81,7 @@ def test_limits_hold_in_a_large_sample():
 
 
 def test_the_optimal_weight_minimises_the_approximate_loss():
-    rotation, alphas = frame(np.random.default_rng(0), 3, 3), np.linspace(0, 1, 2001)
+    rotation, alphas = orthonormal(np.random.default_rng(0), 3, 3), np.linspace(0, 1, 2001)
     arguments = (10 * SPIKES, [90, 80, 70], 2, 1, rotation)
     approximate = rmt.pooling_loss(alphas, *arguments, exact=False)
     assert rmt.optimal_weight(*arguments) == pytest.approx(alphas[approximate.argmin()], abs=1e-3)

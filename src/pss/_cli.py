@@ -57,7 +57,7 @@ def _demo(_: argparse.Namespace) -> int:
     target, background, truth = draw(design)
     paper = fit(target, background)
     estimates = {
-        "target only": fit(target, background, shared_rank=0),
+        "target only": fit(target),
         "paper's method": paper,
         "adaptive method": fit(target, background, method="adaptive"),
     }

@@ -65,7 +65,7 @@ def batch_index(index: Any, batch: tuple[int, ...], like: Array) -> tuple[Any, .
             break
     if len(parts) > len(batch):
         raise IndexError(f"The index has {len(parts)} parts, but the batch has the shape {batch}. Give fewer.")
-    checked = []
+    checked: list[Any] = []
     for part, size in zip(parts, batch, strict=False):
         if not isinstance(part, slice):
             part = host_numbers(part, "The index of a fit", "iub", "whole numbers, slices or a mask")

@@ -15,6 +15,7 @@ from pss._input.containers import is_instance, is_sparse
 from pss._input.labels import Labels
 from pss._input.numbers import whole_number
 from pss._input.points import like_input, map_rows, read_points
+from pss._input.rows import Rows
 from pss._linalg.factored import squared_distance, stretch, whiten_rows
 from pss._linalg.masks import filled
 from pss._linalg.small import identity
@@ -147,7 +148,7 @@ class Covariance:
         """
         rows, single = read_points(x, "x", self.mean, self._labels)
         white = map_rows(lambda block: whiten_rows(block, *parts_of(self)), rows)
-        return like_input(white, rows, single, rows.labels and rows.labels.axis())
+        return like_input(white, rows, single, _columns(rows))
 
     def sample(self, n: int, *, seed: int = 0) -> Array:
         """Draw from the Gaussian with this covariance and `mean`, on this backend and device.
@@ -219,7 +220,7 @@ class Covariance:
         product = map_rows(lambda block: times_power(self, block, power), rows)
         if rows.labels is not None and single and product.ndim == 2:
             return rows.labels.series(product[0], "value")
-        return like_input(product, rows, single, rows.labels and rows.labels.axis())
+        return like_input(product, rows, single, _columns(rows))
 
     def _times_columns(self, b: Any, power: int) -> Array:
         shape = tuple(b.shape if hasattr(b, "shape") else np.shape(b))
@@ -238,6 +239,10 @@ class Covariance:
         with full_precision(self.mean):
             matrix = times_power(self, identity(self.shape[-1], self.mean), power)
             return xp.multiply(matrix + matrix.mT, 0.5)
+
+
+def _columns(rows: Rows) -> Any:
+    return None if rows.labels is None else rows.labels.axis()
 
 
 def parts_of(covariance: Covariance) -> tuple[Array, Array, Array, Array]:

@@ -39,17 +39,22 @@ def misfit(fit: Fit) -> str | None:
         core = zip(axes, array.shape[len(batch) :], strict=True)
         return array.shape[: len(batch)] == batch and all(lengths.setdefault(axis, size) == size for axis, size in core)
 
-    for (kind, *axes), names in _LAYOUT.items():
+    for code, names in _LAYOUT.items():
         for name in names.split():
             for i, array in enumerate(each(getattr(fit, name))):
-                if not suits(array, kind, [(axis, i) if axis.isupper() else axis for axis in axes]):
+                if not suits(array, code[0], [(axis, i) if axis.isupper() else axis for axis in code[1:]]):
                     return f"{name} has the shape {array.shape} and the type {array.dtype}"
     if np.any(fit.shared_rank > lengths["s"]) or np.any(fit.target_rank - fit.shared_rank > lengths["d"]):
         return "a basis has fewer columns than its rank"
     covariances: list[Covariance] = [fit.covariance, *each(fit.background_covariance)]
     for i, covariance in enumerate(covariances):
         white = covariance.noise.shape[-1:] == (1,)
-        parts = {"mean": ["p"], "noise": ["1" if white else "p"], "basis": ["p", ("k", i)], "excess": [("k", i)]}
+        parts: dict[str, list[Any]] = {
+            "mean": ["p"],
+            "noise": ["1" if white else "p"],
+            "basis": ["p", ("k", i)],
+            "excess": [("k", i)],
+        }
         for name, core in parts.items():
             if not suits(array := getattr(covariance, name), "f", core):
                 return f"a covariance's {name} has the shape {array.shape} and the type {array.dtype}"

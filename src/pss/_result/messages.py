@@ -73,7 +73,7 @@ _WHOLE_FIT: dict[type, dict[int, str]] = {
             "Spikes take up half of a spectrum, where the count stops: it has no flat floor, and its rank means little."
         ),
         Caution.SHARED_ROWS: (
-            "Some of the target's rows also stand in the background, which therefore got less say. "
+            "Some of the target's rows also stand in the background, which therefore counted for less. "
             "Remove them from the background."
         ),
     },

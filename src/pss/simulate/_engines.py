@@ -120,7 +120,7 @@ def _sides(design: Design, options: Options) -> list[tuple[tuple[float, ...], in
 
 @fused
 def _sample_vectors(corner_vectors: Array, true_vectors: Array, gaussian: Array, p: int) -> Array:
-    """Return Q A + H (I - A'A)^(1/2), where A holds the overlaps and H is uniformly drawn, orthonormal and orthogonal to Q."""
+    """Return Q A + H (I - A'A)^(1/2), for the overlaps A and a uniform orthonormal H orthogonal to Q."""
     spikes, corner_vectors = true_vectors.shape[-1], fix_signs(corner_vectors)
     overlaps, rest = corner_vectors[..., :spikes, :], corner_vectors[..., spikes:, :]
     root = matrix_power(rest.mT @ rest, 0.5)

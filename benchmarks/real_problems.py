@@ -1,0 +1,98 @@
+"""The adaptive method on the eleven real problems: likelihood, risk, robustness, p-values and anomalies."""
+
+import sys
+from collections import defaultdict
+from pathlib import Path
+
+import numpy as np
+from sklearn.covariance import LedoitWolf
+from sklearn.metrics import roc_auc_score
+
+import pss
+from benchmarks.peer import cross_validated_shrinkage
+from benchmarks.problems import SIZES, anomaly_tasks, problems, splits
+from benchmarks.protocols import negative_log_likelihood, risk, table
+
+TIE = 0.005
+
+
+def adaptive(split, background):
+    return pss.fit(split.target, background, method="adaptive", groups=split.groups)
+
+
+def loss(covariance, rows):
+    return -covariance.log_prob(rows).mean() / rows.shape[1]
+
+
+def _cell(split):
+    x, y, held, groups = split
+    rng, ours, peer = np.random.default_rng(0), adaptive(split, y).covariance, cross_validated_shrinkage(x, y, groups)
+    useless = None, rng.standard_normal(y.shape), y[:, rng.permutation(y.shape[1])]
+    alone, noise, shuffled = (loss(adaptive(split, background).covariance, held) for background in useless)
+    return {
+        "ours": loss(ours, held),
+        "peer": negative_log_likelihood(peer, x, held),
+        "alone": alone,
+        "noise": noise - alone,
+        "shuffled": shuffled - alone,
+        "distance": ours.mahalanobis(held).mean() / x.shape[1],
+        "risk": risk(ours.dense(), x, held),
+        "peer's risk": risk(peer, x, held),
+    }
+
+
+def likelihoods(data):
+    rows, gaps, distances, risks = [], [], [], []
+    for name, problem in data.items():
+        for n in SIZES:
+            runs = [_cell(split) for split in splits(problem, n)]
+            cell = {key: np.array([run[key] for run in runs]) for key in runs[0]}
+            gap = cell["ours"] - cell["peer"]
+            gaps.append(gap.mean())
+            distances.append(np.median(cell["distance"]))
+            rows.append([name, str(n), f"{gap.mean():+.3f} ({gap.std(ddof=1) / len(gap) ** 0.5:.3f})"])
+            rows[-1] += [f"{distances[-1]:.2f}", f"{np.mean(cell['ours'] - cell['alone']):+.3f}"]
+            rows[-1] += [f"{cell[key].mean():+.3f}" for key in ("noise", "shuffled")]
+            if "returns" in problem:
+                risks.append(cell["risk"].mean() / cell["peer's risk"].mean())
+    header = ["problem", "rows", "loss less the peer's", "distance / p", "less no background's"]
+    table([*header, "noise as background", "shuffled background"], rows)
+    gaps, calibrated = np.array(gaps), sum(0.8 < distance < 1.25 for distance in distances)
+    print(f"\nAhead in {sum(gaps < -TIE)} and behind in {sum(gaps > TIE)} of {len(gaps)}, by {gaps.max():.3f} at most.")
+    print(f"Median {np.median(gaps):+.3f}; {calibrated} distances from 0.8 to 1.25; risk ratio {np.mean(risks):.3f}.")
+
+
+def false_alarms(data, repeats=20):
+    """Shuffle each target's rows, so that the held-out ones are exchangeable with the first 100."""
+    rows = []
+    for name, problem in data.items():
+        target = problem["returns"][-1000:] if "returns" in problem else problem["target"]
+        background = problem["returns"][-1378:-1000] if "returns" in problem else problem["background"]
+        if len(target) > 100:
+            shuffles = (np.random.default_rng(seed).permutation(target) for seed in range(repeats))
+            rates = [
+                np.mean(pss.fit(x[:100], background, method="adaptive").p_value(x[100:]) <= 0.05) for x in shuffles
+            ]
+            rows.append([name, f"{100 * np.mean(rates):.1f}% ({100 * np.std(rates, ddof=1) / repeats**0.5:.1f})"])
+    table(["problem", "p-values of 0.05 or less"], rows)
+
+
+def anomalies(data):
+    areas = defaultdict(list)
+    for name, problem in data.items():
+        for task, x, y, normal, unusual in anomaly_tasks(problem):
+            rows, truth = np.vstack([normal, unusual]), np.arange(len(normal) + len(unusual)) >= len(normal)
+            scorers = pss.fit(x, y, method="adaptive").anomaly_score, LedoitWolf().fit(x).mahalanobis
+            areas[f"{name}, {task}"].append([roc_auc_score(truth, score(rows)) for score in scorers])
+    rows = ([task, *(f"{area:.3f}" for area in np.mean(runs, axis=0))] for task, runs in areas.items())
+    table(["ROC area", "pss", "Ledoit-Wolf"], rows)
+
+
+def main(folder):
+    data = problems(folder)
+    for report in (anomalies, false_alarms, likelihoods):
+        report(data)
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))

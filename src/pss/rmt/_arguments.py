@@ -1,0 +1,31 @@
+"""Checks on what the functions of `pss.rmt` take."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from pss._backend.arrays import Array, constant, has_values, is_array, namespace, working_float
+
+
+def floats(x: Any, name: str, like: Array = None) -> Array:
+    if not is_array(x):
+        x = constant(x, np.empty(0) if like is None else like)
+    xp = namespace(x)
+    x = xp.astype(x, working_float(x), copy=False)
+    if has_values(x) and not bool(xp.all(xp.isfinite(x))):
+        raise ValueError(f"{name} holds NaN or infinity. Pass finite numbers.")
+    return x
+
+
+def fractions(x: Any, name: str, like: Array = None) -> Array:
+    x = floats(x, name, like)
+    if has_values(x) and bool(namespace(x).any((x < 0) | (x > 1))):
+        raise ValueError(f"{name} must lie between 0 and 1.")
+    return x
+
+
+def positive(value: float, name: str) -> float:
+    if not 0 < float(value) < math.inf:
+        raise ValueError(f"{name} must be a positive number; got {value!r}.")
+    return float(value)

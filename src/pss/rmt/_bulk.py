@@ -1,0 +1,64 @@
+"""The eigenvalues of pure noise."""
+
+import math
+
+from pss._backend.arrays import Array, constant, namespace, unboxed
+from pss._theory import bulk, spikes
+from pss.rmt._arguments import floats, fractions, positive
+
+
+def detection_threshold(n: int, p: int, quantile: float = bulk.TRACY_WIDOM_90) -> float:
+    """Level above which a sample eigenvalue counts as a spike.
+
+    Parameters
+    ----------
+    n, p : int
+        Samples (one fewer after centring) and features.
+    quantile : float
+        A quantile of the Tracy-Widom law; the default is its 0.9 quantile.
+
+    Returns
+    -------
+    float
+    """
+    return float(bulk.detection_threshold(positive(n, "n"), positive(p, "p"), quantile))
+
+
+def marchenko_pastur_density(x: Array, c: float) -> Array:
+    """Density of the non-zero sample eigenvalues of pure noise.
+
+    Parameters
+    ----------
+    x : array, shape (...)
+        Where to evaluate it.
+    c : float
+        Aspect ratio p / n.
+
+    Returns
+    -------
+    array, shape (...)
+        It integrates to 1 for every `c`.
+    """
+    x, c = floats(x, "x"), positive(c, "c")
+    xp = namespace(x)
+    height = xp.sqrt(xp.maximum((spikes.bulk_edge(c) - x) * (x - (1 - c**0.5) ** 2), 0.0))
+    return unboxed(height / (2 * math.pi * min(c, 1.0) * xp.where(x > 0, x, 1.0)))
+
+
+def marchenko_pastur_quantile(probability: Array, c: float) -> Array:
+    """Quantiles of the non-zero sample eigenvalues of pure noise.
+
+    Parameters
+    ----------
+    probability : array, shape (...)
+        In [0, 1].
+    c : float
+        Aspect ratio p / n.
+
+    Returns
+    -------
+    array, shape (...)
+    """
+    probability, c = fractions(probability, "probability"), positive(c, "c")
+    ratio = constant(min(c, 1 / c), probability)
+    return unboxed(max(c, 1.0) * bulk.marchenko_pastur_quantile(probability, ratio))

@@ -1,0 +1,84 @@
+"""How one population spike shows in a sample."""
+
+from pss._backend.arrays import Array, unboxed
+from pss._theory import spikes
+from pss.rmt._arguments import floats, positive
+
+
+def phi(spike: Array, c: float) -> Array:
+    """Limiting cosine between a sample eigenvector and its population eigenvector.
+
+    Parameters
+    ----------
+    spike : array, shape (...)
+        Population eigenvalues.
+    c : float
+        Aspect ratio p / n.
+
+    Returns
+    -------
+    array, shape (...)
+        In [0, 1); 0 at or under the threshold ``1 + sqrt(c)``.
+    """
+    return unboxed(spikes.phi(floats(spike, "spike"), positive(c, "c")))
+
+
+def sample_eigenvalue(spike: Array, c: float) -> Array:
+    """Limit of the sample eigenvalue that belongs to a population spike.
+
+    Parameters
+    ----------
+    spike : array, shape (...)
+        Population eigenvalues.
+    c : float
+        Aspect ratio p / n.
+
+    Returns
+    -------
+    array, shape (...)
+        The bulk edge ``(1 + sqrt(c))**2`` for a spike at or under the threshold.
+    """
+    return unboxed(spikes.sample_eigenvalue(floats(spike, "spike"), positive(c, "c")))
+
+
+def debias(eigenvalue: Array, c: float) -> Array:
+    """Population spike that explains a sample eigenvalue: the inverse of `sample_eigenvalue`.
+
+    Parameters
+    ----------
+    eigenvalue : array, shape (...)
+        Sample eigenvalues.
+    c : float
+        Aspect ratio p / n.
+
+    Returns
+    -------
+    array, shape (...)
+        No inverse exists inside the bulk. There the result is ``min(eigenvalue, 1 + sqrt(c))``, whose
+        `phi` is 0.
+    """
+    return unboxed(spikes.debias(floats(eigenvalue, "eigenvalue"), positive(c, "c")))
+
+
+def shrink(eigenvalue: Array, c: float, loss: str = "frobenius") -> Array:
+    """Optimal shrinkage of sample eigenvalues, after Donoho, Gavish and Johnstone (2018).
+
+    Parameters
+    ----------
+    eigenvalue : array, shape (...)
+        Sample eigenvalues.
+    c : float
+        Aspect ratio p / n.
+    loss : str
+        ``"frobenius"``, ``"frobenius_precision"``, ``"operator"``, ``"operator_precision"``,
+        ``"nuclear"``, ``"stein"``, ``"entropy"``, ``"divergence"``, ``"frechet"``, ``"affinity"``, or
+        ``"condition"`` (the condition number, exact for one spike).
+
+    Returns
+    -------
+    array, shape (...)
+        At least 1, and 1 inside the bulk.
+    """
+    if loss not in spikes.SHRINKERS:
+        raise ValueError(f"loss={loss!r} is unknown. Choose one of {', '.join(spikes.SHRINKERS)}.")
+    return unboxed(spikes.shrink(floats(eigenvalue, "eigenvalue"), positive(c, "c"), loss))
