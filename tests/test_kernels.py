@@ -15,7 +15,7 @@ RNG = np.random.default_rng(0)
 
 
 def gram(spikes, p=800):
-    rows = spiked(RNG, p, frame(RNG, p, len(spikes)), np.array(spikes))
+    rows = spiked(RNG, p, orthonormal(RNG, p, len(spikes)), np.array(spikes))
     return rows.T @ rows / p
 
 

@@ -10,11 +10,11 @@ from pss._adaptive.folds import times
 from pss._adaptive.leading import straightened
 from pss._adaptive.transfer import Estimate, diagonal_distances, diagonal_logdet
 from pss._backend.arrays import Array, epsilon, namespace
-from pss._backend.constants import table
+from pss._backend.constants import identity, table
 from pss._backend.lapack import linalg
 from pss._backend.tracing import fused
 from pss._linalg.masks import gather, join, keep_columns
-from pss._linalg.small import diagonal_matrix, finite_or_zero, identity, safe_eigh
+from pss._linalg.small import diagonal_matrix, finite_or_zero, safe_eigh
 
 OWN_WEIGHTS = (0.0, 0.25, 0.5, 0.75, 1.0)
 _TOLERANCE = 0.0025  # for each feature: folds train on fewer rows and cannot see drift, so they flatter a background

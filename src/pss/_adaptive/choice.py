@@ -35,7 +35,7 @@ def judge(spiked: Spiked, blend: Blend, units_gain: Array, scored: Array, law: N
         # The simpler model has the benefit of the doubt while the rows scatter as it says, and else must prove itself.
         plausible = rows * with_error(losses)[1] ** 2 < _OVERDISPERSED * law.p / 2
         behind, error = with_error(losses - rival)
-        allowance = xp.where(plausible, 2 * optimism + _STANDARD_ERRORS * error, -_STANDARD_ERRORS * error)
+        allowance = xp.where(plausible, optimism + _STANDARD_ERRORS * error, -_STANDARD_ERRORS * error)
         return (behind <= allowance) & (law.n >= _FEWEST_ROWS)
 
     joint = spiked_wins(spiked.losses, blend.losses)

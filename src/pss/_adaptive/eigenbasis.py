@@ -6,12 +6,13 @@ from typing import NamedTuple
 from pss._adaptive.folds import Folds, times
 from pss._adaptive.leading import Leading, from_gram, is_small, leading_pairs, widest
 from pss._backend.arrays import Array, namespace
+from pss._backend.constants import identity, positions
 from pss._backend.kernels import falling_eigh
 from pss._backend.tracing import fused
 from pss._input.rows import Rows
 from pss._input.scatter import Source
-from pss._linalg.masks import as_type, join, positions
-from pss._linalg.small import diagonal_matrix, identity, resolved, safe_eigh
+from pss._linalg.masks import as_type, join
+from pss._linalg.small import diagonal_matrix, resolved, safe_eigh
 from pss._steps.gram import Gram, gram_of
 from pss._steps.options import Options
 

@@ -9,12 +9,12 @@ import numpy as np
 from pss._adaptive.leading import is_small
 from pss._adaptive.noise_levels import Features
 from pss._backend.arrays import Array, constant, namespace, place
-from pss._backend.constants import table
+from pss._backend.constants import positions, table
 from pss._backend.tracing import fused
 from pss._input.rows import Rows
 from pss._input.sampling import MOST_SAMPLED, sampling_keys, smallest_keys
 from pss._input.scatter import Source
-from pss._linalg.masks import as_count, filled, gather, join, positions, take_rows
+from pss._linalg.masks import as_count, filled, gather, join, take_rows
 from pss._steps.options import Options
 
 FOLDS = 5

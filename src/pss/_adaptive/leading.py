@@ -8,7 +8,7 @@ from pss._backend.tracing import fused
 from pss._input.rows import Rows
 from pss._input.scatter import Source
 from pss._linalg.filtering import exact_eigensystem
-from pss._linalg.small import finite_or_zero, inverse_root, orthonormaliser, resolved, safe_eigh
+from pss._linalg.small import finite_or_zero, inverse_root, newton_step, orthonormaliser, resolved, safe_eigh
 from pss._linalg.solvers import LARGEST_EXACT
 from pss._steps.gram import Gram, gram_of
 from pss._steps.options import Options
@@ -73,4 +73,4 @@ def refined(source: Source, vectors: Array, options: Options) -> Leading:
 
 def straightened(basis: Array) -> Array:
     """In float32 a Gram matrix blurs the weakest directions. One Newton step restores their orthogonality."""
-    return basis if item_bytes(basis) == 8 else 1.5 * basis - basis @ (0.5 * (basis.mT @ basis))
+    return basis if item_bytes(basis) == 8 else newton_step(basis, basis @ (basis.mT @ basis))

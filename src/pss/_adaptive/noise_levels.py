@@ -6,9 +6,10 @@ from typing import NamedTuple
 from pss._adaptive.leading import Leading, is_small, leading_pairs, refined, widest
 from pss._adaptive.noise_refit import spike_edges
 from pss._backend.arrays import Array, epsilon, namespace, smallest
+from pss._backend.constants import positions
 from pss._backend.tracing import fused
 from pss._input.scatter import Source
-from pss._linalg.masks import as_type, count, first, positions
+from pss._linalg.masks import as_type, count, first
 from pss._steps.noise_law import NoiseLaw, noise_law
 from pss._steps.options import Options
 

@@ -1,8 +1,9 @@
 """The number of spikes, and a noise level without the bias that they cause in BEMA0's."""
 
 from pss._backend.arrays import Array, namespace
+from pss._backend.constants import positions
 from pss._backend.tracing import fused
-from pss._linalg.masks import as_type, pick, positions
+from pss._linalg.masks import as_type, pick
 from pss._linalg.solvers import Selection
 from pss._steps.bulk_matching import matched_noise
 from pss._steps.noise_law import NoiseLaw

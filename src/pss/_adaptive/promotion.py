@@ -1,8 +1,9 @@
 """A spike that the target alone misses, but that the backgrounds vouch for."""
 
 from pss._backend.arrays import Array, epsilon, namespace
+from pss._backend.constants import positions
 from pss._backend.tracing import fused
-from pss._linalg.masks import as_count, as_type, count, first, keep_columns, pick, positions
+from pss._linalg.masks import as_count, as_type, count, first, keep_columns, pick
 from pss._linalg.small import column_squares, orthonormaliser
 from pss._steps.spectrum import Spectrum
 

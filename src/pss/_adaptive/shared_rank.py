@@ -1,7 +1,8 @@
 """The shared rank, from a bar for each cosine that is calibrated to its sampling error."""
 
 from pss._backend.arrays import Array, namespace
-from pss._linalg.masks import as_type, count, first, join, pick, positions
+from pss._backend.constants import positions
+from pss._linalg.masks import as_type, count, first, join, pick
 from pss._linalg.small import column_squares
 from pss._steps.alignment import Alignment
 from pss._steps.index_sets import SharedRank, given_rank

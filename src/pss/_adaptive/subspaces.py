@@ -2,11 +2,12 @@
 
 from pss._adaptive.shared_rank import calibrated_rank, deflated_spikes
 from pss._backend.arrays import Array, namespace
+from pss._backend.constants import identity
 from pss._backend.kernels import falling_eigh
 from pss._backend.lapack import linalg
 from pss._backend.tracing import fused
 from pss._linalg.masks import as_type, count, first, join, keep_columns, order_of
-from pss._linalg.small import identity, inverse_root, matrix_power
+from pss._linalg.small import inverse_root, matrix_power
 from pss._result.status import Caution, flag
 from pss._steps.alignment import align, lie_close
 from pss._steps.assembly import joint_gram, split

@@ -9,8 +9,9 @@ from pss._adaptive.background_basis import BackgroundBasis
 from pss._adaptive.eigenbasis import Eigenbasis
 from pss._adaptive.folds import times
 from pss._backend.arrays import Array, epsilon, namespace
+from pss._backend.constants import positions
 from pss._linalg.isotonic import falling_variances
-from pss._linalg.masks import as_count, as_type, filled, gather, join, positions
+from pss._linalg.masks import as_count, as_type, filled, gather, join
 from pss._linalg.small import inverse_root, resolved, safe_eigh
 
 _SOFTENED_ABOVE = 30.0

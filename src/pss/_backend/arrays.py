@@ -1,32 +1,54 @@
 """What an array's library, device and floating type are, and moving values to and from it."""
 
+import importlib
 import sys
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeAlias
 
 import array_api_compat as compat
 import numpy as np
 
+from pss._backend.pointwise import TERMS, Term
+
 # The standard has no static array type yet; the alias at least documents intent.
 Array: TypeAlias = Any
 Namespace: TypeAlias = Any
 
-_namespaces: dict[type, Namespace] = {}
+_ADAPTED = ("numpy", "torch", "cupy")
+# By the type of an array: a small fit asks hundreds of times.
+_namespaces: dict[type, Namespace] = {Term: TERMS}
+_names: dict[type, str] = {Term: "terms"}
 
-device_of = compat.device
 is_array = compat.is_array_api_obj
 
 
 def namespace(x: Array) -> Namespace:
-    """Return the array API namespace of `x`, cached by type: small fits ask hundreds of times."""
-    kind = type(x)
-    if kind not in _namespaces:
-        _namespaces[kind] = compat.array_namespace(x)
-    return _namespaces[kind]
+    """Return the array API namespace of `x`."""
+    if type(x) not in _namespaces:
+        xp = compat.array_namespace(x)
+        name = _names[type(x)] = xp.__name__.removeprefix("array_api_compat.").split(".")[0]
+        _namespaces[type(x)] = importlib.import_module(f"pss._backend.{name}_api") if name in _ADAPTED else xp
+    return _namespaces[type(x)]
 
 
 def backend_name(x: Array) -> str:
     """Return the name of the library that `x` belongs to."""
-    return str(namespace(x).__name__).removeprefix("array_api_compat.").split(".")[0]
+    if type(x) not in _namespaces:
+        namespace(x)
+    return _names[type(x)]
+
+
+def device_of(x: Array) -> Any:
+    """Return where a new array must be made to be used with `x`. For JAX that may be anywhere, or on a whole mesh."""
+    name = backend_name(x)
+    if name != "jax":
+        return "cpu" if name == "numpy" else x.device
+    if not has_values(x) or not x.committed:
+        return None
+    if len(x.devices()) == 1:
+        return next(iter(x.devices()))
+    sharding = sys.modules["jax"].sharding
+    return sharding.NamedSharding(x.sharding.mesh, sharding.PartitionSpec())
 
 
 def has_values(x: Array) -> bool:
@@ -34,10 +56,15 @@ def has_values(x: Array) -> bool:
     name = backend_name(x)
     if name == "jax":
         return not isinstance(x, sys.modules["jax"].core.Tracer)
-    if name == "torch":
-        torch = sys.modules["torch"]
-        return not (x.is_meta or torch.compiler.is_compiling() or torch._C._functorch.is_batchedtensor(x))
-    return True
+    if name != "torch":
+        return True
+    torch = sys.modules["torch"]
+    if torch.compiler.is_compiling() or x.is_meta:
+        return False
+    functorch = torch._C._functorch
+    while functorch.is_gradtrackingtensor(x):  # `grad` inside `vmap` hides the batch
+        x = functorch.get_unwrapped(x)
+    return not functorch.is_batchedtensor(x)
 
 
 def on_cpu(x: Array) -> bool:
@@ -52,12 +79,29 @@ def on_cpu(x: Array) -> bool:
     return name != "cupy"
 
 
+def index_type(x: Array) -> Any:
+    """Return the integer type that the device of `x` indexes with."""
+    xp, name = namespace(x), backend_name(x)
+    if name == "jax":
+        return sys.modules["jax"].dtypes.canonicalize_dtype(np.int64)
+    return xp.int64
+
+
+def on_device_of(x: Array) -> AbstractContextManager[Any]:
+    """Make the GPU of a CuPy array the current one: CuPy computes and allocates there, whatever `device=` says."""
+    return sys.modules["cupy"].cuda.Device(x.device.id) if backend_name(x) == "cupy" else nullcontext()
+
+
 def widest_float(x: Array) -> Any:
     """Return float64 where the device of `x` has it, and float32 elsewhere."""
     xp = namespace(x)
+    if backend_name(x) in ("numpy", "cupy"):
+        return xp.float64
     if backend_name(x) == "torch":
         return xp.float32 if x.device.type == "mps" else xp.float64
-    available = xp.__array_namespace_info__().dtypes(device=device_of(x), kind="real floating")
+    available = xp.__array_namespace_info__().dtypes(
+        device=None if backend_name(x) == "jax" else x.device, kind="real floating"
+    )
     return available.get("float64", xp.float32)
 
 
@@ -88,8 +132,12 @@ def item_bytes(x: Array) -> int:
 
 def constant(values: Any, like: Array) -> Array:
     """Put host constants beside `like`: same namespace, device and floating type."""
-    host = np.array(values, dtype=f"float{8 * item_bytes(like)}")
-    return namespace(like).asarray(host, device=device_of(like))
+    return _copied(np.array(values, dtype=f"float{8 * item_bytes(like)}"), like)
+
+
+def _copied(host: np.ndarray, like: Array) -> Array:
+    with on_device_of(like):
+        return namespace(like).asarray(host, device=device_of(like))
 
 
 def unboxed(x: Array) -> Array:
@@ -123,11 +171,24 @@ def read_counts(counts: list[Array]) -> list[int]:
     """Read integer arrays with no axes, in one wait for the device."""
     if isinstance(counts[0], np.ndarray | np.generic):
         return [int(count) for count in counts]
-    return list(to_numpy(namespace(counts[0]).stack(counts)).tolist())
+    xp = namespace(counts[0])
+    return list(to_numpy(xp.concat([xp.reshape(count, (1,)) for count in counts])).tolist())
 
 
 def place(host: np.ndarray, like: Array) -> Array:
     """Copy a host array to the namespace and device of `like`; floats take its floating type."""
     if host.dtype.kind == "f":
         return constant(host, like)
-    return namespace(like).asarray(np.array(host), device=device_of(like))
+    return _copied(np.array(host), like)
+
+
+def common_shape(*shapes: tuple[int, ...]) -> tuple[int, ...]:
+    """Broadcast shapes, which are nearly always equal or empty."""
+    different = {tuple(shape) for shape in shapes if shape}
+    return np.broadcast_shapes(*different) if len(different) > 1 else different.pop() if different else ()
+
+
+def empty_like(x: Array, dtype: Any) -> Array:
+    """Return an array with no entries that stands for the namespace and device of `x`, and a floating type."""
+    with on_device_of(x):
+        return namespace(x).empty(0, dtype=dtype, device=device_of(x))

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pss._backend.arrays import Array, backend_name, namespace, on_cpu, widest_float
+from pss._backend.arrays import Array, backend_name, empty_like, namespace, on_cpu, widest_float
 
 BACKENDS = ("numpy", "torch", "jax", "cupy")
 
@@ -28,13 +28,13 @@ def prototype(backend: str, device: Any = None, dtype: Any = None) -> Array:
         ) from error
     xp, widest = namespace(empty), widest_float(empty)
     if dtype is None:
-        return xp.astype(empty, widest)
+        return empty_like(empty, widest)
     name = getattr(dtype, "__name__", str(dtype)).split(".")[-1]
     if name not in ("float32", "float64"):
         raise ValueError(f"dtype={dtype!r} is not supported. Choose 'float32' or 'float64'.")
     if name == "float64" and widest != xp.float64:
         raise ValueError(f"dtype='float64' is not available to {backend} here. Enable it or use 'float32'.")
-    return xp.astype(empty, getattr(xp, name))
+    return empty_like(empty, getattr(xp, name))
 
 
 def _empty_on(backend: str, library: Any, device: Any) -> Array:
@@ -51,7 +51,7 @@ def _empty_on(backend: str, library: Any, device: Any) -> Array:
                 raise ValueError("CuPy runs on CUDA devices only")
             device = int(index) if index else None
         with library.cuda.Device(device):
-            return library.zeros(1, dtype="float32")[:0]
+            return library.empty(1, dtype="float32")[:0]
     if device is not None and kind != "cpu":
         raise ValueError("NumPy runs on the CPU only")
     return np.zeros(0, dtype=np.float32)

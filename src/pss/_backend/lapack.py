@@ -1,18 +1,66 @@
 """The one door to each backend's matrix factorisations."""
 
 import functools
+import math
 import sys
+from collections.abc import Callable
 from typing import Any
 
+from pss._backend import cusolver, jacobi
 from pss._backend.arrays import Array, backend_name, namespace, on_cpu
+from pss._backend.threads import across_cores, blas_threads
+from pss._backend.tracing import branch, can_branch
+
+_MOST_AT_ONCE = 2**14  # cuSOLVER's workspace size overflows near twice that
+_LARGEST_JACOBI = 256  # a larger matrix fills a GPU alone, and divide and conquer is the faster and more accurate
+_BATCHES_EVERY_SIDE_FROM = {"torch": (2, 12), "jax": (0, 8)}
+_LEAST_THREADED_WORK = 4e5  # members times the side cubed
 
 
 def linalg(name: str, *matrices: Array) -> Any:
     """Call a routine of the standard's `linalg` extension on matrices with the same batch axes."""
     like = matrices[0]
-    if backend_name(like) == "jax" and on_cpu(like):
+    backend, routine = backend_name(like), getattr(namespace(like).linalg, name)
+    if backend == "jax" and on_cpu(like):
         return _member_by_member(name, like.ndim - 2)(*matrices)
-    return getattr(namespace(like).linalg, name)(*matrices)
+    if name not in ("eigh", "eigvalsh") or not math.prod(like.shape):
+        return routine(*matrices)
+    routine = functools.partial(cusolver.checked, routine) if backend == "cupy" else routine
+    return routine(like) if like.ndim == 2 else _over_stack(routine, like, with_vectors=name == "eigh")
+
+
+def _over_stack(routine: Callable[[Array], Any], matrices: Array, with_vectors: bool) -> Any:
+    """Decompose a stack of symmetric matrices by the route that suits its size and its device."""
+    xp, backend, (*batch, side, _) = namespace(matrices), backend_name(matrices), matrices.shape
+    members = math.prod(batch)
+    stack = xp.reshape(matrices, (members, side, side))
+
+    def solve(part: Array) -> tuple[Array, ...]:
+        return tuple(routine(part)) if with_vectors else (routine(part),)
+
+    def pieces(size: int) -> list[Array]:
+        return [stack[start : min(start + size, members), ...] for start in range(0, members, size)]
+
+    if backend == "numpy" and members > 1 and members * side**3 > _LEAST_THREADED_WORK:
+        parts = across_cores(solve, pieces(-(-members // blas_threads())))
+    elif on_cpu(matrices):
+        return routine(matrices)
+    elif backend == "cupy" and (members == 1 or side > _LARGEST_JACOBI):
+        parts = [tuple(x[None, ...] for x in solve(piece[0, ...])) for piece in pieces(1)]
+    elif _loops_above_32(matrices) and side > jacobi.LARGEST_BATCHED and members > 4 * jacobi.solves(side):
+        *pairs, settled = jacobi.block_jacobi(stack, lambda blocks: linalg("eigh", blocks))
+        parts = [branch(settled, lambda: tuple(pairs[: 1 + with_vectors]), lambda: solve(stack))]
+    else:
+        parts = [solve(piece) for piece in pieces(_MOST_AT_ONCE)]
+    whole = parts[0] if len(parts) == 1 else [xp.concat(results, axis=0) for results in zip(*parts, strict=True)]
+    values, *vectors = (xp.reshape(x, (*batch, *x.shape[1:])) for x in whole)
+    return (values, *vectors) if with_vectors else values
+
+
+def _loops_above_32(like: Array) -> bool:
+    name = backend_name(like)
+    version = tuple(int(part) for part in sys.modules[name].__version__.split(".")[:2])
+    return version < _BATCHES_EVERY_SIDE_FROM.get(name, ()) and can_branch(like)
 
 
 @functools.cache

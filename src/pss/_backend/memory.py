@@ -1,10 +1,11 @@
 """How much memory there is, and how much of it one block of work should use."""
 
 import math
-import os
 import sys
 from contextlib import suppress
 from pathlib import Path
+
+import psutil
 
 from pss._backend.arrays import Array, backend_name, has_values, item_bytes, on_cpu
 
@@ -41,13 +42,12 @@ def _capacity(like: Array) -> float:
 
 
 def host_capacity() -> float:
-    limits = [2.0**40]  # stands in where the system does not tell
-    with suppress(AttributeError, ValueError):
-        limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    """Return the bytes of memory that this process may use: the machine's, or its container's."""
+    limits = [psutil.virtual_memory().total]
     for path in _CGROUP_LIMITS:
         with suppress(OSError, ValueError):
             limits.append(int(Path(path).read_text()))
-    return min(limits)
+    return float(min(limits))
 
 
 def _readable(size: float) -> str:

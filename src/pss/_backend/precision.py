@@ -1,46 +1,39 @@
 """Switch off whatever would lower the precision of a matrix product."""
 
 import sys
-import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
 
 from pss._backend.arrays import Array, backend_name
-
-
-class SharedSetting:
-    """Hold a process-wide setting from the first thread's entry to the last thread's exit."""
-
-    def __init__(self, setting: Callable[[], AbstractContextManager[Any]]) -> None:
-        self._setting = setting
-        self._lock = threading.Lock()
-        self._stack = ExitStack()
-        self._holders = 0
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if self._holders == 0:
-                self._stack.enter_context(self._setting())
-            self._holders += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._holders -= 1
-            if self._holders == 0:
-                self._stack.close()
+from pss._backend.cusolver import failures_raised
+from pss._backend.settings import SharedSetting
 
 
 @contextmanager
 def _torch_ieee_products() -> Iterator[None]:
-    backends = sys.modules["torch"].backends
+    torch = sys.modules["torch"]
+    backends = torch.backends
+    families = [(backends, backends.cudnn, backends.cuda.matmul), (backends, backends.mkldnn, backends.mkldnn.matmul)]
+    lowered = [family for family in families if family[-1].fp32_precision not in ("ieee", "none")]
+    try:
+        older = torch.get_float32_matmul_precision()
+    except RuntimeError:  # the newer switches are in use
+        older = "highest"
     with ExitStack() as restore:
-        for matmul in (backends.cuda.matmul, backends.mkldnn.matmul):
-            if matmul.fp32_precision not in ("ieee", "none"):
+        # A switch that is unset reads as its parent's value. Moving the parents first shows which are set
+        # themselves, so that the others can be left unset.
+        for switch in (switch for family in lowered for switch in family):
+            if switch.fp32_precision not in ("ieee", "none"):
+                restore.callback(setattr, switch, "fp32_precision", switch.fp32_precision)
+                switch.fp32_precision = "ieee"
+        if lowered and older != "highest":  # Torch refuses to run while the two kinds of switch disagree
+            for *_, matmul in families:
                 restore.callback(setattr, matmul, "fp32_precision", matmul.fp32_precision)
-                matmul.fp32_precision = "ieee"
+            restore.callback(torch.set_float32_matmul_precision, older)
+            torch.set_float32_matmul_precision("highest")
         yield
 
 
@@ -62,7 +55,7 @@ _CUPY_IEEE = SharedSetting(_cupy_ieee_products)
 
 @contextmanager
 def full_precision(like: Array) -> Iterator[None]:
-    """Compute beside `like` without autocast or TF32, and on its device."""
+    """Compute beside `like`: without autocast or TF32, on its device, and with no solver failing in silence."""
     name = backend_name(like)
     library = sys.modules.get(name)
     with ExitStack() as stack:
@@ -78,7 +71,8 @@ def full_precision(like: Array) -> Iterator[None]:
             stack.enter_context(library.default_matmul_precision("highest"))
         elif name == "cupy":
             stack.enter_context(_CUPY_IEEE)
-            stack.enter_context(like.device)  # CuPy's creation functions ignore `device=`
+            stack.enter_context(library.cuda.Device(like.device.id))
+            stack.enter_context(failures_raised())
         yield
 
 

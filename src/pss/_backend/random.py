@@ -1,5 +1,6 @@
 """Random numbers on each backend's own device, one independent stream for each replication."""
 
+import math
 import sys
 from collections.abc import Sequence
 from statistics import NormalDist
@@ -7,26 +8,38 @@ from typing import Any
 
 import numpy as np
 
-from pss._backend.arrays import Array, backend_name, constant, device_of, namespace
+from pss._backend.arrays import Array, backend_name, constant, device_of, namespace, on_cpu
+from pss._backend.constants import table
+from pss._backend.counters import Counters
 
 _ODD_STRIDE = 0x9E3779B1
+_LARGEST_HASHED = 2**18  # Torch makes a pass over memory for each step of the hash, so its own generator wins above
 
 
 def fixed_normals(shape: tuple[int, ...], seed: int, like: Array) -> Array:
     """Return seeded constants that are the same on every backend, so that fits agree across them."""
-    return constant(np.random.default_rng(seed).standard_normal(shape), like)
+    return table(_normals, like, shape, seed)
+
+
+def _normals(shape: tuple[int, ...], seed: int) -> np.ndarray:
+    return np.random.default_rng(seed).standard_normal(shape)
 
 
 def stratified_normals(rows: int, count: int, seed: int, like: Array) -> Array:
     """Return `rows` seeded shuffles of the normal law's `count` quantiles: a sample that no outlier can sway."""
+    return table(_shuffled_quantiles, like, rows, count, seed)
+
+
+def _shuffled_quantiles(rows: int, count: int, seed: int) -> np.ndarray:
     quantiles = [NormalDist().inv_cdf((i + 0.5) / count) for i in range(count)]
-    return constant(np.random.default_rng(seed).permuted(np.tile(quantiles, (rows, 1)), axis=1), like)
+    return np.random.default_rng(seed).permuted(np.tile(quantiles, (rows, 1)), axis=1)
 
 
 class Streams:
     """Draws with a leading axis of replications; row i depends on the seed and on `indices[i]` alone.
 
-    Only JAX can draw from many streams in one call. The others take one call for each stream.
+    JAX draws from many streams in one call, and so do `Counters` on the GPUs of CuPy and Torch. On a CPU, NumPy
+    and Torch have a generator for each stream.
     """
 
     def __init__(self, seed: int, indices: Sequence[int], like: Array) -> None:
@@ -34,6 +47,9 @@ class Streams:
         self._backend = backend_name(like)
         self._library: Any = sys.modules[self._backend]
         base = int(np.random.SeedSequence(seed).generate_state(1)[0])
+        self._counters = None if self._backend == "jax" or on_cpu(like) else Counters(seed, indices, like)
+        if self._counters is not None:
+            return
         if self._backend == "jax":
             jax = self._library
             positions = jax.numpy.asarray(np.asarray(indices, dtype=np.uint32), device=device_of(like))
@@ -45,9 +61,8 @@ class Streams:
                 for index in indices
             ]
         else:
-            random = self._library.random if self._backend == "cupy" else np.random
             states = (np.random.SeedSequence(seed, spawn_key=(index,)) for index in indices)
-            self._generators = [random.default_rng(int(s.generate_state(1, np.uint64)[0])) for s in states]
+            self._generators = [np.random.default_rng(int(s.generate_state(1, np.uint64)[0])) for s in states]
 
     def normal(self, *shape: int) -> Array:
         """Draw standard normals of shape (replications, *shape)."""
@@ -55,7 +70,11 @@ class Streams:
         if self._backend == "jax":
             random = self._library.random
             return self._library.vmap(lambda key: random.normal(key, shape, like.dtype))(self._next_keys())
-        if self._backend not in ("numpy", "torch", "cupy"):
+        if self._counters is not None:
+            if self._backend == "cupy" or math.prod(shape) <= _LARGEST_HASHED:
+                return self._counters.normal(shape)
+            self._generators = [self._library.Generator(like.device).manual_seed(s) for s in self._counters.seeds()]
+        if self._backend not in ("numpy", "torch"):
             return constant([generator.standard_normal(shape) for generator in self._generators], like)
         draws = xp.empty((len(self._generators), *shape), dtype=like.dtype, device=device_of(like))
         for draw, generator in zip(draws, self._generators, strict=True):
@@ -69,7 +88,9 @@ class Streams:
         """Draw chi-squares of shape (replications, *degrees.shape); no degrees of freedom give 0."""
         like, xp = self.like, namespace(self.like)
         half = constant(np.where(degrees > 0, degrees, 2) / 2, like)
-        if self._backend == "jax":
+        if self._counters is not None:
+            gamma = self._counters.gamma(half)
+        elif self._backend == "jax":
             random = self._library.random
             gamma = self._library.vmap(lambda key: random.gamma(key, half, dtype=like.dtype))(self._next_keys())
         elif self._backend == "torch":

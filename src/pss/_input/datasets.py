@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pss._backend.arrays import detached, namespace
+from pss._backend.arrays import detached, empty_like, namespace
 from pss._input.checks import require_features, require_same_place
 from pss._input.containers import is_sparse, unwrap
 from pss._input.labels import matching_order
@@ -47,7 +47,7 @@ def reconcile(sources: list[Source]) -> tuple[list[Source], list[list[int] | Non
     # Integers have no float type of their own, so they follow a data set that has.
     floats = [source.like for source in sources if not isinstance(source, Rows) or "float" in str(source.data.dtype)]
     xp = namespace(target.like)
-    like = xp.astype(target.like, xp.result_type(*(floats or [target.like])))
+    like = empty_like(target.like, xp.result_type(*(floats or [target.like])))
     sources = [
         replace(source if order is None else source.reordered(order, named.labels), like=like, labels=named.labels)
         for source, order in zip(sources, orders, strict=True)

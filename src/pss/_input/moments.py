@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any, Self
 
-from pss._backend.arrays import Array, detached, epsilon, namespace, widest_float
+from pss._backend.arrays import Array, detached, empty_like, epsilon, namespace, widest_float
 from pss._backend.lapack import linalg
 from pss._backend.precision import full_precision, without_gradients
 from pss._input.batches import data_in
@@ -216,7 +216,7 @@ class Moments:
         else:
             require_same_place(like, name, self._like, "the earlier data")
             require_features(shape, name, (self._p,), "the earlier data")
-            grown._like = self._like + like
+            grown._like = empty_like(like, namespace(like).result_type(self._like, like))
         grown._labels = self._labels or labels
         return grown
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from pss._backend.arrays import Array, constant, has_values, namespace, on_cpu
+from pss._backend.arrays import Array, constant, empty_like, has_values, namespace, on_cpu
 from pss._backend.precision import full_precision
 from pss._input.checks import refuse_non_finite, require_features, require_same_place
 from pss._input.containers import is_sparse, unwrap
@@ -23,7 +23,7 @@ def read_points(x: Any, name: str, mean: Array, labels: Labels | None) -> tuple[
     require_same_place(like, name, mean, "the fit")
     xp, single = namespace(mean), values.ndim == 1
     dtype = xp.result_type(like, mean) if "float" in str(values.dtype) else mean.dtype
-    rows = Rows(name, values[None, :] if single else values, xp.astype(like, dtype), table.labels, table.index)
+    rows = Rows(name, values[None, :] if single else values, empty_like(like, dtype), table.labels, table.index)
     if (order := matching_order(labels, table.labels, name, "the fit")) is not None:
         rows = rows.reordered(order, labels)
     require_features(tuple(values.shape), name, (mean.shape[-1],), "the fit")

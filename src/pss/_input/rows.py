@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from pss._backend.arrays import Array, device_of, has_values, namespace, on_cpu, working_float
+from pss._backend.arrays import Array, common_shape, empty_like, has_values, namespace, on_cpu, working_float
 from pss._backend.kernels import minus_product, outer_gram
 from pss._backend.memory import block_entries, require_memory
 from pss._backend.tracing import STATIC, pytree
@@ -24,7 +24,7 @@ def float_like(values: Array) -> Array:
     """Return an empty array with the namespace, device and working float type of `values`."""
     if is_sparse(values):
         values = np.empty(0, values.dtype)
-    return namespace(values).zeros(0, dtype=working_float(values), device=device_of(values))
+    return empty_like(values, working_float(values))
 
 
 @pytree
@@ -58,8 +58,7 @@ class Rows:
     @property
     def batch(self) -> tuple[int, ...]:
         # Scales and weights can give one array of data a batch.
-        shapes = {tuple(x.shape[:-2]) for x in (self.data, self.column_scale, self.row_scale) if x is not None}
-        return shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
+        return common_shape(*[x.shape[:-2] for x in (self.data, self.column_scale, self.row_scale) if x is not None])
 
     @property
     def wide(self) -> bool:

@@ -1,9 +1,9 @@
 """Symmetric block tridiagonal matrices, held as their diagonal blocks and the blocks under those."""
 
 from pss._backend.arrays import Array, namespace
+from pss._backend.constants import identity
 from pss._backend.lapack import linalg
 from pss._linalg.masks import filled, join
-from pss._linalg.small import identity
 
 
 def block_tridiagonal(diagonal: Array, below: Array) -> Array:

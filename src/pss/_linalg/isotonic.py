@@ -1,7 +1,8 @@
 """Weighted isotonic regression with no loop over values."""
 
 from pss._backend.arrays import Array, namespace
-from pss._linalg.masks import join, positions
+from pss._backend.constants import positions
+from pss._linalg.masks import join
 
 _LEAST_WEIGHT = 1e-3
 

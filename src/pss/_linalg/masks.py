@@ -3,14 +3,10 @@
 import math
 from typing import Any
 
-import numpy as np
-
-from pss._backend.arrays import Array, device_of, namespace
-
-
-def positions(width: int, like: Array) -> Array:
-    """Return 0, 1, ..., width - 1 on the device of `like`."""
-    return namespace(like).arange(width, device=device_of(like))
+from pss._backend.arrays import Array, common_shape, device_of, index_type, namespace
+from pss._backend.constants import positions
+from pss._backend.indexing import take_clipped
+from pss._backend.pointwise import pointwise
 
 
 def first(count: Array, width: int) -> Array:
@@ -20,17 +16,17 @@ def first(count: Array, width: int) -> Array:
 
 def as_type(x: Array, like: Array) -> Array:
     """Cast `x` to the type of `like`; the standard does not mix booleans, integers and floats."""
-    return namespace(like).astype(x, like.dtype)
+    return namespace(like).astype(x, like.dtype, copy=False)
 
 
 def as_count(x: Array) -> Array:
     """Cast to the device's own index type."""
-    return as_type(x, positions(0, x))
+    return namespace(x).astype(x, index_type(x), copy=False)
 
 
 def count(mask: Array) -> Array:
     """Count the true entries along the last axis."""
-    return namespace(mask).sum(as_count(mask), axis=-1)
+    return namespace(mask).count_nonzero(mask, axis=-1)
 
 
 def filled(value: Any, shape: tuple[int, ...], like: Array) -> Array:
@@ -40,19 +36,17 @@ def filled(value: Any, shape: tuple[int, ...], like: Array) -> Array:
 
 def keep_columns(matrix: Array, mask: Array) -> Array:
     """Zero the columns of (..., p, k) where the mask, (..., k), is false."""
-    return matrix * as_type(mask, matrix)[..., None, :]
+    return _masked(matrix, mask[..., None, :])
+
+
+@pointwise
+def _masked(values: Array, mask: Array) -> Array:
+    return values * as_type(mask, values)
 
 
 def gather(values: Array, index: Array) -> Array:
     """Take along the last axis, broadcasting the others; indices out of range take the nearest end."""
-    xp = namespace(values)
-    batch = np.broadcast_shapes(tuple(values.shape[:-1]), tuple(index.shape[:-1]))
-    index = xp.minimum(xp.maximum(index, 0), values.shape[-1] - 1)
-    return xp.take_along_axis(
-        xp.broadcast_to(values, (*batch, values.shape[-1])),
-        xp.broadcast_to(index, (*batch, index.shape[-1])),
-        axis=-1,
-    )
+    return take_clipped(values, index)
 
 
 def pick(values: Array, index: Array) -> Array:
@@ -69,13 +63,16 @@ def order_of(scores: Array) -> Array:
 def compact(values: Array, mask: Array) -> Array:
     """Move the masked entries to the front, in order, and zero the rest."""
     xp = namespace(values)
-    return gather(xp.where(mask, values, 0.0), xp.argsort(as_count(~mask), axis=-1, stable=True))
+    return gather(
+        xp.where(mask, values, 0.0),
+        xp.argsort(xp.where(mask, -1, positions(mask.shape[-1], mask)), axis=-1, stable=True),
+    )
 
 
 def join(parts: list[Array], axis: int = -1, core: int = 2) -> Array:
     """Concatenate arrays with `core` trailing axes, broadcasting their batch axes."""
     xp = namespace(parts[0])
-    batch = np.broadcast_shapes(*(tuple(part.shape[:-core]) for part in parts))
+    batch = common_shape(*[part.shape[:-core] for part in parts])
     return xp.concat([xp.broadcast_to(part, (*batch, *part.shape[-core:])) for part in parts], axis=axis)
 
 

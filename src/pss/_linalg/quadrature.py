@@ -1,11 +1,12 @@
 """The bulk eigenvalues of a large matrix, by stochastic Lanczos quadrature."""
 
 from pss._backend.arrays import Array, namespace
+from pss._backend.constants import positions
 from pss._backend.kernels import minus_product
 from pss._backend.lapack import linalg
 from pss._backend.tracing import fused
 from pss._linalg.banded import block_tridiagonal
-from pss._linalg.masks import as_type, positions
+from pss._linalg.masks import as_type
 
 NOISE_TOLERANCE = 0.004
 """The largest relative error in the noise level that the quadrature may cause."""

@@ -3,16 +3,13 @@
 All of them use `eigh`: GPUs batch it at every size, whereas they loop over QR and over SVDs wider than 32.
 """
 
-from pss._backend.arrays import Array, device_of, epsilon, namespace, smallest
+from pss._backend.arrays import Array, epsilon, namespace, smallest
+from pss._backend.constants import identity, positions
 from pss._backend.kernels import falling_eigh
 from pss._backend.lapack import linalg
+from pss._backend.pointwise import pointwise
 from pss._backend.tracing import fused
 from pss._linalg.masks import as_type, count, first, keep_columns
-
-
-def identity(side: int, like: Array) -> Array:
-    """Return the identity matrix with the type and device of `like`."""
-    return namespace(like).eye(side, dtype=like.dtype, device=device_of(like))
 
 
 def diagonal_matrix(entries: Array) -> Array:
@@ -25,12 +22,14 @@ def column_squares(matrix: Array) -> Array:
     return namespace(matrix).sum(matrix * matrix, axis=-2)
 
 
+@pointwise
 def inverse_root(values: Array, keep: Array) -> Array:
     """Return ``values ** -0.5`` where `keep` holds and 0 elsewhere."""
     xp = namespace(values)
     return as_type(keep, values) / xp.sqrt(xp.where(keep, xp.maximum(values, smallest(values)), 1.0))
 
 
+@pointwise
 def finite_or_zero(x: Array) -> Array:
     """Zero what is not finite. LAPACK raises for a whole batch on one such member, which `status` reports."""
     xp = namespace(x)
@@ -49,10 +48,19 @@ def padded_eigh(matrix: Array, live: Array) -> tuple[Array, Array]:
     The padding sorts last, and so cannot mix with a live eigenvalue of zero.
     """
     xp = namespace(matrix)
-    depth = xp.max(xp.linalg.diagonal(matrix), axis=-1, keepdims=True)
-    depth = xp.where(depth > 0, depth, 1.0)
-    values, vectors = falling_eigh(matrix - diagonal_matrix(depth * as_type(~live, matrix)))
-    return xp.maximum(values, 0.0), keep_columns(vectors, first(count(live), matrix.shape[-1]))
+    depth, side = xp.max(xp.linalg.diagonal(matrix), axis=-1)[..., None, None], matrix.shape[-1]
+    values, vectors = falling_eigh(_sunk(matrix, identity(side, matrix), depth, live[..., None]))
+    return xp.maximum(values, 0.0), _first_columns(vectors, positions(side, live), count(live)[..., None, None])
+
+
+@pointwise
+def _sunk(matrix: Array, diagonal: Array, depth: Array, live: Array) -> Array:
+    return matrix - diagonal * (namespace(depth).where(depth > 0, depth, 1.0) * as_type(~live, matrix))
+
+
+@pointwise
+def _first_columns(matrix: Array, places: Array, columns: Array) -> Array:
+    return matrix * as_type(places < columns, matrix)
 
 
 def padded_svd(matrix: Array, live_rows: Array, live_columns: Array) -> tuple[Array, Array, Array]:
@@ -62,12 +70,17 @@ def padded_svd(matrix: Array, live_rows: Array, live_columns: Array) -> tuple[Ar
     left = padded_eigh(matrix @ matrix.mT, live_rows)[1][..., :width]
     image = matrix.mT @ left
     values = xp.sqrt(column_squares(image))
-    # A singular value near zero does not determine its partner; any vector of the null space serves.
-    paired = values > epsilon(matrix) ** (1 / 2.5)
     spare = padded_eigh(matrix.mT @ matrix, live_columns)[1][..., :width]
-    right = xp.where(paired[..., None, :], image / xp.where(paired, values, 1.0)[..., None, :], spare)
     live = first(xp.minimum(count(live_rows), count(live_columns)), width)
-    return keep_columns(left, live), xp.where(live, xp.minimum(values, 1.0), 0.0), keep_columns(right, live)
+    right = _partners(image, values[..., None, :], spare, live[..., None, :])
+    return keep_columns(left, live), xp.where(live, xp.minimum(values, 1.0), 0.0), right
+
+
+@pointwise
+def _partners(image: Array, values: Array, spare: Array, live: Array) -> Array:
+    """A singular value near zero does not determine its partner; any vector of the null space serves."""
+    xp, paired = namespace(values), values > epsilon(values) ** (1 / 2.5)
+    return xp.where(paired, image / xp.where(paired, values, 1.0), spare) * as_type(live, image)
 
 
 def orthonormaliser(gram: Array, floor: float | None = None) -> Array:
@@ -105,15 +118,25 @@ def polar(matrix: Array) -> Array:
 def polish(coefficients: Array, gram: Array) -> Array:
     """Remove rounding from columns that are nearly orthonormal in the metric `gram`, by Newton steps."""
     for _ in range(2):
-        coefficients = 1.5 * coefficients - 0.5 * coefficients @ (coefficients.mT @ gram @ coefficients)
+        coefficients = newton_step(coefficients, coefficients @ (coefficients.mT @ gram @ coefficients))
     return coefficients
+
+
+@pointwise
+def newton_step(columns: Array, image: Array) -> Array:
+    """Move columns C toward orthonormality, given C C'C."""
+    return 1.5 * columns - 0.5 * image
 
 
 def fix_signs(basis: Array) -> Array:
     """Make the largest entry of each column positive."""
     xp = namespace(basis)
-    flipped = xp.max(basis, axis=-2, keepdims=True) < -xp.min(basis, axis=-2, keepdims=True)
-    return basis * (1 - 2 * as_type(flipped, basis))
+    return _signed(basis, xp.max(basis, axis=-2, keepdims=True), xp.min(basis, axis=-2, keepdims=True))
+
+
+@pointwise
+def _signed(basis: Array, highest: Array, lowest: Array) -> Array:
+    return basis * (1 - 2 * as_type(highest < -lowest, basis))
 
 
 def resolved(values: Array, largest: Array | None = None) -> Array:

@@ -4,12 +4,13 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from pss._backend.arrays import Array, epsilon, has_values, namespace
+from pss._backend.constants import positions
 from pss._backend.kernels import Eigensystem
 from pss._backend.random import fixed_normals
 from pss._backend.tracing import branch, can_branch, fused
 from pss._linalg.filtering import exact_eigensystem
 from pss._linalg.lanczos import BLOCK, Lanczos, Ritz
-from pss._linalg.masks import count, filled, first, keep_columns, pick, positions
+from pss._linalg.masks import count, filled, first, keep_columns, pick
 from pss._linalg.quadrature import NOISE_TOLERANCE, bulk_eigenvalues, probe_count
 from pss._linalg.small import column_squares, diagonal_matrix
 

@@ -1,7 +1,8 @@
 """The paper's Algorithm 1: the shared rank, from a cutoff on the cosines that depends on the rank in turn."""
 
 from pss._backend.arrays import Array, namespace
-from pss._linalg.masks import as_count, as_type, count, gather, pick, positions
+from pss._backend.constants import positions
+from pss._linalg.masks import as_count, as_type, count, gather, pick
 from pss._paper.margin import margin
 from pss._steps.alignment import Alignment
 from pss._steps.index_sets import SharedRank, given_rank, index_sets

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pss._backend.arrays import Array, is_array, namespace, unboxed
+from pss._backend.constants import identity
 from pss._backend.memory import require_memory
 from pss._backend.precision import full_precision
 from pss._backend.random import Streams
@@ -18,7 +19,6 @@ from pss._input.points import like_input, map_rows, read_points
 from pss._input.rows import Rows
 from pss._linalg.factored import squared_distance, stretch, whiten_rows
 from pss._linalg.masks import filled
-from pss._linalg.small import identity
 
 
 @pytree

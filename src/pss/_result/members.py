@@ -5,8 +5,8 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from pss._backend.arrays import Array, namespace, read_counts
+from pss._backend.constants import positions
 from pss._backend.tracing import first_columns, fused
-from pss._linalg.masks import positions
 from pss._result.anomaly import AnomalyModel
 from pss._result.covariance import Covariance
 

@@ -3,6 +3,7 @@
 from enum import IntFlag
 
 from pss._backend.arrays import Array
+from pss._backend.pointwise import pointwise
 from pss._linalg.masks import as_count
 
 BACKGROUND_SHIFT = 4
@@ -57,4 +58,9 @@ GRAVE = int(Caution.TARGET_WEAK_SPIKES | Caution.BACKGROUND_WEAK_SPIKES)
 
 def flag(condition: Array, bit: IntFlag) -> Array:
     """Return `bit` where the condition holds and 0 elsewhere."""
-    return as_count(condition) * int(bit)
+    return _bit_if(condition, int(bit))
+
+
+@pointwise
+def _bit_if(condition: Array, bit: int) -> Array:
+    return as_count(condition) * bit

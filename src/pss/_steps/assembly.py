@@ -7,9 +7,10 @@ they are not orthonormal and may be dependent, but are never inverted: only thei
 from typing import NamedTuple
 
 from pss._backend.arrays import Array, epsilon, namespace
+from pss._backend.constants import identity, positions
 from pss._backend.tracing import fused
-from pss._linalg.masks import first, gather, join, keep_columns, positions
-from pss._linalg.small import fix_signs, identity, inverse_root, padded_eigh, polish
+from pss._linalg.masks import first, gather, join, keep_columns
+from pss._linalg.small import fix_signs, inverse_root, padded_eigh, polish
 
 
 class Split(NamedTuple):

@@ -1,7 +1,8 @@
 """Measure the noise by matching the middle of a spectrum to a model's (Ke, Ma and Lin, 2023)."""
 
 from pss._backend.arrays import Array, namespace
-from pss._linalg.masks import as_count, as_type, gather, positions
+from pss._backend.constants import positions
+from pss._linalg.masks import as_count, as_type, gather
 from pss._steps.noise_law import NoiseLaw
 from pss._theory.bulk import central_quantiles
 

@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 from pss._backend.arrays import Array, epsilon, namespace, smallest
+from pss._backend.constants import identity
 from pss._backend.tracing import fused
 from pss._input.scatter import Source
-from pss._linalg.small import identity
 from pss._result.status import Status, flag
 from pss._steps.options import Options
 

@@ -1,8 +1,10 @@
 """Pooling two estimates of one subspace."""
 
 from pss._backend.arrays import Array, epsilon, namespace
+from pss._backend.pointwise import pointwise
 
 
+@pointwise
 def pooled_pair(cosines: Array, alpha: Array) -> tuple[Array, Array]:
     """Return (x, y) such that x z + y w is a leading unit eigenvector of alpha P_X + (1 - alpha) P_Y.
 
@@ -19,6 +21,7 @@ def pooled_pair(cosines: Array, alpha: Array) -> tuple[Array, Array]:
     return x / length, y / length
 
 
+@pointwise
 def optimal_weight(target_loss: Array, background_loss: Array, gain: Array) -> Array:
     """Return the paper's alpha* from L_X, L_Y and r_S - T; with nothing to pool it is 1/2."""
     xp = namespace(gain)
@@ -33,6 +36,7 @@ def paired_losses(target_squared_sines: Array, background_squared_sines: Array) 
     return xp.sum(target_squared_sines, axis=-1), xp.sum(background_squared_sines, axis=-1), xp.sum(gain, axis=-1)
 
 
+@pointwise
 def chance_cosine(target_rank: Array, background_rank: Array, p: Array) -> Array:
     """Return the typical largest cosine between two unrelated subspaces."""
     return (target_rank**0.5 + background_rank**0.5) / p**0.5

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 from pss._backend.arrays import Array, namespace
+from pss._backend.pointwise import pointwise
 
 
 def _excess(spike: Array, c: Array) -> Array:
@@ -10,6 +11,7 @@ def _excess(spike: Array, c: Array) -> Array:
     return namespace(spike).maximum(spike - 1, c**0.5)
 
 
+@pointwise
 def squared_sine(spike: Array, c: Array) -> Array:
     """Return 1 - phi^2, in a form that does not cancel when the spike is huge."""
     xp = namespace(spike)
@@ -18,16 +20,19 @@ def squared_sine(spike: Array, c: Array) -> Array:
     return xp.where(spike <= 1 + c**0.5, 1.0, xp.minimum(loss, 1.0))
 
 
+@pointwise
 def phi(spike: Array, c: Array) -> Array:
     """Return the limiting cosine between a sample eigenvector and the true one."""
     return namespace(spike).sqrt(1 - squared_sine(spike, c))
 
 
+@pointwise
 def bulk_edge(c: Array) -> Array:
     """Return the limit of the largest noise eigenvalue."""
     return (1 + c**0.5) ** 2
 
 
+@pointwise
 def sample_eigenvalue(spike: Array, c: Array) -> Array:
     """Return the limit of a spike's sample eigenvalue."""
     excess = _excess(spike, c)
@@ -40,6 +45,7 @@ def sample_deviation(spike: Array, c: Array, n: Array, floor: float = 0.0) -> Ar
     return spike * xp.sqrt(2 * xp.maximum(1 - c / _excess(spike, c) ** 2, floor) / n)
 
 
+@pointwise
 def debias(eigenvalue: Array, c: Array) -> Array:
     """Invert `sample_eigenvalue`. Inside the bulk, return the eigenvalue capped at the threshold."""
     xp = namespace(eigenvalue)
@@ -48,6 +54,7 @@ def debias(eigenvalue: Array, c: Array) -> Array:
     return xp.minimum(spike, eigenvalue)
 
 
+@pointwise
 def phi_deviation(spike: Array, c: Array, n: Array) -> Array:
     """Return the standard deviation of phi at a debiased spike, by the delta method."""
     xp = namespace(spike)
@@ -76,6 +83,7 @@ SHRINKERS: dict[str, Callable[[Array, Array, Array], Array]] = {
 }
 
 
+@pointwise
 def shrink(eigenvalue: Array, c: Array, loss: str) -> Array:
     """Return the Donoho-Gavish-Johnstone estimate of a sample eigenvalue."""
     xp = namespace(eigenvalue)

@@ -1,7 +1,8 @@
 """Two estimates of one subspace: how they lie, and what pooling them gains."""
 
 from pss._backend.arrays import Array, namespace, unboxed
-from pss._linalg.small import column_squares, identity
+from pss._backend.constants import identity
+from pss._linalg.small import column_squares
 from pss._theory import pooling, spikes
 from pss.rmt._arguments import floats, fractions, positive
 

@@ -11,12 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from pss._backend.arrays import Array, constant, namespace
+from pss._backend.constants import identity
 from pss._backend.kernels import eigensystem
 from pss._backend.random import Streams
 from pss._backend.tracing import fused
 from pss._linalg.banded import banded_product, block_tridiagonal, first_columns_of_inverse, shifted
 from pss._linalg.masks import filled, join
-from pss._linalg.small import column_squares, diagonal_matrix, identity, inverse_root, orthonormaliser
+from pss._linalg.small import column_squares, diagonal_matrix, inverse_root, orthonormaliser
 from pss._theory.bulk import tracy_widom_scale
 from pss._theory.spikes import bulk_edge
 

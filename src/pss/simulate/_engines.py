@@ -5,12 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pss._backend.arrays import Array, constant, namespace
+from pss._backend.constants import identity
 from pss._backend.kernels import falling_eigh
 from pss._backend.random import Streams
 from pss._backend.tracing import fused
 from pss._fit import fit_with
 from pss._linalg.masks import filled, first, join, keep_columns
-from pss._linalg.small import diagonal_matrix, fix_signs, identity, matrix_power, polar
+from pss._linalg.small import diagonal_matrix, fix_signs, matrix_power, polar
 from pss._methods import method_for
 from pss._paper.bema0 import bema0
 from pss._paper.plug_in import plug_in

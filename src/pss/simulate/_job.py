@@ -51,7 +51,8 @@ class Job:
 
     def revisions(self) -> dict[str, int]:
         """Return the revision of each thing that a later release may improve."""
-        return {"estimator": method_for(self.options).revision, "random streams": 1}
+        hashed = self.backend != "jax" and not runs_on_cpu(self)
+        return {"estimator": method_for(self.options).revision, "random streams": 2 if hashed else 1}
 
     def identity(self) -> dict[str, Any]:
         """Return the settings that decide the results, for a checkpoint to compare."""

@@ -3,11 +3,12 @@
 from typing import NamedTuple
 
 from pss._backend.arrays import Array, namespace
+from pss._backend.constants import identity, positions
 from pss._backend.kernels import eigensystem, falling_eigh, outer_gram
 from pss._backend.lapack import linalg
 from pss._backend.tracing import fused
-from pss._linalg.masks import as_type, count, filled, first, join, keep_columns, positions
-from pss._linalg.small import column_squares, identity, inverse_root, matrix_power, padded_eigh
+from pss._linalg.masks import as_type, count, filled, first, join, keep_columns
+from pss._linalg.small import column_squares, inverse_root, matrix_power, padded_eigh
 from pss._result.covariance import Covariance
 from pss.simulate._losses import squared_norm
 

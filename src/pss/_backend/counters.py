@@ -1,0 +1,87 @@
+"""Random numbers as a hash of (replication, position), so that one call draws for a whole batch and holds no state.
+
+The hash is two rounds of the SplitMix64 finaliser (Steele, Lea and Flood, 2014), in 64-bit integers that wrap round.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from pss._backend.arrays import Array, device_of, namespace, place
+from pss._backend.pointwise import pointwise
+
+_STRIDE, _FIRST, _SECOND = (value - 2**64 for value in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB))
+_TRIES = 8  # each is accepted 19 times in 20 or more
+
+
+class Counters:
+    """Streams with a leading axis of replications. No two replications of a seed have the same key."""
+
+    def __init__(self, seed: int, indices: Sequence[int], like: Array) -> None:
+        start = np.random.SeedSequence(seed).generate_state(1, np.uint64).view(np.int64)
+        self._host_keys = _mixed(start + _STRIDE * np.asarray(indices, np.int64))
+        self._keys, self._like, self._used = place(self._host_keys, like)[:, None], like, 0
+        self._one = namespace(like).ones((), dtype=like.dtype, device=device_of(like))
+
+    def seeds(self) -> list[int]:
+        """Return a new 63-bit seed for each replication, for a library's own generator."""
+        self._used += 1
+        return list((_hashed(self._host_keys, np.array([2 * self._used - 2])) & (2**63 - 1)).tolist())
+
+    def normal(self, shape: tuple[int, ...]) -> Array:
+        """Draw standard normals, (replications, *shape)."""
+        return namespace(self._like).reshape(_normal(self._keys, self._next(shape), self._one), self._batched(shape))
+
+    def gamma(self, shapes: Array) -> Array:
+        """Draw from gamma laws by Marsaglia and Tsang's method, with the first of a few tries that is accepted."""
+        xp, size = namespace(shapes), (*shapes.shape, _TRIES)
+        normals, uniforms = self.normal(size), self._uniform((*shapes.shape, _TRIES + 1))
+        draws = _gamma_tries(shapes[..., None], normals, uniforms[..., 1:], uniforms[..., :1])
+        accepted = xp.argmax(xp.astype(draws >= 0, xp.int8), axis=-1, keepdims=True)
+        return xp.abs(xp.take_along_axis(draws, accepted, axis=-1)[..., 0])
+
+    def _uniform(self, shape: tuple[int, ...]) -> Array:
+        return namespace(self._like).reshape(_uniform(self._keys, self._next(shape), self._one), self._batched(shape))
+
+    def _batched(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        return (len(self._host_keys), *shape)
+
+    def _next(self, shape: tuple[int, ...]) -> Array:
+        """Return the next even positions; a normal also takes the odd one after its own."""
+        xp, start = namespace(self._like), self._used
+        self._used += math.prod(shape)
+        return xp.arange(2 * start, 2 * self._used, 2, dtype=xp.int64, device=device_of(self._like))
+
+
+def _mixed(z: Array) -> Array:
+    # Signed integers shift in their sign, which the masks remove.
+    z = (z ^ ((z >> 30) & (2**34 - 1))) * _FIRST
+    z = (z ^ ((z >> 27) & (2**37 - 1))) * _SECOND
+    return z ^ ((z >> 31) & (2**33 - 1))
+
+
+def _hashed(keys: Array, places: Array) -> Array:
+    return _mixed(keys ^ _mixed((places + 1) * _STRIDE))
+
+
+@pointwise
+def _uniform(keys: Array, places: Array, one: Array) -> Array:
+    return (namespace(one).astype(_hashed(keys, places) & (2**52 - 1), one.dtype) + 0.5) * 2.0**-52
+
+
+@pointwise
+def _normal(keys: Array, places: Array, one: Array) -> Array:
+    xp = namespace(one)
+    return xp.sqrt(-2 * xp.log(_uniform(keys, places, one))) * xp.cos(2 * math.pi * _uniform(keys, places + 1, one))
+
+
+@pointwise
+def _gamma_tries(shapes: Array, normals: Array, uniforms: Array, boosts: Array) -> Array:
+    """Return each try, negated if it is refused. A shape under 1 is raised by 1, and the draw scaled back."""
+    xp = namespace(shapes)
+    d = xp.where(shapes < 1, shapes + 1, shapes) - 1 / 3
+    t = xp.maximum(normals / xp.sqrt(9 * d), -0.999)
+    accepted = xp.log(uniforms) < normals * normals / 2 + d * (3 * (xp.log1p(t) - t) - t * t * (3 + t))
+    draws = d * (1 + t) ** 3 * xp.where(shapes < 1, boosts ** (1 / shapes), 1.0)
+    return xp.where(accepted, draws, -draws)
