@@ -9,7 +9,7 @@ from pss._backend.arrays import to_numpy
 from pss._backend.kernels import falling_eigh, minus_product, outer_gram
 from pss._linalg import filtering
 from tests.backends import close
-from tests.data import spiked
+from tests.data import orthonormal, spiked
 
 RNG = np.random.default_rng(0)
 

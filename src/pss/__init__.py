@@ -36,6 +36,6 @@ __all__ = [
 
 def __getattr__(name: str) -> _ModuleType:
     """Import the modules that need an extra when they are first used."""
-    if name in ("plot", "sklearn", "torch"):
+    if name in ("plot", "scanpy", "skfolio", "sklearn", "torch"):
         return _importlib.import_module(f"pss.{name}")
     raise AttributeError(f"module 'pss' has no attribute {name!r}")

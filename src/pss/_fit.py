@@ -5,36 +5,47 @@ from typing import Any
 
 from pss._backend.arrays import has_values
 from pss._backend.precision import full_precision
-from pss._input.datasets import read, reconcile
+from pss._backend.sharding import sharded_like
+from pss._backend.tracing import outside_compilation
+from pss._input.datasets import read, reconcile, require_common_batch
 from pss._input.groups import group_codes
 from pss._input.moments import Moments
 from pss._input.scatter import Source
+from pss._input.suspicions import warn_of_feature_maps
+from pss._input.weights import split_weights, weighted
 from pss._methods import method_for
 from pss._prepared import Prepared, prepared_source, reduced_for
-from pss._result.fit import Fit, reading_as, unpadded
+from pss._result.fit import Fit, present_bits, reading_as, unpadded
 from pss._result.members import each
 from pss._result.messages import warn_of
-from pss._result.status import GRAVE, Status
-from pss._steps.known import check_known, split_known
+from pss._result.status import FAILED, GRAVE, Status
+from pss._steps.failures import refuse_if_failed
+from pss._steps.gaps import completed
+from pss._steps.known import Known, check_known, fewest_rows, split_known
 from pss._steps.method import Method
 from pss._steps.options import KEYWORDS, Options, require_known, takes_options
 from pss._steps.outcome import Outcome, build_fit
 
 
 @takes_options()
-def fit(target: Any, background: Any = None, *, groups: Any = None, **options: Any) -> Fit:
+@outside_compilation
+def fit(target: Any, background: Any = None, *, groups: Any = None, weights: Any = None, **options: Any) -> Fit:
     """Find the subspace that two covariances share, and use it to estimate both.
 
     Parameters
     ----------
     target : array, frame, AnnData, sparse matrix or Moments, shape (..., n_X, p)
-        The data of interest; rows are samples. Arrays may be NumPy, Torch, JAX or CuPy.
+        The data of interest; rows are samples. Arrays may be NumPy, Torch, JAX or CuPy. Dask, h5py, zarr and
+        xarray arrays and backed AnnData are read in blocks.
     background : the same kinds or Prepared, shape (..., n_Y, p), optional
         Related data with the same features, on the same backend and device. Batch axes broadcast.
         The adaptive method also takes a list of data sets. With none, the shared rank is 0.
     groups : sequence, shape (n_X,), optional
         A label for each target row, such as its mouse or person. Rows with one label stay in one fold.
         Adaptive method only.
+    weights : array, shape (..., n_X), or tuple, optional
+        For the target's rows, or (target, background). Their scale means nothing, and a row of weight 0 is
+        absent, whatever it holds. Batch axes give one fit for each set of weights.
     method : {"paper", "adaptive"}
         The estimator of Yoon, Kim, Jung and Ahn, or our extension of it, which suits real data better.
     center : bool
@@ -57,6 +68,8 @@ def fit(target: Any, background: Any = None, *, groups: Any = None, **options: A
         ``"auto"`` is exact while min(n, p) <= 2000.
     seed : int
         For the steps that draw. The same call always gives the same answer.
+    missing : {"refuse", "estimate"}
+        With ``"estimate"``, NaN marks a gap, here and in the rows that the result scores.
 
     Returns
     -------
@@ -67,6 +80,11 @@ def fit(target: Any, background: Any = None, *, groups: Any = None, **options: A
     ValueError, TypeError
         For input that cannot be fitted. A bad member of a batch is reported in `Fit.status` instead.
 
+    Warns
+    -----
+    FitWarning
+        When the answer is probably wrong; see `Fit.cautions`.
+
     Examples
     --------
     >>> import pss
@@ -75,21 +93,28 @@ def fit(target: Any, background: Any = None, *, groups: Any = None, **options: A
     >>> fit.shared_basis.shape
     (400, 5)
     """
-    require_known(options, ("groups", *KEYWORDS), "pss.fit")
+    require_known(options, ("groups", "weights", *KEYWORDS), "pss.fit")
     ranks, noise = options.pop("ranks", None), options.pop("noise", None)
     checked = Options(**options)
-    result = fit_with(target, background, ranks, noise, checked, groups)[0]
-    return _reported(result, checked) if has_values(result.status) else result
+    result, outcome, inputs = fit_with(target, background, ranks, noise, checked, groups, weights)
+    if not has_values(result.status):
+        return result
+    with full_precision(result.covariance.mean):
+        result = _reported(result, outcome, inputs, checked)
+    return sharded_like(
+        result, [target, *(background if isinstance(background, list) else [background])], result.status.ndim
+    )
 
 
 def fit_with(
-    target: Any, background: Any, ranks: Any, noise: Any, options: Options, groups: Any = None
-) -> tuple[Fit, Outcome]:
-    """Fit with checked options. Return the fit, padded and with no warning raised, and the steps' own results."""
+    target: Any, background: Any, ranks: Any, noise: Any, options: Options, groups: Any = None, weights: Any = None
+) -> tuple[Fit, Outcome, list[tuple[Source, Known]]]:
+    """Return the fit, padded and with nothing reported; the steps' own results; and the data sets as they were read."""
     method = method_for(options, groups)
     if isinstance(target, Prepared):
         raise TypeError("target is a prepared background. Pass the target's data, or its Moments.")
     sources: list[Source] = [read(target, "target")]
+    warn_of_feature_maps("target", (*sources[0].batch, sources[0].n, sources[0].p))
     several = _is_several(background, method, options, sources[0])
     backgrounds = list(background) if several else [] if background is None else [background]
     if not backgrounds:
@@ -101,11 +126,20 @@ def fit_with(
                 replace(prepared_source(data), name=name) if isinstance(data, Prepared) else read(data, name)
             )
         sources, orders = reconcile(sources)
-        known = split_known(ranks, noise, len(sources))
-        for i, data in enumerate([target, *backgrounds]):
-            if not isinstance(data, Prepared):
+        known, fresh = (
+            split_known(ranks, noise, len(sources)),
+            [not isinstance(x, Prepared) for x in (target, *backgrounds)],
+        )
+        for i, given in enumerate(split_weights(weights, len(sources))):
+            if fresh[i]:
+                rows = fewest_rows(known[i].noise, options, method.fewest_eigenvalues)
+                sources[i] = weighted(sources[i], given, options.center, rows)
                 known[i] = check_known(known[i], sources[i], options, method.fewest_eigenvalues)
+            elif given is not None:
+                raise ValueError(f"{sources[i].name} is prepared, so its weights are fixed. Give them to pss.prepare.")
+        require_common_batch(sources)
         codes = group_codes(groups, sources[0].n, getattr(sources[0], "index", None))
+        sources = completed(sources, fresh, options)
         reduced = [
             reduced_for(data, source, order is not None, given, options)
             if isinstance(data, Prepared)
@@ -113,8 +147,10 @@ def fit_with(
             for data, source, order, given in zip(backgrounds, sources[1:], orders[1:], known[1:], strict=True)
         ]
         outcome = method.estimate(sources[0], known[0], reduced, options, codes)
-        result = build_fit(outcome, options, tuple(source.n for source in sources), several)
-    return reading_as(result, sources[0].labels, False), outcome
+        scales = [source.row_scale for source in sources]
+        result = build_fit(outcome, options, tuple(source.n for source in sources), several, scales)
+    result = reading_as(result, sources[0].labels, options.missing == "estimate")
+    return result, outcome, list(zip(sources, known, strict=True))
 
 
 def _refuse_sharing(options: Options) -> None:
@@ -145,19 +181,22 @@ def _is_several(background: Any, method: Method, options: Options, target: Sourc
     return several
 
 
-def _reported(result: Fit, options: Options) -> Fit:
-    """Cut a single fit's padding, and raise what its user must hear of."""
-    if not result.status.ndim:
-        with full_precision(result.covariance.mean):
-            result, status, cautions = unpadded(result)
-        if not status and not cautions & GRAVE:
-            return result
-        if status & Status.SHARED_RANK_LOWERED and options.shared_rank is not None:
-            ranks = int(result.target_rank), int(each(result.background_rank)[0])
-            if options.shared_rank > min(ranks):
-                raise ValueError(
-                    f"shared_rank={options.shared_rank} is impossible: target has rank {ranks[0]} and background "
-                    f"has rank {ranks[1]}. Choose at most {min(ranks)}."
-                )
-    warn_of(result.cautions, stacklevel=3)
+def _reported(result: Fit, outcome: Outcome, inputs: list[tuple[Source, Known]], options: Options) -> Fit:
+    """Cut a single fit's padding, and raise what its user must hear of. A sound fit waits for its device once."""
+    if result.status.ndim:
+        status, cautions = present_bits(result)
+    else:
+        result, status, cautions = unpadded(result)
+    if status & FAILED:
+        for spectrum, (source, known) in zip(outcome.spectra, inputs, strict=False):
+            refuse_if_failed(spectrum, source, known, options)
+    if status & Status.SHARED_RANK_LOWERED and options.shared_rank is not None and not result.status.ndim:
+        ranks = int(result.target_rank), int(each(result.background_rank)[0])
+        if options.shared_rank > min(ranks):
+            raise ValueError(
+                f"shared_rank={options.shared_rank} is impossible: target has rank {ranks[0]} and background "
+                f"has rank {ranks[1]}. Choose at most {min(ranks)}."
+            )
+    if status or cautions & GRAVE:
+        warn_of(result.cautions)
     return result

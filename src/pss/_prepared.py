@@ -4,13 +4,17 @@ from dataclasses import dataclass
 from typing import Any
 
 from pss._backend.precision import full_precision
+from pss._backend.tracing import outside_compilation
 from pss._input.datasets import read
 from pss._input.scatter import Source
+from pss._input.weights import weighted
 from pss._methods import method_for
-from pss._steps.known import Known, check_known
+from pss._steps.failures import refuse_if_failed
+from pss._steps.gaps import completed
+from pss._steps.known import Known, check_known, fewest_rows
 from pss._steps.options import Options, require_known, takes_options
 
-_OPTIONS = ("method", "center", "max_rank", "solver", "seed")
+_OPTIONS = ("method", "center", "max_rank", "solver", "seed", "missing")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -56,7 +60,8 @@ def reduced_for(prepared: Prepared, source: Source, reordered: bool, known: Know
 
 
 @takes_options(_OPTIONS)
-def prepare(background: Any, *, rank: Any = None, noise: Any = None, **options: Any) -> Prepared:
+@outside_compilation
+def prepare(background: Any, *, rank: Any = None, noise: Any = None, weights: Any = None, **options: Any) -> Prepared:
     """Decompose a background once, for use in many calls of `pss.fit`.
 
     Parameters
@@ -65,18 +70,22 @@ def prepare(background: Any, *, rank: Any = None, noise: Any = None, **options: 
         It is referred to, not copied. A fit may read it again, so leave it unchanged.
     method, center
         As in `pss.fit`, which must be given the same.
-    rank, noise : optional
-        The background's entries of `ranks` and `noise`.
-    max_rank, solver, seed
+    rank, noise, weights : optional
+        The background's entries of `ranks`, `noise` and `weights`.
+    max_rank, solver, seed, missing
         As in `pss.fit`.
 
     Returns
     -------
     Prepared
     """
-    require_known(options, ("rank", "noise", *_OPTIONS), "pss.prepare")
+    require_known(options, ("rank", "noise", "weights", *_OPTIONS), "pss.prepare")
     checked = Options(**options)
     method, source = method_for(checked), read(background, "background")
     with full_precision(source.like):
+        source = weighted(source, weights, checked.center, fewest_rows(noise, checked, method.fewest_eigenvalues))
         known = check_known(Known(rank, noise), source, checked, method.fewest_eigenvalues)
-        return Prepared(source, known, checked, {None: method.reduce(source, known, checked)})
+        (source,) = completed([source], [True], checked)
+        reduced = method.reduce(source, known, checked)
+    refuse_if_failed(method.spectrum(reduced), source, known, checked)
+    return Prepared(source, known, checked, {None: reduced})

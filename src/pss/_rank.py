@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 from pss._backend.arrays import Array, has_values, namespace, unboxed
 from pss._backend.precision import full_precision
+from pss._backend.tracing import outside_compilation
 from pss._input.datasets import read
 from pss._input.numbers import one_of
 from pss._paper.bema0 import FEWEST_EIGENVALUES, bema0
@@ -11,6 +12,7 @@ from pss._paper.bema_gamma import bema_gamma
 from pss._paper.method import spectrum_of
 from pss._result.messages import warn_of_status
 from pss._result.status import FAILED
+from pss._steps.failures import refuse_if_failed
 from pss._steps.known import Known, check_known
 from pss._steps.options import Options
 
@@ -39,6 +41,7 @@ class RankEstimate(NamedTuple):
     status: Array
 
 
+@outside_compilation
 def estimate_rank(x: Any, *, method: str = "bema0", center: bool = True, seed: int = 0) -> RankEstimate:
     """Count the spikes of one data set by bulk eigenvalue matching (Ke, Ma and Lin, 2023).
 
@@ -63,6 +66,7 @@ def estimate_rank(x: Any, *, method: str = "bema0", center: bool = True, seed: i
     known = check_known(Known(rank=0), source, options, FEWEST_EIGENVALUES)
     with full_precision(source.like):
         spectrum = spectrum_of(source, known, options)
+        refuse_if_failed(spectrum, source, known, options)
         xp, good = namespace(source.like), (spectrum.status & FAILED) == 0
         relative = spectrum.eigenvalues / spectrum.noise[..., None]
         if method == "gamma":
@@ -73,5 +77,5 @@ def estimate_rank(x: Any, *, method: str = "bema0", center: bool = True, seed: i
         unit = xp.where(good, spectrum.noise, xp.nan)
         members = xp.where(good, selection.rank, 0), selection.noise * unit, selection.threshold * unit, shape
     if has_values(spectrum.status):
-        warn_of_status(spectrum.status, stacklevel=2)
+        warn_of_status(spectrum.status)
     return RankEstimate(*map(unboxed, (*members, spectrum.status)))

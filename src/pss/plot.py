@@ -1,5 +1,6 @@
 """Plots of a single fit. Each draws on a given or new matplotlib axis, and returns it."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from pss import rmt
 from pss._backend.arrays import to_numpy
 from pss._input.containers import unwrap
+from pss._input.labels import along_rows
 from pss._input.numbers import one_of, whole_number
 from pss._result.fit import Fit, basis_of, require_single
 from pss._result.members import each
@@ -17,7 +19,8 @@ from pss._result.members import each
 __all__ = ["cosines", "loadings", "scores", "spectrum"]
 
 _MARKED, _PLAIN, _RULE = "tab:blue", "0.6", "tab:red"
-_MOST_LABELS = 20
+_MOST_NUMBERS, _LEGEND_ROWS, _MOST_LISTED = 20, 20, 60
+_MARKERS = "os^Dv"
 
 
 def spectrum(fit: Fit, side: str = "target", *, background: int = 0, ax: Axes | None = None) -> Axes:
@@ -100,7 +103,8 @@ def scores(
     fit : Fit
     x : data, shape (n, p)
     labels : sequence, shape (n,), optional
-        In the order of the rows. More than 20 different numbers get a colour scale.
+        In the order of the rows; a Series follows its index. The legend keeps the order of categories, and else
+        of first appearance. More than 20 different numbers get a colour scale.
     onto : {"distinct", "shared", "contrast"}
     components : pair of int
         Their positions, from 0.
@@ -115,20 +119,19 @@ def scores(
         raise ValueError(f"components must be a pair of positions, such as (0, 1); got {components!r}.")
     pair = [whole_number(position, "components") for position in components]
     points = to_numpy(unwrap(fit.transform(x, onto, max(pair) + 1), "x").values)[..., pair].reshape(-1, 2)
+    labels = along_rows(labels, unwrap(x, "x").index, "labels", "x")
     tags = None if labels is None else _one_each(labels, len(points), "labels", "rows of x")
     ax = _axis(ax)
     if tags is None:
         ax.scatter(points[:, 0], points[:, 1], s=14, color=_MARKED)
-    elif tags.dtype.kind in "iuf" and len(np.unique(tags)) > _MOST_LABELS:
+    elif tags.dtype.kind in "iuf" and len(np.unique(tags)) > _MOST_NUMBERS and _categories(labels) is None:
         ax.figure.colorbar(ax.scatter(points[:, 0], points[:, 1], s=14, c=tags), ax=ax)
     else:
-        groups = _groups(tags)
         dots = [
-            ax.scatter(points[members, 0], points[members, 1], s=14, alpha=0.8, color=color)
-            for members, color in groups.values()
+            ax.scatter(*points[members].T, s=14, alpha=0.8, color=color, marker=_MARKERS[i // 20 % 5], label=name)
+            for i, (name, (members, color)) in enumerate(_groups(tags, _categories(labels)).items())
         ]
-        if len(groups) <= _MOST_LABELS:
-            ax.legend(dots, list(groups))
+        _legend(ax, dots)
     ax.set(xlabel=f"{onto} component {pair[0]}", ylabel=f"{onto} component {pair[1]}")
     return ax
 
@@ -170,17 +173,20 @@ def loadings(
         ax.set(xlabel="loading", ylim=(len(names) - 0.5, -0.5), title=title)
         return ax
     column = to_numpy(basis_of(fit, onto, whole_number(component, "component") + 1))[:, -1]
+    order = _categories(groups)
     if hasattr(groups, "keys") and fit.feature_names:
         if missing := [name for name in fit.feature_names if name not in groups]:
             raise ValueError(f"groups has no entry for the feature {missing[0]!r}. Give every feature a group.")
         groups = [groups[name] for name in fit.feature_names]
-    grouped, start, middles = _groups(_one_each(groups, len(column), "groups", "features")), 0, []
+    grouped, start, middles = _groups(_one_each(groups, len(column), "groups", "features"), order), 0, []
     ax = _axis(ax)
     for members, color in grouped.values():
         ax.vlines(start + np.arange(len(members)), 0, column[members], color=color, linewidth=1)
         middles.append(start + len(members) / 2)
         start += len(members)
-    ax.set_xticks(middles, list(grouped), rotation=45, ha="right", rotation_mode="anchor")
+    shown = slice(None, None, math.ceil(len(grouped) / (2 * _LEGEND_ROWS)))
+    size = None if len(grouped) <= _LEGEND_ROWS else "x-small"
+    ax.set_xticks(middles[shown], list(grouped)[shown], rotation=45, ha="right", rotation_mode="anchor", fontsize=size)
     ax.set(ylabel="loading", title=title)
     return ax
 
@@ -210,11 +216,39 @@ def _one_each(tags: Any, length: int, name: str, what: str) -> np.ndarray:
     return tags
 
 
-def _groups(tags: np.ndarray) -> dict[str, tuple[np.ndarray, Any]]:
-    """Return the members and the colour of each different tag."""
-    names, codes = np.unique(tags if tags.dtype.kind in "biuf" else tags.astype(str), return_inverse=True)
+def _categories(labels: Any) -> list[Any] | None:
+    """Return the order that a pandas or Polars categorical declares."""
+    categories = getattr(getattr(labels, "dtype", None), "categories", None)
+    return list(categories) if hasattr(categories, "__len__") and hasattr(categories, "shape") else None
+
+
+def _groups(tags: np.ndarray, order: list[Any] | None) -> dict[str, tuple[np.ndarray, Any]]:
+    """Return the members and the colour of each tag: in the given order, by size for numbers, or as they appear."""
+    texts = np.array([str(tag) for tag in tags])
+    if order is None:
+        order = list(np.unique(tags)) if tags.dtype.kind in "biuf" else []
+    present = dict.fromkeys(texts.tolist())
+    names = list(dict.fromkeys([*(name for name in map(str, order) if name in present), *present]))
     palette = pyplot.get_cmap("tab10" if len(names) <= 10 else "tab20")
-    return {_literal(name): (np.flatnonzero(codes == i), palette(i % 20)) for i, name in enumerate(names)}
+    return {_literal(name): (np.flatnonzero(texts == name), palette(i % 20)) for i, name in enumerate(names)}
+
+
+def _legend(ax: Axes, dots: list[Any]) -> None:
+    """List a few labels inside the axis, and many beside it, in columns."""
+    listed = dots[:_MOST_LISTED]
+    names = [dot.get_label() for dot in listed]
+    if len(dots) <= 8:
+        ax.legend(listed, names)
+        return
+    title = f"the first {len(listed)} of {len(dots)}" if len(dots) > len(listed) else None
+    layout: dict[str, Any] = {
+        "ncols": math.ceil(len(listed) / _LEGEND_ROWS),
+        "columnspacing": 0.6,
+        "handletextpad": 0.1,
+    }
+    ax.legend(
+        listed, names, loc="upper left", bbox_to_anchor=(1, 1), fontsize="x-small", title=title, frameon=False, **layout
+    )
 
 
 def _literal(name: Any) -> str:

@@ -1,23 +1,24 @@
 """scikit-learn estimators: a covariance estimator and a transformer."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from scipy.sparse import issparse
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from pss._fit import fit as fit_model
-from pss._input.containers import is_sparse
 from pss._input.datasets import read
-from pss._input.labels import Labels, matching_order
+from pss._input.labels import Labels, along_rows, matching_order
 from pss._input.numbers import whole_number
-from pss._input.points import map_rows, read_points
+from pss._input.points import read_points
 from pss._input.rows import Rows
 from pss._linalg.factored import scores
 from pss._methods import method_for
 from pss._prepared import Prepared, prepared_source
+from pss._result.covariance import map_filled
 from pss._result.fit import basis_of
 from pss._steps.known import split_known
 from pss._steps.options import KEYWORDS, Keywords, Options
@@ -27,7 +28,7 @@ __all__ = ["PSSCovariance", "PSSTransformer"]
 _SHARED_DOC = """background : data set, or list of data sets, optional
         Anything that `pss.fit` takes. Cross-validation leaves it whole, but a `Pipeline` does not transform
         it. Without one here or in `fit`, the estimate uses X alone.
-    method, center, ranks, noise, shared_rank, alpha, margin, spikes, max_rank, solver, seed
+    method, center, ranks, noise, shared_rank, alpha, margin, spikes, max_rank, solver, seed, missing
         As in `pss.fit`. Under the paper's method, data with under four rows or columns, too few to
         measure the noise, get the level that their smallest sample eigenvalue suggests."""
 _FLOATS = [np.float64, np.float32]
@@ -43,10 +44,10 @@ class _PSSEstimator(Keywords, BaseEstimator):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
+        tags.input_tags.sparse, tags.input_tags.allow_nan = True, self.missing == "estimate"
         return tags
 
-    def fit(self, X: Any, y: Any = None, *, background: Any = None) -> Self:
+    def fit(self, X: Any, y: Any = None, *, background: Any = None, groups: Any = None, weights: Any = None) -> Self:
         """Fit to a target.
 
         Parameters
@@ -57,12 +58,18 @@ class _PSSEstimator(Keywords, BaseEstimator):
             Replaces the constructor's. Write ``background=(Y,)``: cross-validation slices a bare array
             that has as many rows as X, and leaves a tuple whole. ``Pipeline(transform_input=["background"])``
             sends it through the earlier steps.
+        groups, weights : optional
+            As in `pss.fit`.
 
         Returns
         -------
         self
         """
-        target = validate_data(self, X, accept_sparse=("csr", "csc"), dtype=_FLOATS, ensure_min_samples=2)
+        lends = self.method == "adaptive" and (background is not None or self.background is not None)
+        target = self._validated(X, ensure_min_samples=1 if lends else 2)
+        self._labels = _labels_of(X)
+        index = getattr(X, "index", None) if hasattr(X, "columns") else None
+        groups, weights = along_rows(groups, index, "groups", "X"), along_rows(weights, index, "weights", "X")
         if getattr(background, "shape", (None,))[0] == target.shape[0]:
             warnings.warn(
                 "background has as many rows as X, so cross-validation may have sliced it along with X. "
@@ -72,7 +79,9 @@ class _PSSEstimator(Keywords, BaseEstimator):
             )
         backgrounds = self._aligned(self.background if background is None else background)
         _warn_if_untransformed(target, backgrounds)
-        options = {name: getattr(self, name) for name in KEYWORDS}
+        if target.shape[0] == 1 and self.center:
+            return self._borrow(target, backgrounds)
+        options = {name: getattr(self, name) for name in KEYWORDS} | {"groups": groups, "weights": weights}
         known = split_known(self.ranks, self.noise, 1 + max(len(backgrounds), 1))[: 1 + len(backgrounds)]
         options |= {"ranks": [side.rank for side in known], "noise": [side.noise for side in known]}
         fewest = method_for(Options(method=self.method)).fewest_eigenvalues
@@ -85,18 +94,30 @@ class _PSSEstimator(Keywords, BaseEstimator):
         self.location_ = self.fit_.covariance.mean
         return self
 
+    def _borrow(self, row: Any, backgrounds: list[Any]) -> Self:
+        """One row, such as a rare class, shows no spread at all: lend it the first background's covariance."""
+        warnings.warn("X has a single row, so its covariance is that of the background.", UserWarning, stacklevel=3)
+        data = prepared_source(backgrounds[0]) if isinstance(backgrounds[0], Prepared) else backgrounds[0]
+        lent = fit_model(data, method=self.method, max_rank=self.max_rank, missing=self.missing, seed=self.seed)
+        row = (row.toarray() if issparse(row) else row)[0]
+        self.location_ = np.where(np.isnan(row), lent.covariance.mean, row)
+        self.fit_ = replace(lent, covariance=replace(lent.covariance, mean=self.location_))
+        return self
+
+    def _validated(self, X: Any, **settings: Any) -> Any:
+        finite = "allow-nan" if self.missing == "estimate" else True
+        return validate_data(self, X, accept_sparse=("csr", "csc"), dtype=_FLOATS, ensure_all_finite=finite, **settings)
+
     def _aligned(self, background: Any) -> list[Any]:
         """Return a list of backgrounds, with named columns in the order of X."""
         if background is None:
             return []
         several = isinstance(background, list | tuple) and not any(isinstance(y, list | tuple) for y in background)
         several = several and all(len(getattr(y, "shape", (0, 0))) >= 2 for y in background)
-        names = getattr(self, "feature_names_in_", None)
-        wanted = None if names is None else Labels(tuple(names), "pandas")
-        aligned = []
+        wanted, aligned = self._labels, []
         for data in background if several else [background]:
             source = prepared_source(data) if isinstance(data, Prepared) else read(data, "background")
-            order = matching_order(wanted, source.labels, "background", "X")
+            order = _order(wanted, source.labels, "background", "X")
             if isinstance(source, Rows) and not isinstance(data, Prepared):
                 data = source.data if order is None else source.reordered(order, wanted).data
             elif order is not None:
@@ -106,7 +127,9 @@ class _PSSEstimator(Keywords, BaseEstimator):
 
     def _points(self, X: Any) -> Any:
         check_is_fitted(self)
-        return validate_data(self, X, accept_sparse=("csr", "csc"), dtype=_FLOATS, reset=False)
+        points = self._validated(X, reset=False)
+        order = _order(getattr(self, "_labels", None), _labels_of(X), "X", "the fitted data")
+        return points if order is None else points[:, order]
 
 
 class PSSCovariance(_PSSEstimator):
@@ -193,9 +216,9 @@ class PSSTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _PSSEsti
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
-    def fit(self, X: Any, y: Any = None, *, background: Any = None) -> Self:
+    def fit(self, X: Any, y: Any = None, *, background: Any = None, groups: Any = None, weights: Any = None) -> Self:
         """Fit to a target; the arguments are those of `PSSCovariance.fit`."""
-        super().fit(X, background=background)
+        super().fit(X, background=background, groups=groups, weights=weights)
         found = basis_of(self.fit_, self.onto, None).T
         wanted = len(found) if self.n_components is None else whole_number(self.n_components, "n_components", 1)
         if wanted > len(found):
@@ -221,16 +244,37 @@ class PSSTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _PSSEsti
         ndarray, shape (n, n_components)
         """
         rows, _ = read_points(self._points(X), "X", self.location_, None)
-        return map_rows(lambda block: scores(block, self.location_, self.components_.T), rows)
+        return map_filled(lambda block: scores(block, self.location_, self.components_.T), rows, self.fit_.covariance)
 
 
 for _estimator in (PSSCovariance, PSSTransformer):
     _estimator.__doc__ = (_estimator.__doc__ or "").replace("{shared}", _SHARED_DOC)
 
 
+def _labels_of(X: Any) -> Labels | None:
+    """Return a frame's column names. scikit-learn keeps only those that are text."""
+    return (
+        Labels(tuple(X.columns), "pandas") if hasattr(X, "columns") and len(set(X.columns)) == len(X.columns) else None
+    )
+
+
+def _order(wanted: Labels | None, given: Labels | None, argument: str, reference: str) -> list[int] | None:
+    """Align by name. Numbers that have nothing in common with the other side's names are only positions."""
+    if wanted is None or given is None:
+        return None
+    named = all(isinstance(name, str) for name in wanted.names)
+    if (
+        not named
+        and set(wanted.names) != set(given.names)
+        and tuple(range(len(given.names))) in (wanted.names, given.names)
+    ):
+        return None
+    return matching_order(wanted, given, argument, reference)
+
+
 def _rough_noise(data: Any, center: bool, fewest: int) -> float | None:
     """Return a noise level for data too small to estimate one, or None if they are large enough."""
-    rows = data.toarray() if is_sparse(data) else np.asarray(data)
+    rows = data.toarray() if issparse(data) else np.asarray(data)
     if min(len(rows) - center, rows.shape[1]) >= fewest:
         return None
     # With fewer rows than features, a noise eigenvalue is about p / n times the level.
@@ -242,7 +286,7 @@ def _rough_noise(data: Any, center: bool, fewest: int) -> float | None:
 def _warn_if_untransformed(target: Any, backgrounds: list[Any]) -> None:
     """Recognise a standardised X beside a background that is plainly in other units."""
     dense = [data for data in backgrounds if isinstance(data, np.ndarray) and data.shape[1:] == target.shape[1:]]
-    if not dense or is_sparse(target) or np.abs(target.mean(axis=0)).max() > 1e-4:
+    if not dense or issparse(target) or np.abs(target.mean(axis=0)).max() > 1e-4:
         return
     spread = target.std(axis=0)
     if not np.allclose(spread[spread > 0], 1, atol=1e-4):

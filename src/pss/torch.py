@@ -1,56 +1,94 @@
-"""PyTorch modules made from a fit, and `Moments` merged across processes."""
+"""PyTorch modules made from a fit, and `Moments` merged across processes.
 
+A module from a batch of fits broadcasts as the fit's own methods do: rows of shape (n, p) give a result for every
+member, (*batch, n, ...), and rows of shape (*batch, n, p) go each to their own.
+"""
+
+import math
+from collections.abc import Callable
 from contextlib import nullcontext
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
-import torch.distributed as dist
 
-from pss._backend.arrays import Array, backend_name, to_numpy
-from pss._input.moments import Moments, moved
-from pss._linalg.factored import scores, squared_distance, whiten_rows
-from pss._result.covariance import Covariance, parts_of
-from pss._result.fit import Fit, basis_of
+from pss._backend.arrays import Array, namespace, to_numpy
+from pss._backend.precision import full_precision
+from pss._distributed import merge_distributed
+from pss._input.suspicions import warn
+from pss._linalg.factored import anomaly_scores, conformal_p_value, filled_in, scores, squared_distance, whiten_rows
+from pss._result.covariance import Covariance, parts_of, scores_gaps
+from pss._result.fit import Fit, anomaly_of, basis_of
 
-__all__ = ["Mahalanobis", "Projection", "Whitening", "merge_distributed"]
+__all__ = ["AnomalyScore", "Mahalanobis", "Projection", "Whitening", "merge_distributed"]
+
+_PARTS = ("mean", "noise", "basis", "excess")
+_Buffers = dict[str, torch.Tensor]
+
+namespace(torch.empty(0))  # a compiler cannot trace the first look-up
 
 
 class _Buffered(torch.nn.Module):
-    """Holds a fit's arrays as buffers, whose shapes follow a loaded `state_dict`, since ranks differ."""
+    """Holds a fit's arrays as buffers, whose names and shapes follow a loaded `state_dict`, since ranks differ.
 
-    def __init__(self, arrays: dict[str, Array]) -> None:
+    The covariance that fills gaps is there only if the fit allows them.
+    """
+
+    def __init__(self, arrays: dict[str, Array], fills: Covariance | None) -> None:
         super().__init__()
+        if fills is not None and scores_gaps(fills):
+            arrays = arrays | _named(fills, "gaps_")
         for name, array in arrays.items():
-            self.register_buffer(name, torch.empty(0) if array is None else _own_tensor(array))
+            self.register_buffer(name, _own_tensor(array))
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
-        blank = not self.mean.numel()
-        for name, buffer in list(self.named_buffers(recurse=False)):
-            if (saved := state_dict.get(prefix + name)) is not None:
-                setattr(self, name, buffer.new_empty(saved.shape, dtype=saved.dtype if blank else buffer.dtype))
+        like, blank = self.mean, not self.mean.numel()
+        saved = {key.removeprefix(prefix): value for key, value in state_dict.items() if key.startswith(prefix)}
+        optional = ("gaps_", "background")
+        for name in [name for name in self._buffers if name.startswith(optional) and "mean" in saved]:
+            delattr(self, name)
+        for name, value in saved.items():
+            if name in self._buffers or name.startswith(optional):
+                with torch.inference_mode(False):
+                    self.register_buffer(name, like.new_empty(value.shape, dtype=value.dtype if blank else like.dtype))
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
-    def _rows(self, x: torch.Tensor) -> torch.Tensor:
-        """Return `x` as a matrix, in the wider of its own type and the buffers'."""
-        features = self.mean.shape[0]
+    def _apply(self, fn: Callable[[torch.Tensor], torch.Tensor], recurse: bool = True) -> Any:
+        """Follow a model to any device, but not to half precision, whose range cannot hold small variances."""
+
+        def wide(tensor: torch.Tensor) -> torch.Tensor:
+            moved = fn(tensor)
+            return moved if moved.dtype.itemsize >= 4 else tensor.to(moved.device, torch.float32)
+
+        with torch.inference_mode(False):
+            return super()._apply(wide, recurse)
+
+    def _through(self, function: Callable[[torch.Tensor, _Buffers], torch.Tensor], x: torch.Tensor) -> torch.Tensor:
+        """Apply a formula at full precision, and answer in the type of `x`, as the next layer expects."""
+        features, batched = self.mean.shape[-1], self.mean.ndim > 1
         if not features:
             raise ValueError("This module is empty. Make it from a fit, or load a state_dict into it.")
         if x.ndim == 0 or x.shape[-1] != features:
             raise ValueError(
                 f"x has shape {tuple(x.shape)}, but its last axis must hold the fit's {features} features."
             )
-        return x.reshape(-1, features).to(torch.promote_types(x.dtype, self.mean.dtype))
-
-    def _through(self, function: Any, x: torch.Tensor) -> torch.Tensor:
-        """Apply a formula at full precision, and answer in the type of `x`, as the next layer expects."""
-        rows = self._rows(x)
-        with torch.autocast(x.device.type, enabled=False) if x.device.type != "meta" else nullcontext():
-            result = function(rows, *(buffer.to(rows.dtype) for buffer in self.buffers(recurse=False)))
-        result = result.reshape(x.shape[:-1] + result.shape[1:])
-        return result.to(x.dtype) if x.dtype in (torch.float32, torch.float64) else result
+        dtype, compiling = torch.promote_types(x.dtype, self.mean.dtype), torch.compiler.is_compiling()
+        if compiling and _products_are_lowered(x.device.type):
+            dtype = torch.float64  # a graph cannot switch TF32 off
+        rows = (x if batched and x.ndim > 1 else x.reshape(math.prod(x.shape[:-1]), features)).to(dtype)
+        with (
+            nullcontext() if compiling else full_precision(rows),
+            nullcontext() if x.device.type == "meta" else torch.autocast(x.device.type, enabled=False),
+        ):
+            result = function(rows, {name: buffer.to(dtype) for name, buffer in self._buffers.items()})
+        if not batched:
+            result = result.reshape(x.shape[:-1] + result.shape[1:])
+        elif x.ndim == 1:
+            result = result.squeeze(self.mean.ndim - 1)
+        return result.to(x.dtype if x.dtype in (torch.float32, torch.float64) else self.mean.dtype)
 
     def extra_repr(self) -> str:
-        return f"features={self.mean.shape[0]}, rank={self.basis.shape[-1]}"
+        batch = f", batch={tuple(self.mean.shape[:-1])}" if self.mean.ndim > 1 else ""
+        return f"features={self.mean.shape[-1]}, rank={self.basis.shape[-1]}{batch}"
 
 
 class Projection(_Buffered):
@@ -59,123 +97,123 @@ class Projection(_Buffered):
     Parameters
     ----------
     fit : Fit, optional
-        A single fit from any backend. Leave it out to load a `state_dict` afterwards.
+        From any backend. Leave it out to load a `state_dict` afterwards.
     onto, components
         As in `Fit.transform`.
     """
 
     def __init__(self, fit: Fit | None = None, onto: str = "distinct", components: int | None = None) -> None:
-        if fit is not None and not isinstance(fit, Fit):
-            raise TypeError(f"fit is a {type(fit).__name__}. Pass the result of pss.fit.")
-        mean = _covariance_parts(fit)["mean"]
-        super().__init__({"mean": mean, "basis": None if fit is None else basis_of(fit, onto, components)})
+        if fit is None:
+            super().__init__(dict.fromkeys(("mean", "basis")), None)
+            return
+        basis = basis_of(_require_fit(fit), onto, components)
+        if not to_numpy(basis).any():
+            warn(f"The fit's {onto} subspace is empty, so this Projection has no output. Choose another onto=.")
+        super().__init__({"mean": fit.covariance.mean, "basis": basis}, fit.covariance)
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
         """Return the centred scores."""
-        return self._through(scores, x)
+        return self._through(lambda rows, held: scores(_filled(rows, held), held["mean"], held["basis"]), x)
 
 
-class Whitening(_Buffered):
+class _OfCovariance(_Buffered):
+    def __init__(self, fit: Fit | Covariance | None = None) -> None:
+        covariance = fit.covariance if isinstance(fit, Fit) else fit
+        if covariance is not None and not isinstance(covariance, Covariance):
+            raise TypeError(f"fit is a {type(fit).__name__}. Pass the result of pss.fit, or one of its covariances.")
+        super().__init__(dict.fromkeys(_PARTS) if covariance is None else _named(covariance), covariance)
+
+
+class Whitening(_OfCovariance):
     """`Covariance.whiten` as a module: (..., p) to (..., p).
 
     Parameters
     ----------
     fit : Fit or Covariance, optional
-        A single fit from any backend. Leave it out to load a `state_dict` afterwards.
+        From any backend. Leave it out to load a `state_dict` afterwards.
     """
-
-    def __init__(self, fit: Fit | Covariance | None = None) -> None:
-        super().__init__(_covariance_parts(fit))
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
         """Return the whitened samples."""
-        return self._through(whiten_rows, x)
+        return self._through(lambda rows, held: whiten_rows(_filled(rows, held), *_model(held)), x)
 
 
-class Mahalanobis(_Buffered):
+class Mahalanobis(_OfCovariance):
     """`Covariance.mahalanobis` as a module: (..., p) to squared distances, (...).
 
     Parameters
     ----------
     fit : Fit or Covariance, optional
-        A single fit from any backend. Leave it out to load a `state_dict` afterwards.
+        From any backend. Leave it out to load a `state_dict` afterwards.
     """
-
-    def __init__(self, fit: Fit | Covariance | None = None) -> None:
-        super().__init__(_covariance_parts(fit))
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
         """Return the squared distances from the mean."""
-        return self._through(squared_distance, x)
+        return self._through(lambda rows, held: squared_distance(_filled(rows, held), *_model(held)), x)
 
 
-def _covariance_parts(fit: Fit | Covariance | None) -> dict[str, Array]:
-    names = ("mean", "noise", "basis", "excess")
-    if fit is None:
-        return dict.fromkeys(names)
-    covariance = fit.covariance if isinstance(fit, Fit) else fit
-    if not isinstance(covariance, Covariance):
-        raise TypeError(f"fit is a {type(fit).__name__}. Pass the result of pss.fit, or one of its covariances.")
-    if covariance.mean.ndim > 1:
-        raise ValueError(f"fit is a batch of {covariance.shape[:-2]}, but a module holds one. Fit one member.")
-    return dict(zip(names, parts_of(covariance), strict=True))
-
-
-def _own_tensor(array: Array) -> torch.Tensor:
-    """Copy, so that loading a `state_dict` never writes into the fit."""
-    if isinstance(array, torch.Tensor):
-        return array.detach().clone(memory_format=torch.contiguous_format)
-    return torch.from_numpy(to_numpy(array).copy())
-
-
-class _Slot(NamedTuple):
-    """What another process must know of an array to receive it."""
-
-    shape: tuple[int, ...]
-    dtype: torch.dtype
-    device: str
-    backend: str
-
-
-def merge_distributed(moments: Moments, group: Any = None) -> Moments:
-    """Merge the `Moments` of every `torch.distributed` rank. Each rank must call it, and gets the whole.
+class AnomalyScore(_Buffered):
+    """`Fit.anomaly_score` as a module: (..., p) to scores, (...).
 
     Parameters
     ----------
-    moments : Moments
-        This rank's shard, of Torch or NumPy data. It may be empty, and is left unchanged. With NCCL, call
-        `torch.cuda.set_device` first.
-    group : ProcessGroup, optional
-
-    Returns
-    -------
-    Moments
+    fit : Fit, optional
+        By the adaptive method, from any backend. Leave it out to load a `state_dict` afterwards.
     """
-    if not isinstance(moments, Moments):
-        raise TypeError(f"moments is a {type(moments).__name__}. Gather this rank's rows in a pss.Moments first.")
-    if not dist.is_available() or not dist.is_initialized():
-        raise RuntimeError("torch.distributed is not initialised. Call init_process_group first.")
-    own: list[torch.Tensor] = []
 
-    def describe(array: Array) -> _Slot:
-        own.append(array.contiguous() if isinstance(array, torch.Tensor) else _own_tensor(array))
-        return _Slot(tuple(array.shape), own[-1].dtype, own[-1].device.type, backend_name(array))
+    def __init__(self, fit: Fit | None = None) -> None:
+        if fit is None:
+            super().__init__(dict.fromkeys((*_PARTS, "scores", "weights")), None)
+            return
+        model = anomaly_of(_require_fit(fit), "AnomalyScore")
+        arrays = _named(model.covariances[0]) | {"scores": model.scores, "weights": model.weights}
+        for i, covariance in enumerate(model.covariances[1:]):
+            arrays |= _named(covariance, f"background{i}_")
+        super().__init__(arrays, model.covariances[0])
 
-    outlines: list[Any] = [None] * dist.get_world_size(group)
-    dist.all_gather_object(outlines, moved(moments, describe), group)
-    if any(outline.p is not None and outline._like.backend not in ("torch", "numpy") for outline in outlines):
-        raise TypeError("moments must hold Torch tensors or NumPy arrays. Convert the batches.")
+    def forward(self, x: torch.Tensor) -> torch.Tensor:
+        """Return the scores; high is unusual."""
+        return self._through(_anomaly_scores, x)
 
-    # Shards are sent one at a time and merged in rank order: memory stays flat, and all ranks agree exactly.
-    merged = Moments()
-    for rank, outline in zip(dist.get_process_group_ranks(group or dist.group.WORLD), outlines, strict=True):
+    def p_value(self, x: torch.Tensor) -> torch.Tensor:
+        """Return `Fit.p_value` of samples, (..., p); low is unusual."""
+        return self._through(
+            lambda rows, held: conformal_p_value(_anomaly_scores(rows, held), held["scores"], held["weights"]), x
+        )
 
-        def exchange(slot: _Slot, rank: int = rank) -> Array:
-            sending = rank == dist.get_rank()
-            tensor = own.pop(0) if sending else torch.empty(slot.shape, dtype=slot.dtype, device=slot.device)
-            if tensor.numel():
-                dist.broadcast(tensor, rank, group)
-            return tensor if slot.backend == "torch" else tensor.numpy()
 
-        merged.merge(moved(outline, exchange))
-    return merged
+def _anomaly_scores(rows: torch.Tensor, held: _Buffers) -> torch.Tensor:
+    prefixes = ["", *(name[:-4] for name in held if name.startswith("background") and name.endswith("mean"))]
+    return anomaly_scores(rows, [_model(held, prefix) for prefix in prefixes], "gaps_mean" in held)
+
+
+def _model(held: _Buffers, prefix: str = "") -> tuple[Array, Array, Array, Array]:
+    return held[prefix + "mean"], held[prefix + "noise"], held[prefix + "basis"], held[prefix + "excess"]
+
+
+def _filled(rows: torch.Tensor, held: _Buffers) -> torch.Tensor:
+    return filled_in(rows, _model(held, "gaps_"), True) if "gaps_mean" in held else rows
+
+
+def _named(covariance: Covariance, prefix: str = "") -> dict[str, Array]:
+    return {prefix + name: part for name, part in zip(_PARTS, parts_of(covariance), strict=True)}
+
+
+def _require_fit(fit: Any) -> Fit:
+    if not isinstance(fit, Fit):
+        raise TypeError(f"fit is a {type(fit).__name__}. Pass the result of pss.fit.")
+    return fit
+
+
+def _own_tensor(array: Array | None) -> torch.Tensor:
+    """Copy, so that loading a `state_dict` never writes into the fit, to a tensor that autograd may use."""
+    with torch.inference_mode(False):
+        if isinstance(array, torch.Tensor):
+            return array.detach().clone(memory_format=torch.contiguous_format)
+        return torch.empty(0) if array is None else torch.from_numpy(to_numpy(array).copy())
+
+
+@torch.compiler.assume_constant_result
+def _products_are_lowered(device: str) -> bool:
+    switches = {"cuda": torch.backends.cuda.matmul, "cpu": torch.backends.mkldnn.matmul}
+    return device in switches and switches[device].fp32_precision not in ("ieee", "none")

@@ -1,49 +1,77 @@
 """The model behind the anomaly score, and the scores that the target's own rows get when they are left out."""
 
-from pss._adaptive.eigenbasis import Eigenbasis
-from pss._adaptive.folds import Folds
+from pss._adaptive.background import Background
+from pss._adaptive.eigenbasis import Eigenbasis, eigenbasis
+from pss._adaptive.folds import Folds, times
+from pss._adaptive.leading import is_small, leading_pairs
+from pss._adaptive.noise_levels import Features
 from pss._backend.arrays import Array, epsilon, namespace
 from pss._backend.tracing import fused
+from pss._input.scatter import Source
 from pss._linalg.factored import anomaly_ratio, squared_distance
+from pss._linalg.masks import filled
 from pss._result.anomaly import AnomalyModel
 from pss._result.covariance import Covariance, parts_of
+from pss._steps.options import Options
+
+_TEMPERING = 0.4
 
 
 @fused
 def anomaly_model(
+    target: Source,
+    features: Features,
     own: Eigenbasis,
-    units: Array,
     ridge: Array,
-    mean: Array,
     folds: Folds,
-    backgrounds: list[Covariance],
-    divisor: int,
-    one_by_one: bool,
+    backgrounds: list[Background],
+    grouped: bool,
+    options: Options,
 ) -> AnomalyModel:
-    """Model the target, in `units`, by its sample covariance plus a `ridge`, (..., 1).
+    """Model the target by its sample covariance plus a diagonal, which starts from `ridge`, (..., p).
 
-    Leaving one row out of that has a closed form. Scores from models that each lack a fifth of the rows would be
-    too high, and the p-values too cautious; they serve where rows come in groups.
+    Every row has had a part in that diagonal, and more so in its pattern than in its level. Flattening the pattern
+    keeps the rows' scores like those of new rows, which is what the p-value rests on.
     """
-    xp, ridge = namespace(units), ridge[..., None]
-    if one_by_one:
-        along, precisions = own.along, 1 / (own.values[..., -1:, :] * (divisor / max(divisor - 1, 1)) + ridge)
+    xp, p, divisor = namespace(ridge), target.p, target.n - options.center
+    if is_small(target, options):
+        logs = xp.log(ridge)
+        ridge = xp.exp(_TEMPERING * logs + (1 - _TEMPERING) * features.mean(logs))
+    if is_small(target, options) and not grouped:
+        values, vectors = leading_pairs(target.in_units(ridge), min(target.n, p), options)
+        distances = _one_by_one(folds, ridge, values, vectors, divisor, features.law.n)
     else:
-        along, precisions = own.along @ own.turns[..., :-1, :, :], 1 / (own.values[..., :-1, :] + ridge)
-    squares = along * along
-    distances = (squares @ precisions[..., None])[..., 0] + xp.maximum(
-        own.lengths - xp.sum(squares, axis=-1), 0.0
-    ) / ridge
-    if one_by_one:
-        # Row i is taken out of the scatter matrix with this weight, its pull on the mean included.
-        rows, weight = own.removed[..., :-1, :], folds.leverage / max(divisor - 1, 1)
-        leverage, cross = ((rows * other @ precisions[..., None])[..., 0] for other in (rows, along))
-        distances = distances + weight * cross**2 / xp.maximum(1 - weight * leverage, 10 * epsilon(units))
+        if is_small(target, options):
+            in_each = ridge[..., None, :] * filled(1.0, (own.values.shape[-2], 1), ridge)
+            own, level = eigenbasis(target, in_each, features.live, folds, options, None), 1.0
+        else:
+            level = (ridge / own.units)[..., None, :1]
+        values, vectors = own.values / level, own.vectors
+        squares = (own.along @ own.turns[..., :-1, :, :]) ** 2
+        distances = _distances(squares, own.lengths, values[..., :-1, :]) / level * folds.inflation
+        values = values[..., -1, :]
 
-    batch, p = distances.shape[:-2], units.shape[-1]
-    rows = xp.reshape(folds.rows, (*folds.rows.shape[:-3], -1, p)) + mean[..., None, :]
-    away = [squared_distance(rows, *parts_of(covariance)) for covariance in backgrounds]
-    scores = anomaly_ratio(xp.reshape(distances * folds.inflation, (*batch, -1)), away, p)
+    rows = xp.reshape(folds.rows, (*folds.rows.shape[:-3], -1, p)) + target.mean[..., None, :]
+    away = [squared_distance(rows, *parts_of(background.alone)) for background in backgrounds]
+    scores = anomaly_ratio(xp.reshape(distances, (*distances.shape[:-2], -1)), away, p)
     weights = xp.reshape(folds.weights, (*folds.weights.shape[:-2], -1))
-    model = Covariance(units * ridge[..., 0], own.vectors, own.values[..., -1, :] / ridge[..., 0], mean)
-    return AnomalyModel(model, scores, weights / xp.max(weights, axis=-1, keepdims=True))
+    covariances = Covariance(ridge, vectors, values, target.mean), *(background.alone for background in backgrounds)
+    return AnomalyModel(covariances, scores, weights / xp.max(weights, axis=-1, keepdims=True))
+
+
+def _distances(squares: Array, lengths: Array, values: Array) -> Array:
+    """Return squared distances, (..., F, s), from the squared coordinates along eigenvectors with these `values`."""
+    xp = namespace(squares)
+    return (squares @ (1 / (1 + values))[..., None])[..., 0] + xp.maximum(lengths - xp.sum(squares, axis=-1), 0.0)
+
+
+def _one_by_one(folds: Folds, ridge: Array, values: Array, vectors: Array, divisor: int, n: Array) -> Array:
+    """Leave each row out in closed form. Models that lack a fifth of the rows would make the p-values too cautious."""
+    xp, n = namespace(ridge), n[..., None, None]
+    growth = n / xp.maximum(n - 1, 1.0)
+    squares = times(folds.rows, vectors * (ridge**-0.5)[..., None]) ** 2
+    lengths = times(folds.rows**2, 1 / ridge[..., None])[..., 0]
+    inside = _distances(squares, lengths, values[..., None, :] * growth)
+    # Each row is taken out of the scatter matrix with this weight, its pull on the mean included.
+    weight = folds.weights * folds.leverage * growth / divisor
+    return folds.leverage**2 * inside / xp.maximum(1 - weight * inside, 10 * epsilon(ridge))

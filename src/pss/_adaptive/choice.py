@@ -1,11 +1,8 @@
 """Choose between the joint span and the blend, and measure what the backgrounds added."""
 
-import numpy as np
-
 from pss._adaptive.blend import Blend
 from pss._adaptive.spiked import Spiked
 from pss._backend.arrays import Array, namespace
-from pss._backend.constants import table
 from pss._backend.tracing import fused
 from pss._linalg.masks import filled, join
 from pss._result.covariance import Covariance
@@ -40,7 +37,9 @@ def judge(spiked: Spiked, blend: Blend, units_gain: Array, scored: Array, law: N
 
     joint = spiked_wins(spiked.losses, blend.losses)
     weights = join([0 * blend.own_weight, blend.own_weight, 1 - blend.own_weight], core=1)
-    weights = xp.where(joint[..., None], table(np.array, weights, (1.0, 0.0, 0.0)), weights)
+    weights = xp.where(
+        joint[..., None], join([1 - spiked.pooling, 0 * spiked.pooling, spiked.pooling], core=1), weights
+    )
 
     own = blend.own_losses + units_gain[..., None, None]
     without = xp.where(spiked_wins(spiked.own_losses, own)[..., None, None], spiked.own_losses, own)

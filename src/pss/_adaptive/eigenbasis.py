@@ -28,6 +28,7 @@ class Eigenbasis(NamedTuple):
     along: Array  # (..., F, s, r): those in the basis
     lengths: Array  # (..., F, s): their squared lengths
     log_units: Array  # (..., F, 1): the log determinant of each fold's units
+    units: Array  # (..., p): those of all rows
 
 
 @fused
@@ -63,6 +64,7 @@ def eigenbasis(
         times(held, vectors),
         xp.vecdot(held, held),
         xp.log(units[..., :-1, :]) @ as_type(live, units)[..., None],
+        whole,
     )
 
 

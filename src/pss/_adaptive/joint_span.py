@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from pss._backend.arrays import Array, epsilon, namespace
+from pss._backend.pointwise import pointwise
 from pss._linalg.masks import as_type, gather, join, keep_columns
 from pss._linalg.small import column_squares, diagonal_matrix, safe_eigh
 from pss._linalg.spans import outside_basis
@@ -14,8 +15,24 @@ from pss._theory import spikes as theory
 class JointSpan(NamedTuple):
     """An estimate of Sigma - I at unit noise: its eigenvectors and eigenvalues."""
 
-    vectors: Array  # (..., p, k)
+    basis: Array  # (..., p, k): orthonormal, or zero
+    rotation: Array  # (..., k, k): the eigenvectors in that basis
     strengths: Array  # (..., k), falling, at least 0
+
+    @property
+    def vectors(self) -> Array:
+        return self.basis @ self.rotation
+
+    def pooled(self, others: Array, strengths: Array, weight: float) -> "JointSpan":
+        """Move by `weight` toward the estimate that has these strengths on the columns `others`."""
+        inside = self.basis.mT @ others
+        own, theirs = (
+            (self.rotation * self.strengths[..., None, :]) @ self.rotation.mT,
+            (inside * strengths[..., None, :]) @ inside.mT,
+        )
+        values, rotation = safe_eigh(own + weight * (theirs - own))
+        values = namespace(values).where(values > 30 * epsilon(values) * (1 + values[..., :1]), values, 0.0)
+        return JointSpan(self.basis, keep_columns(rotation, values > 0), values)
 
 
 def joint_span(
@@ -28,7 +45,7 @@ def joint_span(
     """
     own, outside, reach, kept = _extend(own, spikes.detected, others)
     rotation, strengths = _estimate(spikes, reach, quadratic(outside), kept, independence)
-    return JointSpan(join([own, outside]) @ rotation, strengths)
+    return JointSpan(join([own, outside]), rotation, strengths)
 
 
 def _extend(own: Array, detected: Array, others: Array) -> tuple[Array, Array, Array, Array]:
@@ -56,11 +73,16 @@ def _estimate(spikes: Spikes, reach: Array, observed: Array, kept: Array, indepe
     # The outer block is a sample covariance in its own right, and has a bulk of its own to remove.
     ratio = xp.maximum(xp.sum(as_type(kept, reach), axis=-1, keepdims=True), 1.0) / spikes.n
     outward = column_squares(rotation[..., width:, :])
-    strengths = (1 - outward) * values + outward * (theory.shrink(1 + values, ratio, "frobenius") - 1)
-    strengths = xp.where(strengths > 30 * epsilon(values) * (1 + values[..., :1]), strengths, 0.0)
+    strengths = _without_bulk(values, values[..., :1], outward, ratio)
     order = xp.argsort(-strengths, axis=-1, stable=True)
     strengths = gather(strengths, order)
     return keep_columns(gather(rotation, order[..., None, :]), strengths > 0), strengths
+
+
+@pointwise
+def _without_bulk(values: Array, largest: Array, outward: Array, ratio: Array) -> Array:
+    strengths = (1 - outward) * values + outward * (theory.shrink(1 + values, ratio, "frobenius") - 1)
+    return namespace(values).where(strengths > 30 * epsilon(values) * (1 + largest), strengths, 0.0)
 
 
 def with_leak(strengths: Array, trace: Array, p: Array) -> tuple[Array, Array]:
@@ -69,6 +91,12 @@ def with_leak(strengths: Array, trace: Array, p: Array) -> tuple[Array, Array]:
     `trace` is the sample covariance's, at unit noise. Return the floor, (..., 1), and the excess over it.
     """
     xp = namespace(strengths)
-    inside, used = (xp.sum(x, axis=-1, keepdims=True) for x in (strengths, xp.sign(strengths)))
-    floor = 1 + xp.maximum(trace - p - inside, 0.0) / xp.maximum(p - used, 1.0)
+    inside, used = (xp.sum(x, axis=-1, keepdims=True) for x in (strengths, as_type(strengths > 0, p)))
+    floor = _floor(trace, inside, used, p)
     return floor, xp.maximum((1 + strengths) / floor - 1, 0.0)
+
+
+@pointwise
+def _floor(trace: Array, inside: Array, used: Array, p: Array) -> Array:
+    xp = namespace(p)
+    return 1 + xp.maximum(trace - p - inside, 0.0) / xp.maximum(p - used, 1.0)

@@ -21,7 +21,7 @@ from pss._adaptive.units import choose_units, kurtosis_of
 from pss._backend.arrays import Array, namespace
 from pss._backend.tracing import fused
 from pss._input.rows import Rows
-from pss._input.scatter import Source
+from pss._input.scatter import Source, condensed
 from pss._linalg.masks import join
 from pss._result.covariance import Covariance
 from pss._result.status import Caution, flag
@@ -30,6 +30,7 @@ from pss._steps.method import Method
 from pss._steps.options import Options
 from pss._steps.outcome import Outcome
 from pss._steps.spectrum import Spectrum, no_spikes, reduce
+from pss._steps.spikes import spikes_of
 
 
 def _estimate(
@@ -37,7 +38,7 @@ def _estimate(
 ) -> Outcome:
     _require_rows(target, groups)
     xp, small = namespace(target.like), is_small(target, options)
-    target, features = measured(target, known, options)
+    target, features = measured(target if groups is not None else condensed(target, with_sample=True), known, options)
     folds = deal(target, features, groups, options)
     scored, independence = weigh_held_out(target.mean, features, folds, [y.source for y in backgrounds], options.seed)
 
@@ -50,8 +51,8 @@ def _estimate(
     spectrum = reduce(whitened, known, options, refit, features.law, solved)
     in_levels = eigenbasis(target, fold_levels, features.live, folds, options, solved)
     lenders = [(y.spectrum, y.levels) for y in backgrounds] or [(no_spikes(target.p, target.like), levels)]
-    others = _lent(lenders, levels, independence)
-    spiked = spiked_target(spectrum, features, levels, in_levels, others, folds, independence)
+    others, strengths = _lent(lenders, levels, independence)
+    spiked = spiked_target(spectrum, features, in_levels, others, strengths, folds, scored, independence)
     counted = spectrum if known.rank is not None else promote(spectrum, in_levels.vectors, others, options.max_rank)
     del in_levels, solved
 
@@ -64,8 +65,7 @@ def _estimate(
     blend, basis, ridge = _blended(own, backgrounds, variances, scored, features.law.p[..., None], independence)
     joint, weights, gain = judge(spiked, blend, units.gain, scored, features.law)
     theirs = [spiked_background(y, spectrum, levels, independence, options) for y in backgrounds]
-    one_by_one = small and groups is None
-    anomaly = anomaly_model(own, variances, ridge, spectrum.mean, folds, theirs, target.n - options.center, one_by_one)
+    anomaly = anomaly_model(target, features, own, variances * ridge, folds, backgrounds, groups is not None, options)
     vectors, covariance = own.vectors, spiked.covariance
     del own, folds
     if not (options.reads_freely(joint) and bool(xp.all(joint))):
@@ -104,13 +104,15 @@ def _fold_levels(features: Features, folds: Folds, guides: list[Array], divisor:
     if white:
         return xp.ones_like(ratios)
     levels, reliance = noise_levels(features, kurtosis_of(features, folds), guides)
-    ratios = xp.maximum(ratios / features.variances[..., None, :], 1 / divisor)
+    ratios = xp.maximum(ratios / features.variances[..., None, :], 1 / features.law.n[..., None, None])
     return levels[..., None, :] * ratios ** reliance[..., None, :]
 
 
 @fused
-def _lent(lenders: list[tuple[Spectrum, Array]], levels: Array, independence: Array) -> Array:
-    return join([lent_spikes(spectrum, own_levels, levels, independence) for spectrum, own_levels in lenders])
+def _lent(lenders: list[tuple[Spectrum, Array]], levels: Array, independence: Array) -> tuple[Array, Array]:
+    """Return the backgrounds' spikes in the target's units, and their strengths in the mean background."""
+    vectors = join([lent_spikes(spectrum, own_levels, levels, independence) for spectrum, own_levels in lenders])
+    return vectors, join([spikes_of(spectrum).shrunk_excess for spectrum, _ in lenders], core=1) / len(lenders)
 
 
 @fused
@@ -132,6 +134,7 @@ def _working_entries(n_target: int, n_background: int, p: int) -> int:
 ADAPTIVE = Method(
     reduce=reduce_background,
     estimate=_estimate,
+    spectrum=lambda background: background.spectrum,
     revision=2,
     fewest_eigenvalues=1,
     unused={"margin": "calibrates its own cutoff", "spikes": "shrinks the spikes itself"},

@@ -4,13 +4,12 @@ import math
 from typing import NamedTuple
 
 from pss._adaptive.leading import Leading, is_small, leading_pairs, refined, widest
-from pss._adaptive.noise_refit import spike_edges
 from pss._backend.arrays import Array, epsilon, namespace, smallest
-from pss._backend.constants import positions
+from pss._backend.pointwise import pointwise
 from pss._backend.tracing import fused
 from pss._input.scatter import Source
-from pss._linalg.masks import as_type, count, first
-from pss._steps.noise_law import NoiseLaw, noise_law
+from pss._linalg.masks import as_count, as_type, count, first, keep_columns
+from pss._steps.noise_law import NoiseLaw, noise_law, spike_edges
 from pss._steps.options import Options
 
 _ROUNDS = 3
@@ -60,10 +59,12 @@ def features_of(source: Source, rank: Array | None, options: Options, with_facto
     pairs = leading_pairs(source.in_units(units), widest(source) if with_factor else k, options)
     factor = pairs.loadings(units) if with_factor else None
     pairs = Leading(pairs.values[..., :k], pairs.vectors[..., :k])
-    room = 2 * as_type(positions(k, units), units) + 2 <= xp.minimum(law.n, law.p)[..., None]
-    edges = (
-        xp.where(room, spike_edges(k, law), xp.inf) if rank is None else xp.where(room & first(rank, k), -1.0, xp.inf)
-    )
+    edges, half = spike_edges(k, law), xp.floor(xp.minimum(law.n, law.p) / 2)
+    if law.widening is not None:  # and absent rows must not widen the subspace
+        edges, kept = edges * law.widening[..., None], first(as_count(xp.maximum(half, 1.0)), k)
+        pairs = Leading(xp.where(kept, pairs.values, 0.0), keep_columns(pairs.vectors, kept))
+    room = first(as_count(half), k)
+    edges = xp.where(room, edges, xp.inf) if rank is None else xp.where(room & first(rank, k), 0 * edges - 1, xp.inf)
     loadings, spikes, logs = pairs.loadings(units), count(pairs.values > edges), xp.log(variances)
     for number in range(_ROUNDS):
         residuals, freedom = _residuals(variances, logs, shares, units, pairs, pairs.values > edges, law.n[..., None])
@@ -80,12 +81,28 @@ def _residuals(
     xp, spiked = namespace(variances), as_type(spiked, variances)
     sums = pairs.vectors**2 @ xp.stack([spiked * pairs.values, spiked], axis=-1)
     freedom = n - xp.sum(spiked, axis=-1, keepdims=True)
-    unexplained = xp.maximum(1 - units * sums[..., 0] / variances, epsilon(variances))
-    kept = xp.log(unexplained * (n / freedom) / xp.maximum(1 - sums[..., 1], 0.1))
-    # A duplicated column is all signal, and would get a level of zero. A column that is mostly signal need not
-    # be one, so the floor holds only where the level is low both for its own variance and among the others.
-    floor = xp.minimum(logs, _mean(logs, shares)) + (_mean(kept, shares) + math.log(_RESIDUAL_FLOOR))
-    return xp.exp(xp.maximum(logs + kept, floor)), freedom
+    kept = _log_share_left(units, variances, sums[..., 0], sums[..., 1], n, freedom)
+    return _floored(logs, kept, _mean(logs, shares), _mean(kept, shares)), freedom
+
+
+@pointwise
+def _log_share_left(
+    units: Array, variances: Array, explained: Array, leverage: Array, n: Array, freedom: Array
+) -> Array:
+    xp = namespace(variances)
+    unexplained = xp.maximum(1 - units * explained / variances, epsilon(variances))
+    return xp.log(unexplained * (n / freedom) / xp.maximum(1 - leverage, 0.1))
+
+
+@pointwise
+def _floored(logs: Array, kept: Array, mean_log: Array, mean_kept: Array) -> Array:
+    """A duplicated column is all signal, and would get a level of zero.
+
+    A column that is mostly signal need not be one, so the floor holds only where the level is low both for its own
+    variance and among the others.
+    """
+    xp = namespace(logs)
+    return xp.exp(xp.maximum(logs + kept, xp.minimum(logs, mean_log) + (mean_kept + math.log(_RESIDUAL_FLOOR))))
 
 
 @fused

@@ -6,19 +6,10 @@ from pss._backend.tracing import fused
 from pss._linalg.masks import as_type, pick
 from pss._linalg.solvers import Selection
 from pss._steps.bulk_matching import matched_noise
-from pss._steps.noise_law import NoiseLaw
-from pss._theory.bulk import TRACY_WIDOM_95, detection_threshold
+from pss._steps.noise_law import NoiseLaw, spike_edges
 
 _ROUNDS = 4  # more would only keep raising the rank of a spectrum that is not flat
 _FEWEST_EIGENVALUES = 4  # to tell a spike from the noise
-
-
-def spike_edges(size: int, law: NoiseLaw) -> Array:
-    """Return, (..., size), the level at unit noise that eigenvalue r + 1 must exceed once r are set aside."""
-    xp, n = namespace(law.p), law.n[..., None]
-    place = as_type(positions(size, n), n)
-    rows, columns = xp.maximum(n - place, 1.0), xp.maximum(law.p[..., None] - place, 1.0)
-    return detection_threshold(rows, columns, TRACY_WIDOM_95) * rows / n
 
 
 @fused

@@ -10,7 +10,7 @@ from pss._adaptive.leading import straightened
 from pss._adaptive.noise_levels import Features
 from pss._backend.arrays import Array, namespace
 from pss._backend.tracing import fused
-from pss._linalg.masks import filled, join, keep_columns
+from pss._linalg.masks import as_type, filled, join, keep_columns
 from pss._linalg.small import finite_or_zero
 from pss._linalg.spans import extend, unit_columns
 from pss._result.covariance import Covariance
@@ -19,6 +19,8 @@ from pss._steps.spectrum import Spectrum
 from pss._steps.spikes import debiased, spikes_of
 from pss._theory.spikes import bulk_edge
 
+_POOLING = 0.25
+
 
 class Spiked(NamedTuple):
     """The target's joint-span estimate, and the losses, (..., F, s), of the held-out rows."""
@@ -26,6 +28,7 @@ class Spiked(NamedTuple):
     covariance: Covariance
     losses: Array
     own_losses: Array  # without the backgrounds' spikes
+    pooling: Array  # (..., 1): the weight on the backgrounds' own strengths
 
 
 def lent_spikes(spectrum: Spectrum, levels: Array, new_levels: Array, independence: Array) -> Array:
@@ -40,13 +43,15 @@ def lent_spikes(spectrum: Spectrum, levels: Array, new_levels: Array, independen
 def spiked_target(
     spectrum: Spectrum,
     features: Features,
-    levels: Array,
     own: Eigenbasis,
     others: Array,
+    lent_strengths: Array,
     folds: Folds,
+    scored: Array,
     independence: Array,
 ) -> Spiked:
     """Estimate from each fold's training rows and from all rows, in a basis of the rows and `others`."""
+    levels = own.units
     xp, side, width = namespace(levels), own.vectors.shape[-1], spectrum.vectors.shape[-1]
     noise, p = spectrum.noise[..., None, None], spectrum.p[..., None, None]
     width, trace = min(width, side), features.mean(features.variances / levels)[..., None] * p / noise
@@ -70,12 +75,19 @@ def spiked_target(
         logdets = own.log_units + p * xp.log(level) + xp.sum(xp.log1p(strengths), axis=-1, keepdims=True)
         return (logdets + (own.lengths - explained) / level) / 2
 
-    on_rows, on_others = extension.expand(joint.vectors[..., -1, :, :])
+    # Where the backgrounds' spikes have the target's strengths too, and not only its span, they are worth pooling.
+    pooled = joint.pooled(extension.coordinates[..., None, :, :], lent_strengths[..., None, :], _POOLING)
+    candidates = [(span.vectors, *with_leak(span.strengths, trace, p)) for span in (joint, pooled)]
+    apart, together = (losses(*candidate) for candidate in candidates)
+    pools = xp.sum(scored * (together - apart), axis=(-2, -1), keepdims=True) < 0
+    pools = pools & (independence[..., None, None] == 1)
+    vectors = xp.where(pools, candidates[1][0][..., -1, :, :], candidates[0][0][..., -1, :, :])
+    floor, excess = (xp.where(pools, candidates[1][i], candidates[0][i])[..., -1, :] for i in (1, 2))
+    on_rows, on_others = extension.expand(vectors)
     basis = straightened(own.vectors @ on_rows + others @ on_others)
-    floor, excess = with_leak(joint.strengths, trace, p)
-    covariance = Covariance(levels * noise[..., 0] * floor[..., -1, :], basis, excess[..., -1, :], spectrum.mean)
+    covariance = Covariance(levels * noise[..., 0] * floor, basis, excess, spectrum.mean)
     alone = losses(leading, *with_leak(spikes.shrunk_excess, trace, p))
-    return Spiked(covariance, losses(joint.vectors, floor, excess), alone)
+    return Spiked(covariance, xp.where(pools, together, apart), alone, as_type(pools[..., 0], p) * _POOLING)
 
 
 @fused
@@ -90,7 +102,7 @@ def spiked_background(
         return finite_or_zero(source.scatter_along(vectors)) / (source.n - options.center)
 
     others = lent_spikes(target, target_levels, levels, independence)
-    vectors, strengths = joint_span(spectrum.vectors, spikes_of(spectrum), others, quadratic, independence)
+    joint = joint_span(spectrum.vectors, spikes_of(spectrum), others, quadratic, independence)
     features, p = background.features, spectrum.p[..., None]
-    floor, excess = with_leak(strengths, features.mean(features.variances / levels) * p, p)
-    return Covariance(levels * floor, vectors, excess, spectrum.mean)
+    floor, excess = with_leak(joint.strengths, features.mean(features.variances / levels) * p, p)
+    return Covariance(levels * floor, joint.vectors, excess, spectrum.mean)

@@ -161,7 +161,8 @@ def to_numpy(x: Array) -> np.ndarray:
     if name == "torch":
         return np.asarray(x.detach().cpu().numpy())
     if name == "cupy":
-        return np.asarray(x.get())
+        with on_device_of(x):
+            return np.asarray(x.get())
     if name == "array_api_strict":
         return np.from_dlpack(x.to_device(namespace(x).Device("CPU_DEVICE")))
     return np.asarray(x)

@@ -10,6 +10,7 @@ import numpy as np
 from pss._backend.arrays import Array, backend_name
 from pss._backend.cusolver import failures_raised
 from pss._backend.settings import SharedSetting
+from pss._backend.tracing import backend_in_use
 
 
 @contextmanager
@@ -61,6 +62,7 @@ def full_precision(like: Array) -> Iterator[None]:
     with ExitStack() as stack:
         # Non-finite input is found and reported by the caller; NumPy's own warnings would only add noise.
         stack.enter_context(np.errstate(all="ignore"))
+        stack.callback(backend_in_use.reset, backend_in_use.set(name))
         if library is None:
             pass
         elif name == "torch":

@@ -1,8 +1,9 @@
-"""What JAX needs beyond the standard: pytrees, compilation and traced branches."""
+"""What compilers need beyond the standard: JAX's pytrees, compilation and traced branches, and Torch's opt-out."""
 
 import functools
 import sys
 from collections.abc import Callable
+from contextvars import ContextVar
 from dataclasses import dataclass, fields
 from typing import Any, ParamSpec, TypeVar
 
@@ -15,6 +16,9 @@ T = TypeVar("T")
 
 STATIC = {"static": True}
 """Field metadata for a dataclass member that holds no arrays."""
+
+backend_in_use: ContextVar[str | None] = ContextVar("backend_in_use", default=None)
+"""Set for the length of a computation, which spares the other backends the search for JAX arrays."""
 
 _unregistered: list[type] = []
 
@@ -78,7 +82,7 @@ def fused(function: Callable[P, T]) -> Callable[P, T]:
     @functools.wraps(function)
     def step(*args: P.args, **kwargs: P.kwargs) -> T:
         jax = sys.modules.get("jax")
-        if jax is None:
+        if jax is None or backend_in_use.get() not in (None, "jax"):
             return function(*args, **kwargs)
         register_pytrees()
         leaves, structure = jax.tree.flatten((args, kwargs))
@@ -115,3 +119,15 @@ def branch(condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]
     if has_values(condition):
         return if_true() if bool(condition) else if_false()
     return sys.modules["jax"].lax.cond(condition, if_true, if_false)
+
+
+def outside_compilation(function: Callable[P, T]) -> Callable[P, T]:
+    """Make `torch.compile` run a function as it is. Tracing a fit would take minutes, and gain nothing."""
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        if "torch._dynamo" not in sys.modules:
+            return function(*args, **kwargs)
+        return sys.modules["torch"].compiler.disable(function)(*args, **kwargs)
+
+    return call

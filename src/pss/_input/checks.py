@@ -39,13 +39,13 @@ def require_features(shape: tuple[int, ...], name: str, expected: tuple[int, ...
     raise ValueError(f"{name} has {shape[-1]} features (columns), but {reference} has {expected[-1]}. {remedy}")
 
 
-def refuse_non_finite(rows: Rows) -> NoReturn:
-    """Say where `rows` holds NaN or infinity, once a sum has shown that something is wrong."""
+def refuse_non_finite(rows: Rows, gaps: bool = False) -> NoReturn:
+    """Say where `rows` holds infinity, or NaN that is no gap, once a sum has shown that something is wrong."""
     xp = namespace(rows.like)
     total, where, kind = 0, None, ""
     columns = np.zeros(rows.p, dtype=bool)
     for span, block in rows.as_given().blocks(columns=False):
-        bad = ~xp.isfinite(block)
+        bad = xp.isinf(block) if gaps else ~xp.isfinite(block)
         if not bool(xp.any(bad)):
             continue
         bad = to_numpy(bad)
@@ -67,6 +67,6 @@ def refuse_non_finite(rows: Rows) -> NoReturn:
     names = affected if rows.labels is None else [rows.labels.names[i] for i in affected]
     extent = f" In all {total} values are missing or infinite, in the columns {some(names)}." if total > 1 else ""
     raise ValueError(
-        f"{rows.name} holds {kind} at {place}.{extent} Fill the gaps, or drop their rows or columns"
-        f"{'' if rows.labels is None else ' (for a frame, see dropna and fillna)'}."
+        f"{rows.name} holds {kind} at {place}.{extent} Mark gaps with NaN and pass missing='estimate' to pss.fit, "
+        f"or drop their rows or columns{'' if rows.labels is None else ' (for a frame, see dropna)'}."
     )

@@ -7,13 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pss._backend.arrays import Array, backend_name, is_array, namespace
+from pss._backend.sharding import compiler_sharded
+from pss._input.held import Held, Sparse, held
 from pss._input.labels import Labels, some, unique_labels
 
 
 class Table(NamedTuple):
     """Real numbers, with the names that came with them."""
 
-    values: Array  # an array of any backend, or a SciPy sparse matrix
+    values: Array  # an array of any backend, or a `Held`
     labels: Labels | None = None
     index: Any = None
 
@@ -22,11 +24,6 @@ def is_instance(x: Any, module: str, *classes: str) -> bool:
     """Test for a class of an optional library; if that was never imported, `x` is not one."""
     library = sys.modules.get(module)
     return library is not None and isinstance(x, tuple(getattr(library, name) for name in classes))
-
-
-def is_sparse(x: Any) -> bool:
-    """Tell whether `x` is a SciPy sparse matrix or array."""
-    return is_instance(x, "scipy.sparse", "spmatrix", "sparray")
 
 
 def unwrap(x: Any, argument: str) -> Table:
@@ -42,6 +39,8 @@ def unwrap(x: Any, argument: str) -> Table:
         raise TypeError(f"{argument} is a lazy Polars frame. Call .collect() on it first.")
     if is_instance(x, "anndata", "AnnData"):
         return _from_anndata(x, argument)
+    if is_instance(x, "xarray", "DataArray"):
+        return _from_xarray(x, argument)
     return Table(_numbers(x, argument))
 
 
@@ -50,29 +49,40 @@ def _numbers(x: Any, argument: str) -> Array:
         x = _from_lists(x, argument)
     if isinstance(x, np.ma.MaskedArray) and np.ma.is_masked(x):
         where = tuple(int(i) for i in np.argwhere(np.ma.getmaskarray(x))[0])
-        raise ValueError(f"{argument} has masked entries, the first at {where}. Fill them or drop their rows.")
+        raise ValueError(
+            f"{argument} has masked entries, the first at {where}. Fill them with NaN, and pass missing='estimate'."
+        )
     if isinstance(x, np.ndarray):
         x = np.asarray(x)  # drops subclasses such as np.matrix, without a copy
-    elif not is_sparse(x) and not is_array(x):
+    elif (table := x if isinstance(x, Held) else held(x, argument)) is not None:
+        x = table
+    elif not is_array(x):
         remedy = "Pass an array, a DataFrame or a sparse matrix, with a row for each sample."
         if isinstance(x, str) or hasattr(x, "__fspath__"):
             remedy = "Read the file first, with pandas.read_csv or numpy.load."
         elif hasattr(x, "to_adata"):
             remedy = "Call .to_adata() on it first."
+        elif hasattr(x, "to_dask_array"):
+            remedy = "Call .to_dask_array(lengths=True) on it first."
+        elif hasattr(x, "keys") and not isinstance(x, dict):
+            remedy = f"Pass one of its members: {some(x.keys())}."
         elif hasattr(x, "__iter__") and not isinstance(x, dict):
             remedy += " For a DataLoader or another stream of batches, use pss.Moments.from_batches."
         raise TypeError(f"{argument} is a {type(x).__name__}, which is not a table of numbers. {remedy}")
+    else:
+        x = compiler_sharded(x)
     _require_real(x, argument)
     return x
 
 
 def _require_real(x: Array, argument: str) -> None:
-    if isinstance(x, np.ndarray) or is_sparse(x):
+    x = x.matrix.values if isinstance(x, Sparse) else x
+    if isinstance(x, np.ndarray | Held):
         real, is_complex = x.dtype.kind in "biuf", x.dtype.kind == "c"
     else:
         real, is_complex = True, namespace(x).isdtype(x.dtype, "complex floating")
         if backend_name(x) == "torch" and (x.layout != sys.modules["torch"].strided or hasattr(x, "get_mask")):
-            raise TypeError(f"{argument} is a sparse or masked tensor. Pass a dense one or a SciPy sparse matrix.")
+            raise TypeError(f"{argument} is a masked tensor, or a sparse one that is no matrix. Pass a dense one.")
     if is_complex:
         raise TypeError(f"{argument} holds complex numbers. Pass real ones, such as the real and imaginary parts.")
     if not real:
@@ -138,8 +148,13 @@ def _from_polars(x: Any, argument: str) -> Table:
 
 
 def _from_anndata(x: Any, argument: str) -> Table:
-    if x.isbacked:
-        raise TypeError(f"{argument} is an AnnData object backed by a file. Load it with .to_memory().")
-    if x.X is None:
+    if (values := x.X) is None:
         raise ValueError(f"{argument} is an AnnData object without .X. Pass one of its layers, as .to_df(layer).")
-    return Table(_numbers(x.X, argument), unique_labels(x.var_names, argument), x.obs_names)
+    return Table(_numbers(values, argument), unique_labels(x.var_names, argument), x.obs_names)
+
+
+def _from_xarray(x: Any, argument: str) -> Table:
+    in_memory = x.chunks is not None or x.ndim != 2 or x.variable._in_memory
+    rows, columns = (x.indexes.get(name) for name in (None, None, *x.dims)[-2:])
+    labels = None if columns is None else unique_labels(columns, argument)
+    return Table(_numbers(x.data if in_memory else x.variable, argument), labels, rows)

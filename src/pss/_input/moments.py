@@ -1,22 +1,26 @@
 """A data set gathered from a stream of batches."""
 
 import copy
+import threading
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any, Self
 
 from pss._backend.arrays import Array, detached, empty_like, epsilon, namespace, widest_float
 from pss._backend.lapack import linalg
-from pss._backend.precision import full_precision, without_gradients
-from pss._input.batches import data_in
+from pss._backend.precision import full_precision
+from pss._backend.tracing import outside_compilation
+from pss._input.batches import BatchReader
 from pss._input.checks import refuse_non_finite, require_features, require_same_place
-from pss._input.containers import is_sparse, unwrap
+from pss._input.containers import unwrap
+from pss._input.held import Held
 from pss._input.labels import Labels, matching_order
 from pss._input.numbers import whole_number
-from pss._input.rows import Rows, float_like
+from pss._input.rows import Rows, float_like, rows_of
 from pss._input.sampling import Sample, sampled, united
 from pss._input.scatter import Scatter, Source
 from pss._input.sums import Sums, with_rows
+from pss._input.suspicions import warn_of_row_numbers
 from pss._linalg.masks import filled
 
 
@@ -35,7 +39,17 @@ class Moments:
         The features; None before the first batch.
     """
 
+    __slots__ = ("__dict__", "__weakref__", "_lock")
+    _lock: Any
     _sample: Sample | None = None  # also for a pickle that predates it
+
+    def __new__(cls) -> Self:
+        moments = super().__new__(cls)
+        moments._lock = threading.RLock()
+        return moments
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__  # each copy gets a lock of its own
 
     def __init__(self) -> None:
         self._like: Array = None
@@ -58,8 +72,9 @@ class Moments:
     def __repr__(self) -> str:
         return f"Moments(n={self.n}, p={self.p}, holding {'a scatter matrix' if self._sums else 'rows'})"
 
+    @outside_compilation
     def update(self, batch: Any) -> Self:
-        """Add rows. A batch that is refused leaves the moments as they were.
+        """Add rows, from any thread. A batch that is refused leaves the moments as they were.
 
         Parameters
         ----------
@@ -71,20 +86,24 @@ class Moments:
         Moments
             This object.
         """
-        values, labels, index = unwrap(batch, "batch")
+        table = unwrap(batch, "batch")
+        values = table.values
         if values.ndim != 2:
             raise ValueError(
                 f"batch has shape {tuple(values.shape)}, but must be (rows, features). Flatten each sample, or "
                 "give a single sample a leading axis."
             )
-        rows = Rows("batch", values if is_sparse(values) else detached(values), float_like(values), labels, index)
-        if (order := matching_order(self._labels, labels, "batch", "the earlier data")) is not None:
-            rows = rows.reordered(order, self._labels)
-        grown = self._widened(rows.like, rows.p, rows.labels, "batch", (rows.n, rows.p))
-        if rows.n:
-            with full_precision(grown._like):
-                grown._absorb(replace(rows, like=grown._like))
-        self.__dict__ = grown.__dict__
+        rows = rows_of(table, "batch")
+        with self._lock:
+            if self._p is None:
+                warn_of_row_numbers(rows)
+            if (order := matching_order(self._labels, rows.labels, "batch", "the earlier data")) is not None:
+                rows = rows.reordered(order, self._labels)
+            grown = self._widened(rows.like, rows.p, rows.labels, "batch", (rows.n, rows.p))
+            if rows.n:
+                with full_precision(grown._like):
+                    grown._absorb(replace(rows, like=grown._like))
+            self.__dict__ = grown.__dict__
         return self
 
     def merge(self, other: "Moments") -> Self:
@@ -102,6 +121,10 @@ class Moments:
         """
         if not isinstance(other, Moments):
             raise TypeError(f"other is a {type(other).__name__}, not a Moments. Add rows with update.")
+        with self._lock:
+            return self._merged(copy.copy(other))
+
+    def _merged(self, other: "Moments") -> Self:
         if other._p is None:
             return self
         if self._p is None:
@@ -144,7 +167,7 @@ class Moments:
         """
         n = whole_number(n, "n", least=2)
         values, labels, index = unwrap(S, "S")
-        if is_sparse(values) or values.ndim != 2 or values.shape[0] != values.shape[1] or not values.shape[0]:
+        if isinstance(values, Held) or values.ndim != 2 or values.shape[0] != values.shape[1] or not values.shape[0]:
             raise ValueError(f"S has shape {tuple(values.shape)}, but must be a dense, square covariance matrix.")
         moments = cls()._widened(float_like(values), values.shape[0], labels, "S", values.shape)
         xp, wide = namespace(values), widest_float(values)
@@ -176,14 +199,15 @@ class Moments:
         Parameters
         ----------
         batches : iterable
-            It yields data of shape (rows, ...), tuples such as ``(x, y)`` whose first item is the
-            data, or dicts.
+            It yields data of shape (rows, ...), tuples such as ``(x, y)`` whose first item is the data,
+            ``(ids, mask)``, dicts, or lists of texts or images.
         function : callable, optional
-            Applied to the data of each batch, with gradients off: an encoder, say. It returns
-            (rows, p). Put a module in evaluation mode first.
+            Applied to the data of each batch, with gradients off: an encoder, say. It returns (rows, p), or
+            a dict or `ModelOutput` with just one such matrix. It gets ``(ids, mask)`` as two arguments if it
+            takes two, and a Hugging Face model gets a dict as keywords. Put a module in evaluation mode first.
         key : optional
-            The item to take from each dict or tuple. Without it, a dict goes whole to `function`;
-            with no function either, it must hold exactly one matrix.
+            The item to take from each dict or tuple, or ``...`` for the whole batch. Without it, a dict goes
+            whole to `function`; with no function either, it must hold exactly one matrix.
         progress : bool
             Show a progress bar.
 
@@ -195,12 +219,9 @@ class Moments:
 
         if hasattr(batches, "shape"):
             raise TypeError("batches is one table, not an iterable of them. Use Moments().update(table).")
-        moments = cls()
+        moments, reader = cls(), BatchReader(function, key)
         for number, batch in enumerate(tqdm(batches, disable=not progress, unit="batch")):
-            data = data_in(batch, key, whole_dicts=function is not None)
-            if function is not None:
-                with without_gradients():
-                    data = function(data)
+            data = reader.rows_of(batch)
             try:
                 moments.update(data)
             except (TypeError, ValueError) as error:

@@ -3,13 +3,18 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
+
 from pss._backend.arrays import Array, constant, empty_like, has_values, namespace, on_cpu
 from pss._backend.precision import full_precision
 from pss._input.checks import refuse_non_finite, require_features, require_same_place
-from pss._input.containers import is_sparse, unwrap
+from pss._input.containers import unwrap
+from pss._input.held import Held
 from pss._input.labels import Labels, data_frame, matching_order
 from pss._input.rows import Rows, float_like
 from pss._linalg.masks import join
+
+_GAP_ENTRIES = 2**24
 
 
 def read_points(x: Any, name: str, mean: Array, labels: Labels | None) -> tuple[Rows, bool]:
@@ -30,21 +35,30 @@ def read_points(x: Any, name: str, mean: Array, labels: Labels | None) -> tuple[
     return rows, single
 
 
-def map_rows(function: Callable[[Array], Array], rows: Rows) -> Array:
-    """Apply a function from (..., n, p) to (..., n, k); sparse and host data go a block at a time."""
+def map_rows(function: Callable[[Array], Array], rows: Rows, gaps: int = 0) -> Array:
+    """Apply a function from (..., n, p) to (..., n, k); held and host data go a block at a time.
+
+    Where NaN marks a gap, `gaps` is the numbers that the function works with for each entry of a row.
+    """
     xp = namespace(rows.like)
-    in_blocks = is_sparse(rows.data) or (on_cpu(rows.like) and not getattr(rows.data, "requires_grad", False))
+    in_blocks = isinstance(rows.data, Held) or (on_cpu(rows.like) and not getattr(rows.data, "requires_grad", False))
     with full_precision(rows.like):
         blocks = (
             rows.blocks(columns=False) if in_blocks else [(None, xp.astype(rows.data, rows.like.dtype, copy=False))]
         )
         parts = []
         for _, block in blocks:
-            finite = xp.all(xp.isfinite(block))
+            finite = ~xp.any(xp.isinf(block)) if gaps else xp.all(xp.isfinite(block))
             # A batch may hold the members that `status` has already reported.
             if not rows.batch and has_values(finite) and not bool(finite):
-                refuse_non_finite(rows)
-            parts.append(function(block))
+                refuse_non_finite(rows, bool(gaps))
+            n = block.shape[-2]
+            step = max(1, _GAP_ENTRIES // (gaps * rows.p)) if gaps and has_values(block) else n
+            parts += (
+                [function(block[..., i : min(i + step, n), :]) for i in range(0, n, step)]
+                if n > step
+                else [function(block)]
+            )
         return parts[0] if len(parts) == 1 else join(parts, axis=-2)
 
 
@@ -52,6 +66,6 @@ def like_input(values: Array, rows: Rows, single: bool, columns: Sequence[Any] |
     """Give results (..., n, k) the form of their input: a vector for a vector, a frame for a frame."""
     if single:
         return values[..., 0, :]
-    if rows.labels is None or columns is None or values.ndim != 2:
+    if rows.labels is None or columns is None or values.ndim != 2 or not isinstance(values, np.ndarray):
         return values
     return data_frame(rows.labels.library, values, columns, rows.index)

@@ -7,24 +7,43 @@ from typing import Any, Self
 
 import numpy as np
 
-from pss._backend.arrays import Array, common_shape, empty_like, has_values, namespace, on_cpu, working_float
+from pss._backend.arrays import (
+    Array,
+    common_shape,
+    detached,
+    empty_like,
+    epsilon,
+    has_values,
+    namespace,
+    on_cpu,
+    on_device_of,
+    place,
+    working_float,
+)
+from pss._backend.constants import positions
 from pss._backend.kernels import minus_product, outer_gram
 from pss._backend.memory import block_entries, require_memory
 from pss._backend.tracing import STATIC, pytree
-from pss._input.containers import is_sparse
+from pss._input.containers import Table
+from pss._input.held import Chunked, Held, OnBlock, Sparse, Stored
 from pss._input.labels import Labels
 from pss._linalg.masks import filled, join, take_rows
 
 _PROBE_ROWS = 8
-_SPARSE_BLOCKS = 8
+_HELD_BLOCKS = 8
 _LARGEST_COPY = 2**24
+_ALL = slice(None)
 
 
 def float_like(values: Array) -> Array:
     """Return an empty array with the namespace, device and working float type of `values`."""
-    if is_sparse(values):
-        values = np.empty(0, values.dtype)
-    return empty_like(values, working_float(values))
+    return values.like if isinstance(values, Held) else empty_like(values, working_float(values))
+
+
+def rows_of(table: Table, name: str) -> "Rows":
+    """Return a table as data to fit, outside any gradient computation."""
+    values = table.values if isinstance(table.values, Held) else detached(table.values)
+    return Rows(name, values, float_like(values), table.labels, table.index)
 
 
 @pytree
@@ -67,12 +86,15 @@ class Rows:
 
     @property
     def sparse(self) -> bool:
-        return is_sparse(self.data)
+        return isinstance(self.data, Sparse)
 
     def reordered(self, order: list[int], labels: Labels | None) -> Self:
         """Return the same rows with their columns in another order."""
-        data = self.data.tocsc() if is_sparse(self.data) else self.data
-        return replace(self, data=data[:, order], labels=labels)
+        if isinstance(self.data, Held):
+            return replace(self, data=self.data.reordered(order), labels=labels)
+        with on_device_of(self.like):
+            data = namespace(self.like).take(self.data, place(np.array(order), self.like), axis=-1)
+        return replace(self, data=data, labels=labels)
 
     def in_units(self, variances: Array) -> Self:
         """Return the rows divided by the root of a variance for each feature, (..., p)."""
@@ -93,20 +115,23 @@ class Rows:
             step = max(step, 2 * side)  # a thinner block would spend its time adding up Gram matrices
         # Each block has a fixed cost, so the others take in a short last one.
         step = max(1, math.ceil(length / max(1, length // step)))
-        data, whole = self.data, slice(None)
-        if is_sparse(data):
-            data, step = data.tocsc() if columns else data.tocsr(), min(step, length // _SPARSE_BLOCKS + 1)
+        data = self.data
+        if isinstance(data, Held):
+            step = min(step, max(length // _HELD_BLOCKS + 1, 2**16 // max(side, 1)))
         for start in range(0, max(length, 1), step):
             span = slice(start, min(start + step, length))
-            if columns:
-                yield span, self._prepared(data[..., span], whole, span)
+            if isinstance(data, Held):
+                yield span, self._prepared_span(data.block(span, columns), span, columns)
             else:
-                yield span, self._prepared(data[..., span, :], span, whole)
+                yield span, self._prepared_span(data[..., span] if columns else data[..., span, :], span, columns)
+
+    def _prepared_span(self, block: Array, span: slice, columns: bool) -> Array:
+        return self._prepared(block, _ALL, span) if columns else self._prepared(block, span, _ALL)
 
     def _prepared(self, block: Array, rows: slice | None, columns: slice) -> Array:
         """Convert, shift and scale a block. Without `rows`, their weights are left out."""
         xp = namespace(self.like)
-        block = xp.astype(block.toarray() if is_sparse(block) else block, self.like.dtype, copy=False)
+        block = xp.astype(block, self.like.dtype, copy=False)
         if self.shift is not None:
             block = block - self.shift[..., columns]
         if self.column_scale is not None:
@@ -118,19 +143,42 @@ class Rows:
 
     def take(self, index: Array | None) -> Array:
         """Return the rows at `index`, (..., k), or all of them, as one block and without their weights."""
-        data = self.data
-        if index is not None:
-            data = data.tocsr()[index] if is_sparse(data) else take_rows(data, index)
-        return self._prepared(data, None, slice(None))
+        data, xp = self.data, namespace(self.like)
+        if isinstance(data, Held):
+            index = positions(self.n, self.like) if index is None else index
+            require_memory((*index.shape, self.p), self.like, f"Reading {self.name}", "Fit fewer rows or features.")
+            data = xp.reshape(data.take(xp.reshape(index, (-1,))), (*index.shape, self.p))
+        elif index is not None:
+            data = take_rows(data, index)
+        return self._prepared(data, None, _ALL)
 
-    def _product_blocks(self) -> Iterator[tuple[slice, Array]]:
-        """Yield the data whole if BLAS can read it as it is, and in blocks otherwise."""
-        data = self.data
+    def _over_blocks(self, function: OnBlock, axis: int | None, columns: bool | None = None) -> tuple[Array, ...]:
+        """Apply a function to each block, and join its results along an axis, or with none add them up.
+
+        The data go whole if BLAS can read them as they are.
+        """
+        data, columns = self.data, self.wide if columns is None else columns
         ready = self.shift is None and self.column_scale is None and self.row_scale is None
-        ready = ready and not is_sparse(data) and data.dtype == self.like.dtype
+        ready = ready and not isinstance(data, Held) and data.dtype == self.like.dtype
         if isinstance(data, np.ndarray):
             ready = ready and data.flags.aligned and data.itemsize in data.strides[-2:] and min(data.strides[-2:]) > 0
-        return iter([(slice(None), data)]) if ready else self.blocks()
+        if ready:
+            return function(_ALL, data)
+        if isinstance(data, Chunked):
+            bare = replace(self, data=None, given=None, labels=None, index=None)
+            on_worker: OnBlock = lambda span, block: function(span, bare._prepared_span(block, span, columns))  # noqa: E731
+            results = data.mapped(on_worker, columns, add=axis is None)
+        else:
+            results = (function(span, block) for span, block in self.blocks(columns))
+        if axis is not None:
+            return tuple(
+                parts[0] if len(parts) == 1 else join(list(parts), axis) for parts in zip(*results, strict=True)
+            )
+        totals = list(next(results))
+        for terms in results:
+            for i, term in enumerate(terms):
+                totals[i] += term
+        return tuple(totals)
 
     def near_origin(self, may_read: bool = False) -> Self:
         """Shift the rows to within their spread of zero; centring a Gram matrix then cancels nothing.
@@ -140,8 +188,11 @@ class Rows:
         xp = namespace(self.like)
         if self.row_scale is not None:
             return replace(self, shift=self.take(xp.argmax(self.row_scale, axis=-2)))
-        data = self.data.tocsr() if is_sparse(self.data) else self.data
-        probe = self._prepared(data[..., :: math.ceil(self.n / _PROBE_ROWS), :], None, slice(None))
+        spaced = slice(None, None, math.ceil(self.n / _PROBE_ROWS))
+        if isinstance(self.data, Held):
+            probe = self.take(positions(self.n, self.like)[spaced])
+        else:
+            probe = self._prepared(self.data[..., spaced, :], None, _ALL)
         # Measured from the first row, so that a constant column is shifted to exactly zero.
         offsets = probe - probe[..., :1, :]
         offset = xp.mean(offsets, axis=-2, keepdims=True)
@@ -157,7 +208,7 @@ class Rows:
         xp, about = namespace(self.like), self.near_origin() if center else self
         roots = filled(1.0, (self.n, 1), self.like) if self.row_scale is None else self.row_scale
         shares = roots / xp.sum(roots * roots, axis=-2, keepdims=True)
-        if is_sparse(self.data) or math.prod((*self.batch, self.n, self.p)) > _LARGEST_COPY:
+        if isinstance(self.data, Held) or math.prod((*self.batch, self.n, self.p)) > _LARGEST_COPY:
             if not center:
                 return replace(self, mean=filled(0.0, (self.p,), self.like))
             mean = about.shift + about.lift(shares).mT
@@ -167,7 +218,7 @@ class Rows:
             copy = xp.where(roots > 0, copy, 0.0)
         if center:
             offset = (shares * roots).mT @ copy
-            copy -= offset
+            copy = copy - offset
             mean = about.shift + offset
         return replace(self, data=copy, given=self.data, mean=mean[..., 0, :])
 
@@ -187,27 +238,20 @@ class Rows:
                 return total, self.mean
             means = sums / self.n
             return minus_product(total, sums.mT, means), self.unshifted(means[..., 0, :])
-        total = self._wide_gram()
+        (total,) = self._over_blocks(lambda _, block: (outer_gram(block),), None)
         if center:
             means = xp.mean(total, axis=-1, keepdims=True)
             total -= means
             total -= means.mT - xp.mean(means, axis=-2, keepdims=True)
         return total, self.mean
 
-    def _wide_gram(self) -> Array:
-        return _total(outer_gram(block) for _, block in self._product_blocks())
-
-    def sums(self) -> tuple[Array, Array]:
+    def sums(self) -> tuple[Array, ...]:
         """Return the sum of the rows, (..., 1, p), and of their outer products, (..., p, p)."""
-        firsts = []
 
-        def products() -> Iterator[Array]:
-            for _, block in self.blocks(columns=False) if self.wide else self._product_blocks():
-                firsts.append(filled(1.0, (1, block.shape[-2]), block) @ block)
-                yield outer_gram(block.mT)
+        def both(_: slice, block: Array) -> tuple[Array, Array]:
+            return filled(1.0, (1, block.shape[-2]), block) @ block, outer_gram(block.mT)
 
-        second = _total(products())
-        return _total(iter(firsts)), second
+        return self._over_blocks(both, None, columns=False)
 
     def unshifted(self, point: Array) -> Array:
         """Map a point, (..., p), from the blocks' origin back to the data's."""
@@ -217,17 +261,28 @@ class Rows:
         """Return X' C, shape (..., p, k), for C of shape (..., n, k)."""
         if self.column_scale is not None:  # on the thin side of a product, the scale saves a pass over the data
             return replace(self, column_scale=None).lift(coefficients) * self.column_scale.mT
+        if isinstance(self.data, Sparse):
+            coefficients = coefficients if self.row_scale is None else coefficients * self.row_scale
+            lifted = self.data.product(coefficients, transposed=True)
+            if self.shift is not None:
+                lifted -= self.shift.mT * namespace(lifted).sum(coefficients, axis=-2, keepdims=True)
+            return lifted
         if self.wide:
-            return _stack([coefficients.mT @ block for _, block in self._product_blocks()], axis=-1).mT
-        return _total(coefficients[..., span, :].mT @ block for span, block in self._product_blocks()).mT
+            return self._over_blocks(lambda _, block: (coefficients.mT @ block,), -1)[0].mT
+        return self._over_blocks(lambda span, block: (coefficients[..., span, :].mT @ block,), None)[0].mT
 
     def times(self, vectors: Array) -> Array:
         """Return X V, shape (..., n, k), for V of shape (..., p, k)."""
         if self.column_scale is not None:
             return replace(self, column_scale=None).times(vectors * self.column_scale.mT)
-        if not self.wide:
-            return _stack([block @ vectors for _, block in self._product_blocks()], axis=-2)
-        return _total(block @ vectors[..., span, :] for span, block in self._product_blocks())
+        if isinstance(self.data, Sparse):
+            scores = self.data.product(vectors, transposed=False)
+            if self.shift is not None:
+                scores -= self.shift @ vectors
+            return scores if self.row_scale is None else scores * self.row_scale
+        if self.wide:
+            return self._over_blocks(lambda span, block: (block @ vectors[..., span, :],), None)[0]
+        return self._over_blocks(lambda _, block: (block @ vectors,), -2)[0]
 
     def scatter_times(self, vectors: Array) -> Array:
         """Return X'X V, shape (..., p, k)."""
@@ -240,18 +295,44 @@ class Rows:
 
     def column_squares(self) -> Array:
         """Return the sum of squares of each column, (..., p)."""
+        if isinstance(self.data, Sparse) and not self.batch:
+            return self._sparse_squares(self.data, columns=True)
+        on_block: OnBlock = lambda _, block: (namespace(block).vecdot(block.mT, block.mT)[..., None, :],)  # noqa: E731
+        return self._over_blocks(on_block, -1 if self.wide else None)[0][..., 0, :]
+
+    def row_squares(self, mean: Array | None) -> Array | None:
+        """Return each row's squared length, (..., n), about a `mean` that the blocks have not had taken off.
+
+        None where that would take another pass over a file.
+        """
+        if isinstance(self.data, Stored):
+            return None
+        if isinstance(self.data, Sparse) and not self.batch:
+            about = self if mean is None else replace(self, shift=mean[None, :])
+            return about._sparse_squares(self.data, columns=False)
         xp = namespace(self.like)
-        parts = [xp.sum(block * block, axis=-2, keepdims=True) for _, block in self.blocks()]
-        return (_stack(parts, axis=-1) if self.wide else _total(iter(parts)))[..., 0, :]
+        offset = None if mean is None else mean[..., None, :] - (0.0 if self.shift is None else self.shift)
 
+        def lengths(_: slice, block: Array) -> tuple[Array]:
+            squares = xp.vecdot(block, block)[..., None]
+            return (squares if offset is None else squares + (offset @ offset.mT - 2 * (block @ offset.mT)),)
 
-def _total(terms: Iterator[Array]) -> Array:
-    """Add up arrays that are ours to overwrite."""
-    total = next(terms)
-    for term in terms:
-        total += term
-    return total
+        return self._over_blocks(lengths, -2, columns=False)[0][..., 0]
 
-
-def _stack(parts: list[Array], axis: int) -> Array:
-    return parts[0] if len(parts) == 1 else join(parts, axis)
+    def _sparse_squares(self, data: Sparse, columns: bool) -> Array:
+        """Square the stored entries about the shift, and add the shift's square for each of the others."""
+        xp, matrix = namespace(self.like), data.in_type(self.like)
+        shift = filled(0.0, (self.p, 1), self.like) if self.shift is None else self.shift.mT
+        across = filled(1.0, (self.p, 1), shift) if self.column_scale is None else self.column_scale.mT**2
+        down = filled(1.0, (self.n, 1), shift) if self.row_scale is None else self.row_scale**2
+        values = shift[:, 0][matrix.columns]
+        values *= -2
+        values += matrix.values
+        values *= matrix.values
+        changes = matrix.with_values(values)
+        if not columns:
+            return ((changes.times(across) + xp.sum(across * shift**2)) * down)[:, 0]
+        whole = xp.sum(down) * shift**2
+        squares = changes.transposed_times(down) + whole
+        # What a constant column leaves is the rounding of that sum.
+        return (xp.where(squares <= 8 * math.sqrt(self.n) * epsilon(shift) * whole, 0.0, squares) * across)[:, 0]

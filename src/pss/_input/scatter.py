@@ -7,8 +7,10 @@ import numpy as np
 
 from pss._backend.arrays import Array, namespace, place
 from pss._backend.tracing import STATIC, pytree
+from pss._input.held import Stored
 from pss._input.labels import Labels
 from pss._input.rows import Rows
+from pss._input.sampling import sampling_keys, smallest_keys
 from pss._linalg.masks import filled
 
 
@@ -85,3 +87,22 @@ class Scatter:
 
 
 Source = Rows | Scatter
+
+
+def condensed(source: Source, with_sample: bool) -> Source:
+    """Read a long data set in a file or on a cluster once, for a method that would otherwise read it many times."""
+    if (
+        not isinstance(source, Rows)
+        or not isinstance(source.data, Stored)
+        or source.wide
+        or source.row_scale is not None
+    ):
+        return source
+    products, mean = source.near_origin().gram(True)
+    keys = sampling_keys(np.arange(source.n if with_sample else 0))
+    chosen = smallest_keys(keys)
+    sample = source.take(chosen) if with_sample else None
+    covariance = products / (source.n - 1)
+    return Scatter(
+        source.name, covariance, mean, source.n, source.like, source.labels, sample, tuple(keys[chosen].tolist())
+    )

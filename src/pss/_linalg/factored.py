@@ -3,6 +3,7 @@
 import functools
 
 from pss._backend.arrays import Array, namespace
+from pss._linalg.conditional import conditioned
 
 
 def stretch(rows: Array, basis: Array, excess: Array, power: float) -> Array:
@@ -29,16 +30,26 @@ def scores(rows: Array, mean: Array, basis: Array) -> Array:
 
 
 def anomaly_ratio(own: Array, backgrounds: list[Array], p: Array) -> Array:
-    """Return the squared distance from the target over the root of that from the nearest background, each over p."""
+    """Return the squared distance from the target over the fourth root of that from the nearest background.
+
+    Each is first divided by p, the number of features. A larger power would hide anomalies that resemble neither.
+    """
     if not backgrounds:
         return own / p
-    return own / (p * (1 + functools.reduce(namespace(own).minimum, backgrounds))) ** 0.5
+    return own / p / ((1 + functools.reduce(namespace(own).minimum, backgrounds)) / p) ** 0.25
 
 
-def anomaly_scores(rows: Array, models: list[tuple[Array, Array, Array, Array]]) -> Array:
+def anomaly_scores(rows: Array, models: list[tuple[Array, Array, Array, Array]], gaps: bool = False) -> Array:
     """Score rows, (..., n, p), under the target's model and then each background's."""
-    own, *backgrounds = (squared_distance(rows, *parts) for parts in models)
-    return anomaly_ratio(own, backgrounds, rows.shape[-1])
+    own, *backgrounds = (squared_distance(filled_in(rows, parts, gaps), *parts) for parts in models)
+    xp = namespace(rows)
+    observed = xp.maximum(xp.sum(xp.astype(~xp.isnan(rows), own.dtype), axis=-1), 1.0) if gaps else rows.shape[-1]
+    return anomaly_ratio(own, backgrounds, observed)
+
+
+def filled_in(rows: Array, model: tuple[Array, Array, Array, Array], gaps: bool) -> Array:
+    """Return the rows, with any `gaps` at their conditional means under the model."""
+    return conditioned(rows, *model).rows if gaps else rows
 
 
 def conformal_p_value(scores: Array, reference: Array, weights: Array) -> Array:

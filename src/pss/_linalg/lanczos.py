@@ -1,5 +1,6 @@
 """Block Lanczos: leading eigenpairs from matrix products."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from pss._backend.arrays import Array, epsilon, namespace, smallest
@@ -26,25 +27,28 @@ class Ritz(NamedTuple):
 class Lanczos:
     """A growing Krylov space of a symmetric matrix. Vectors are rows, which BLAS multiplies faster."""
 
-    def __init__(self, matrix: Array, seed: int) -> None:
-        start = _orthonormal(fixed_normals((BLOCK, matrix.shape[-1]), seed, matrix))
-        self._matrix = matrix
-        self._block = namespace(matrix).broadcast_to(start, (*matrix.shape[:-2], *start.shape))
+    def __init__(self, times: Callable[[Array], Array], shape: tuple[int, ...], like: Array, seed: int) -> None:
+        """`times` multiplies rows by the matrix, whose `shape` is (..., m, m)."""
+        start = _orthonormal(fixed_normals((BLOCK, shape[-1]), seed, like))
+        self._times = times
+        self._block = namespace(like).broadcast_to(start, (*shape[:-2], *start.shape))
         self._previous = 0 * self._block
         self._panels: list[Array] = []
         self._diagonal: list[Array] = []
-        self._couplings = [filled(0.0, (*matrix.shape[:-2], BLOCK, BLOCK), matrix)]
+        self._couplings = [filled(0.0, (*shape[:-2], BLOCK, BLOCK), like)]
 
     def extend(self, steps: int) -> Ritz:
         """Grow the space to `steps` blocks and solve within it."""
-        xp = namespace(self._matrix)
+        xp = namespace(self._block)
         while len(self._diagonal) < steps:
             # Panels keep the products wide without copying the whole basis at each step.
             if len(self._diagonal) % _BLOCKS_A_PANEL:
                 self._panels[-1] = xp.concat([self._panels[-1], self._block], axis=-2)
             else:
                 self._panels.append(self._block)
-            diagonal, remainder, following = _recur(self._matrix, self._block, self._previous, self._couplings[-1])
+            diagonal, remainder, following = _recur(
+                self._times(self._block), self._block, self._previous, self._couplings[-1]
+            )
             for panel in self._panels:
                 following = _project_out(following, panel)
             self._previous, self._block = self._block, _orthonormal(following)
@@ -62,8 +66,8 @@ class Lanczos:
 
 
 @fused
-def _recur(matrix: Array, block: Array, previous: Array, coupling: Array) -> tuple[Array, Array, Array]:
-    image = block @ matrix - coupling @ previous
+def _recur(image: Array, block: Array, previous: Array, coupling: Array) -> tuple[Array, Array, Array]:
+    image = image - coupling @ previous
     diagonal = image @ block.mT
     remainder = image - diagonal @ block
     return (diagonal + diagonal.mT) / 2, remainder, _orthonormal(remainder)

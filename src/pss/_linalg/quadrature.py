@@ -50,7 +50,7 @@ def bulk_eigenvalues(matrix: Array, values: Array, vectors: Array, known: Array,
     trusted = _STANDARD_ERRORS * deviation + xp.abs(energy - coarse) / 2 < NOISE_TOLERANCE * energy
 
     levels = (side - as_type(positions(side, matrix), matrix) - 0.5) / size
-    return _quantiles(nodes, weights, levels), trusted
+    return quantiles(nodes, weights, levels), trusted
 
 
 def _recurrence(matrix: Array, probes: Array) -> tuple[Array, Array]:
@@ -97,12 +97,12 @@ def _window_energy(nodes: Array, weights: Array) -> tuple[Array, Array]:
     xp = namespace(nodes)
     low, high = _WINDOW
     levels = low + (high - low) * (as_type(positions(_NODES, nodes), nodes) + 0.5) / _NODES
-    window = _quantiles(nodes, weights, levels)
+    window = quantiles(nodes, weights, levels)
     influence = xp.minimum(xp.maximum(nodes, window[..., :1]), window[..., -1:]) ** 2 / 2
     return (high - low) * xp.mean(window**2, axis=-1), influence
 
 
-def _quantiles(nodes: Array, weights: Array, levels: Array) -> Array:
+def quantiles(nodes: Array, weights: Array, levels: Array) -> Array:
     """Interpolate the quantile function linearly through the middle of each node's weight."""
     xp = namespace(nodes)
     middle = (xp.cumulative_sum(weights, axis=-1) - weights / 2)[..., None, :]

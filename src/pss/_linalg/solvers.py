@@ -48,7 +48,7 @@ class Eigenpairs(NamedTuple):
     values: Array  # (..., m), falling; zeros stand for a bulk that nobody asked for
     vectors: Array  # (..., m, width)
     selection: Selection
-    fell_back: Array
+    fell_back: Array  # the iteration missed its tolerance
 
 
 def residual_tolerance(like: Array) -> float:
@@ -83,7 +83,7 @@ def _iterate(problem: Problem, seed: int) -> tuple[Eigenpairs | None, Array]:
     matrix, xp = problem.matrix, namespace(problem.matrix)
     side, eager = matrix.shape[-1], has_values(matrix)
     most = min(side // BLOCK - 1, _CHECKPOINTS[-1] if eager else _TRACED_STEPS)
-    lanczos = Lanczos(matrix, seed)
+    lanczos = Lanczos(lambda rows: rows @ matrix, matrix.shape, matrix, seed)
     bulk = filled(0.0, matrix.shape[:-1], matrix)
     trusted = filled(not problem.reads_bulk, matrix.shape[:-2], bulk[..., 0] > 0)
 

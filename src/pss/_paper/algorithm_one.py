@@ -2,6 +2,7 @@
 
 from pss._backend.arrays import Array, namespace
 from pss._backend.constants import positions
+from pss._backend.pointwise import pointwise
 from pss._linalg.masks import as_count, as_type, count, gather, pick
 from pss._paper.margin import margin
 from pss._steps.alignment import Alignment
@@ -24,8 +25,8 @@ def algorithm_one(alignment: Alignment, x: Spikes, y: Spikes, options: Options) 
     weakest_x = _weakest_shared(alignment.left, alignment, x, ranks)
     weakest_y = _weakest_shared(alignment.right, alignment, y, ranks)
     spike_x, spike_y = gather(x.debiased, weakest_x), gather(y.debiased, weakest_y)
-    cutoffs = theory.phi(spike_x, x.c) * theory.phi(spike_y, y.c) - margin(spike_x, spike_y, x, y, options)
-    cutoffs = xp.where(alignment.pairs[..., None] > 0, cutoffs, 0.0)
+    lowered = margin(spike_x, spike_y, x, y, options)
+    cutoffs = _cutoffs(spike_x, x.c, spike_y, y.c, lowered, alignment.pairs[..., None])
     if options.shared_rank is not None:
         return given_rank(options.shared_rank, alignment, cutoffs)
 
@@ -37,22 +38,50 @@ def algorithm_one(alignment: Alignment, x: Spikes, y: Spikes, options: Options) 
         path, jump = xp.concat([path, gather(jump, path)], axis=-1), gather(jump, jump)
 
     steps = positions(path.shape[-1], path)
-    revisits = xp.any((path[..., None] == path[..., None, :]) & (steps[:, None] > steps), axis=-1)
-    # The start counts as visited if the first index sets are the initial ones, the last spike of each set.
-    at_start = (weakest_x[..., 1:2] == weakest_x[..., :1]) & (weakest_y[..., 1:2] == weakest_y[..., :1])
-    ends = revisits | (path == 0) | ((steps == 0) & (path == 1) & at_start)
-    last = xp.argmax(as_count(ends), axis=-1)
+    revisits = xp.any(_revisits(path[..., None], path[..., None, :], steps[:, None], steps), axis=-1)
+    ends = _ends(
+        revisits, path, steps, weakest_x[..., :1], weakest_x[..., 1:2], weakest_y[..., :1], weakest_y[..., 1:2]
+    )
+    last = xp.argmax(ends, axis=-1)
     rank = pick(path, last)
-    previous = xp.where(last == 0, 0, pick(path, last - 1))
-    return SharedRank(rank, pick(cutoffs, previous), last + 1, (rank == 0) | (last == 0) | (rank == previous))
+    previous, iterations, converged = _ending(rank, pick(path, last - 1), last)
+    return SharedRank(rank, pick(cutoffs, previous), iterations, converged)
+
+
+@pointwise
+def _cutoffs(spike_x: Array, c_x: Array, spike_y: Array, c_y: Array, lowered: Array, pairs: Array) -> Array:
+    return namespace(spike_x).where(pairs > 0, theory.phi(spike_x, c_x) * theory.phi(spike_y, c_y) - lowered, 0.0)
+
+
+@pointwise
+def _revisits(rank: Array, other_rank: Array, step: Array, other_step: Array) -> Array:
+    return (rank == other_rank) & (step > other_step)
+
+
+@pointwise
+def _ends(
+    revisits: Array, path: Array, steps: Array, start_x: Array, one_x: Array, start_y: Array, one_y: Array
+) -> Array:
+    # The start counts as visited if the first index sets are the initial ones, the last spike of each set.
+    at_start = (one_x == start_x) & (one_y == start_y)
+    return as_count(revisits | (path == 0) | ((steps == 0) & (path == 1) & at_start))
+
+
+@pointwise
+def _ending(rank: Array, before: Array, last: Array) -> tuple[Array, Array, Array]:
+    """Return the rank whose cutoff gave the result, the steps taken, and whether they settled."""
+    return namespace(last).where(last == 0, 0, before), last + 1, (rank == 0) | (last == 0) | (rank == before)
 
 
 def rests_on_chance(alignment: Alignment, rank: Array, x: Spikes, y: Spikes, p: Array) -> Array:
     """Tell whether the last pair that was counted has a cosine that the unshared spikes would reach by chance."""
-    xp, last = namespace(p), rank - 1
-    weakest = pick(alignment.cosines, last)
-    free_x, free_y = (as_type(count(spikes.detected) - last, p) for spikes in (x, y))
-    return (rank > 0) & (weakest < chance_cosine(free_x, free_y, p) * xp.sqrt(1 - weakest * weakest))
+    return _under_chance(pick(alignment.cosines, rank - 1), rank, count(x.detected), count(y.detected), p)
+
+
+@pointwise
+def _under_chance(weakest: Array, rank: Array, rank_x: Array, rank_y: Array, p: Array) -> Array:
+    chance = chance_cosine(as_type(rank_x - rank + 1, p), as_type(rank_y - rank + 1, p), p)
+    return (rank > 0) & (weakest < chance * namespace(p).sqrt(1 - weakest * weakest))
 
 
 def _weakest_shared(vectors: Array, alignment: Alignment, spikes: Spikes, ranks: Array) -> Array:

@@ -19,8 +19,8 @@ def window(size: int) -> slice:
 
 
 @fused
-def bema0(eigenvalues: Array, n: int, p: int, rank: Array | None, noise: Array | None) -> Selection:
-    """Select the spikes of n x p data. A given rank or noise level replaces its estimate."""
+def bema0(eigenvalues: Array, n: Array, p: Array, rank: Array | None, noise: Array | None) -> Selection:
+    """Select the spikes of n x p data. A given rank or noise level replaces its estimate; arrays of sizes need one."""
     if noise is None:
         noise = matched_scale(eigenvalues[..., window(min(n, p))], table(_quantiles, eigenvalues, n, p))
     threshold = noise * detection_threshold(n, p, TRACY_WIDOM_90)

@@ -7,6 +7,7 @@ from pss._input.scatter import Source
 from pss._linalg.solvers import Selection
 from pss._paper.bema0 import FEWEST_EIGENVALUES, bema0
 from pss._paper.plug_in import plug_in
+from pss._steps.bulk_matching import matched_noise
 from pss._steps.known import Known
 from pss._steps.method import Method
 from pss._steps.noise_law import NoiseLaw
@@ -18,8 +19,10 @@ from pss._steps.spectrum import Spectrum, no_spikes, reduce
 def spectrum_of(source: Source, known: Known, options: Options) -> Spectrum:
     """Reduce a data set, with its spikes counted by BEMA0."""
 
-    def rule(eigenvalues: Array, _: NoiseLaw, rank: Array | None, noise: Array | None) -> Selection:
-        return bema0(eigenvalues, source.n - options.center, source.p, rank, noise)
+    def rule(eigenvalues: Array, law: NoiseLaw, rank: Array | None, noise: Array | None) -> Selection:
+        if source.row_scale is None:
+            return bema0(eigenvalues, source.n - options.center, source.p, rank, noise)
+        return bema0(eigenvalues, law.n, law.p, rank, matched_noise(eigenvalues, law, 0.0) if noise is None else noise)
 
     return reduce(source, known, options, rule)
 
@@ -34,6 +37,7 @@ def _estimate(
 PAPER = Method(
     reduce=spectrum_of,
     estimate=_estimate,
+    spectrum=lambda reduced: reduced,
     revision=1,
     fewest_eigenvalues=FEWEST_EIGENVALUES,
     unused={"groups": "has no folds"},

@@ -10,8 +10,8 @@ from pss._result.covariance import Covariance
 @pytree
 @dataclass(frozen=True, eq=False)
 class AnomalyModel:
-    """A covariance that takes no direction from a background, and the scores of rows that it had not seen."""
+    """A covariance of each data set that takes no direction from another, and the scores of rows left out."""
 
-    covariance: Covariance
+    covariances: tuple[Covariance, ...]  # the target's, then each background's
     scores: Array  # (..., m)
     weights: Array  # (..., m): at most 1, and 0 for padding

@@ -1,23 +1,26 @@
 """A covariance matrix held as a diagonal plus a low-rank part."""
 
 import math
+import sys
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from pss._backend.arrays import Array, is_array, namespace, unboxed
+from pss._backend.arrays import Array, is_array, namespace, on_device_of, unboxed
 from pss._backend.constants import identity
 from pss._backend.memory import require_memory
 from pss._backend.precision import full_precision
 from pss._backend.random import Streams
 from pss._backend.tracing import STATIC, pytree
-from pss._input.containers import is_instance, is_sparse
-from pss._input.labels import Labels
+from pss._input.containers import is_instance, unwrap
+from pss._input.labels import Labels, matching_order
 from pss._input.numbers import whole_number
 from pss._input.points import like_input, map_rows, read_points
 from pss._input.rows import Rows
-from pss._linalg.factored import squared_distance, stretch, whiten_rows
+from pss._linalg.conditional import conditioned
+from pss._linalg.factored import filled_in, squared_distance, stretch, whiten_rows
 from pss._linalg.masks import filled
 
 
@@ -28,7 +31,8 @@ class Covariance:
 
     Every method but `dense` and `precision` takes O(p k) time and memory for each vector. Methods that
     take samples subtract `mean` first, so pass them raw rows. They are differentiable in their argument.
-    Instances come from `pss.fit`.
+    Instances come from `pss.fit`. After ``missing="estimate"``, a sample may have NaN for a gap: its distance
+    and density are those of its observed entries.
 
     Attributes
     ----------
@@ -63,7 +67,13 @@ class Covariance:
         return f"Covariance(shape={self.shape}, rank={self.basis.shape[-1]}, dtype={self.basis.dtype})"
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
-        raise TypeError("A Covariance is held in factored form. Call .dense() for the p x p matrix.")
+        """Refuse, but for pandas' ``w @ covariance``, which never defers to `__rmatmul__` and drops w's names."""
+        caller = sys._getframe(1)
+        left = caller.f_locals.get("self") if caller.f_code.co_name == "dot" else None
+        if not is_instance(left, "pandas", "Series", "DataFrame") or not isinstance(self.mean, np.ndarray):
+            raise TypeError("A Covariance is held in factored form. Call .dense() for the p x p matrix.")
+        order = matching_order(unwrap(left, "x").labels, self._labels, "the fit", "x")
+        return self.dense() if order is None else self.dense()[np.ix_(order, order)]
 
     def __matmul__(self, b: Any) -> Array:
         """Multiply a vector, (p,), or columns, (..., p, k)."""
@@ -94,7 +104,8 @@ class Covariance:
         array, shape (...)
         """
         xp = namespace(self.noise)
-        return self.shape[-1] * xp.mean(xp.log(self.noise), axis=-1) + xp.sum(xp.log1p(self.excess), axis=-1)
+        with on_device_of(self.noise):
+            return self.shape[-1] * xp.mean(xp.log(self.noise), axis=-1) + xp.sum(xp.log1p(self.excess), axis=-1)
 
     def diagonal(self) -> Array:
         """Variance of each feature.
@@ -103,7 +114,8 @@ class Covariance:
         -------
         array, shape (..., p)
         """
-        return self.noise * (1 + namespace(self.noise).sum(self.basis**2 * self.excess[..., None, :], axis=-1))
+        with on_device_of(self.noise):
+            return self.noise * (1 + namespace(self.noise).sum(self.basis**2 * self.excess[..., None, :], axis=-1))
 
     def mahalanobis(self, x: Any) -> Array:
         """Squared Mahalanobis distance from `mean`, as in scikit-learn.
@@ -117,7 +129,7 @@ class Covariance:
         array, shape (...) or (..., n)
         """
         rows, single = read_points(x, "x", self.mean, self._labels)
-        distances = map_rows(lambda block: squared_distance(block, *parts_of(self))[..., None], rows)
+        distances = map_filled(lambda block: squared_distance(block, *parts_of(self))[..., None], rows, self)
         return unboxed(like_input(distances, rows, single, None)[..., 0])
 
     def log_prob(self, x: Any) -> Array:
@@ -131,9 +143,14 @@ class Covariance:
         -------
         array, shape (...) or (..., n)
         """
-        distances = self.mahalanobis(x)
-        normaliser = self.logdet() + self.shape[-1] * math.log(2 * math.pi)
-        return -(distances + (normaliser[..., None] if distances.ndim > normaliser.ndim else normaliser)) / 2
+        rows, single = read_points(x, "x", self.mean, self._labels)
+
+        def density(block: Array) -> Array:
+            block, observed, change = conditioned(block, *parts_of(self)) if self._scores_gaps else (block, rows.p, 0.0)
+            normaliser = self.logdet()[..., None] + (change + observed * math.log(2 * math.pi))
+            return -(squared_distance(block, *parts_of(self)) + normaliser)[..., None] / 2
+
+        return unboxed(like_input(map_rows(density, rows, gap_work(self)), rows, single, None)[..., 0])
 
     def whiten(self, x: Any) -> Array:
         """Centre samples and map them to unit covariance, staying in the features' own axes.
@@ -147,7 +164,7 @@ class Covariance:
         array or frame, shape (..., p) or (..., n, p)
         """
         rows, single = read_points(x, "x", self.mean, self._labels)
-        white = map_rows(lambda block: whiten_rows(block, *parts_of(self)), rows)
+        white = map_filled(lambda block: whiten_rows(block, *parts_of(self)), rows, self)
         return like_input(white, rows, single, _columns(rows))
 
     def sample(self, n: int, *, seed: int = 0) -> Array:
@@ -183,7 +200,7 @@ class Covariance:
         xp = namespace(self.mean)
         with full_precision(self.mean):
             weights = times_power(self, filled(1.0, (1, self.shape[-1]), self.mean), -1)[..., 0, :]
-        weights = weights / xp.sum(weights, axis=-1, keepdims=True)
+            weights = weights / xp.sum(weights, axis=-1, keepdims=True)
         named = self._labels is not None and isinstance(weights, np.ndarray) and weights.ndim == 1
         return self._labels.series(weights, "weight") if self._labels and named else weights
 
@@ -228,7 +245,7 @@ class Covariance:
             raise ValueError(f"b has shape {shape}, but must be ({self.shape[-1]},) or (..., {self.shape[-1]}, k).")
         if len(shape) == 1:
             return self._times_rows(b, "b", power)
-        if is_instance(b, "pandas", "DataFrame") or is_sparse(b):
+        if is_instance(b, "pandas", "DataFrame") or is_instance(b, "scipy.sparse", "spmatrix", "sparray"):
             return self._times_rows(b.T, "b", power).T
         flipped = b.mT if is_array(b) else np.asarray(b).mT.tolist()
         return self._times_rows(flipped, "b", power).mT
@@ -254,6 +271,17 @@ def times_power(covariance: Covariance, rows: Array, power: int) -> Array:
     """Multiply rows, (..., n, p), by the matrix or its inverse."""
     root = (covariance.noise ** (power / 2))[..., None, :]
     return stretch(rows * root, covariance.basis, covariance.excess, power) * root
+
+
+def gap_work(covariance: Covariance) -> int:
+    """Return the `gaps` of `map_rows` for a function that conditions on this covariance."""
+    return math.prod(covariance.shape[:-2]) * (1 + covariance.basis.shape[-1]) if covariance._scores_gaps else 0
+
+
+def map_filled(function: Callable[[Array], Array], rows: Rows, covariance: Covariance) -> Array:
+    """Apply a function to rows whose gaps, where those are allowed, hold their conditional means."""
+    gaps = gap_work(covariance)
+    return map_rows(lambda block: function(filled_in(block, parts_of(covariance), bool(gaps))), rows, gaps)
 
 
 def labels_of(covariance: Covariance) -> Labels | None:

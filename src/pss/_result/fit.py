@@ -8,7 +8,7 @@ import numpy as np
 
 from pss._backend.arrays import Array, has_values, namespace, to_numpy, unboxed
 from pss._backend.precision import full_precision
-from pss._backend.tracing import STATIC, map_arrays, pytree
+from pss._backend.tracing import STATIC, first_columns, map_arrays, pytree
 from pss._input.labels import Labels
 from pss._input.numbers import batch_index, one_of, whole_number
 from pss._input.points import like_input, map_rows, read_points
@@ -17,7 +17,7 @@ from pss._linalg.small import column_squares
 from pss._result import summary
 from pss._result.anomaly import AnomalyModel
 from pss._result.contrast import contrast_basis
-from pss._result.covariance import Covariance, labels_of, parts_of, reading
+from pss._result.covariance import Covariance, gap_work, labels_of, map_filled, parts_of, reading
 from pss._result.members import each, map_covariances, without_padding
 from pss._result.messages import Notice, notices
 from pss._result.status import FAILED
@@ -180,7 +180,8 @@ class Fit:
         """
         basis, mean = basis_of(self, onto, components), self.covariance.mean
         rows, single = read_points(x, "x", mean, labels_of(self.covariance))
-        return like_input(map_rows(lambda block: scores(block, mean, basis), rows), rows, single, _names(onto, basis))
+        values = map_filled(lambda block: scores(block, mean, basis), rows, self.covariance)
+        return like_input(values, rows, single, _names(onto, basis))
 
     def loadings(self, onto: str = "distinct", components: int | None = None) -> Any:
         """The directions that `transform` projects on.
@@ -262,14 +263,15 @@ class Fit:
 
     def _scored(self, x: Any, what: str) -> Array:
         model = anomaly_of(self, what)
-        models = [parts_of(covariance) for covariance in (model.covariance, *each(self.background_covariance))]
+        models = [parts_of(covariance) for covariance in model.covariances]
+        gaps = max(map(gap_work, model.covariances))
 
         def score(block: Array) -> Array:
-            values = anomaly_scores(block, models)
+            values = anomaly_scores(block, models, bool(gaps))
             return (conformal_p_value(values, model.scores, model.weights) if what == "p_value" else values)[..., None]
 
         rows, single = read_points(x, "x", self.covariance.mean, labels_of(self.covariance))
-        return unboxed(like_input(map_rows(score, rows), rows, single, None)[..., 0])
+        return unboxed(like_input(map_rows(score, rows, gaps), rows, single, None)[..., 0])
 
 
 def unpadded(fit: Fit) -> tuple[Fit, int, int]:
@@ -278,8 +280,20 @@ def unpadded(fit: Fit) -> tuple[Fit, int, int]:
     fit, (status, cautions, *sizes) = without_padding(fit, fit._anomaly, [fit.status, fit._cautions, *sizes])
     if sizes:
         n_background = tuple(sizes[1:]) if isinstance(fit.n_background, tuple) else sum(sizes[1:])
-        fit = replace(fit, n_target=sizes[0], n_background=n_background)
+        spectra = [fit.target_eigenvalues, *each(fit.background_eigenvalues)]
+        own, *others = (first_columns(x, max(1, n - fit.center)) for x, n in zip(spectra, sizes, strict=True))
+        theirs = tuple(others) if isinstance(fit.n_background, tuple) else next(iter(others), None)
+        fit = replace(
+            fit, n_target=sizes[0], n_background=n_background, target_eigenvalues=own, background_eigenvalues=theirs
+        )
     return fit, status, cautions
+
+
+def present_bits(fit: Fit) -> tuple[int, int]:
+    """Return the status bits, and the caution bits, that any member of a batch has."""
+    both = to_numpy(namespace(fit.status).stack([fit.status, fit._cautions])).reshape(2, -1)
+    status, cautions = np.bitwise_or.reduce(both, axis=1).tolist()
+    return status, cautions
 
 
 def reading_as(fit: Fit, labels: Labels | None, gaps: bool) -> Fit:

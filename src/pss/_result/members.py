@@ -32,13 +32,13 @@ def map_covariances(
         "background_covariance": _like(
             fit.background_covariance, [function(c) for c in each(fit.background_covariance)]
         ),
-        "_anomaly": anomaly and replace(anomaly, covariance=function(anomaly.covariance)),
+        "_anomaly": anomaly and replace(anomaly, covariances=tuple(map(function, anomaly.covariances))),
     }
 
 
 def without_padding(fit: "Fit", anomaly: AnomalyModel | None, others: list[Array]) -> tuple["Fit", list[int]]:
     """Cut a single fit's members to their ranks. Also read the `others`, in the same wait for the device."""
-    covariances = [fit.covariance, *each(fit.background_covariance), *([anomaly.covariance] if anomaly else [])]
+    covariances = [fit.covariance, *each(fit.background_covariance), *(anomaly.covariances if anomaly else ())]
     counts = [fit.target_rank, fit.shared_rank, *each(fit.background_rank), *fit.shared_ranks]
     read = iter(read_counts([*counts, *_widths([covariance.excess for covariance in covariances]), *others]))
     rank, shared = next(read), next(read)

@@ -1,12 +1,12 @@
 """Status and caution bits in words, for summaries and warnings."""
 
-import warnings
 from collections.abc import Iterable
 from typing import Any, Self
 
 import numpy as np
 
 from pss._backend.arrays import to_numpy
+from pss._input.suspicions import warn
 from pss._result.status import BACKGROUND_SHIFT, GRAVE, Caution, Status
 
 
@@ -48,7 +48,18 @@ _EITHER_SIDE: dict[type, dict[int, str]] = {
         Caution.TARGET_COARSE_FLOATS: (
             "The {side}'s largest spike is so far above its noise that rounding blurs the weak ones. Use float64."
         ),
-        Caution.TARGET_FELL_BACK: "The iterative solver could not vouch for the {side}, so the exact one was used.",
+        Caution.TARGET_FELL_BACK: (
+            "The iterative solver could not vouch for the {side}. Dense data went to the exact solver; for sparse "
+            "data the weakest spikes are approximate."
+        ),
+        Caution.TARGET_WILD_ROW: (
+            "Row {row} of the {side}, counting from 0, dwarfs the others and dominates the estimate. Check its units, "
+            "or leave it out."
+        ),
+        Caution.TARGET_FAINT_FEATURES: (
+            "A column of the {side} varies far less than the noise level that the paper's method gives to all, so "
+            "its variance is overstated. Drop or rescale it, or use method='adaptive'."
+        ),
     },
 }
 _WHOLE_FIT: dict[type, dict[int, str]] = {
@@ -102,14 +113,14 @@ def notices(status: np.ndarray, cautions: np.ndarray, wild_rows: np.ndarray | No
     return tuple(found)
 
 
-def warn_of(found: Iterable[Notice], stacklevel: int) -> None:
-    """Raise a warning for each grave sign. The level counts from the caller, as in `warnings.warn`."""
+def warn_of(found: Iterable[Notice]) -> None:
+    """Raise a warning for each grave sign."""
     for notice in found:
         if notice.grave:
-            warnings.warn(notice.message, FitWarning, stacklevel=stacklevel + 1)
+            warn(notice.message, FitWarning)
 
 
-def warn_of_status(status: Any, stacklevel: int) -> None:
+def warn_of_status(status: Any) -> None:
     """Raise a warning for each status bit that is set."""
     bits = to_numpy(status)
-    warn_of(notices(bits, 0 * bits), stacklevel + 1)
+    warn_of(notices(bits, 0 * bits))

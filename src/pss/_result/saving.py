@@ -22,7 +22,7 @@ from pss._result.layout import misfit
 _KIND, _VERSION = "pss fit", 2
 _RECORDS: dict[str, tuple[type, tuple[str, ...]]] = {
     "covariance": (Covariance, ("noise", "basis", "excess", "mean")),
-    "anomaly": (AnomalyModel, ("covariance", "scores", "weights")),
+    "anomaly": (AnomalyModel, ("covariances", "scores", "weights")),
 }
 
 

@@ -51,9 +51,17 @@ class Caution(IntFlag):
     SHARED_ROWS = 2048
     NEARLY_SHARED = 4096
     NO_FLOOR = 8192
+    TARGET_WILD_ROW = 1 << 14
+    TARGET_FAINT_FEATURES = 1 << 15
+    BACKGROUND_WILD_ROW = 1 << 18
+    BACKGROUND_FAINT_FEATURES = 1 << 19
 
 
-GRAVE = int(Caution.TARGET_WEAK_SPIKES | Caution.BACKGROUND_WEAK_SPIKES)
+_GRAVE_FOR_ONE = int(
+    Caution.TARGET_WEAK_SPIKES | Caution.TARGET_DEAD_FEATURES | Caution.TARGET_WILD_ROW | Caution.TARGET_FAINT_FEATURES
+)
+GRAVE = _GRAVE_FOR_ONE | _GRAVE_FOR_ONE << BACKGROUND_SHIFT
+"""The cautions that mean the answer is probably wrong."""
 
 
 def flag(condition: Array, bit: IntFlag) -> Array:

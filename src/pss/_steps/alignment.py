@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from pss._backend.arrays import Array, namespace
+from pss._backend.pointwise import pointwise
 from pss._linalg.masks import as_type, count, keep_columns
 from pss._linalg.small import padded_svd
 from pss._steps.spikes import Spikes
@@ -31,5 +32,10 @@ def align(overlap: Array, x: Spikes, y: Spikes) -> Alignment:
 
 def lie_close(alignment: Alignment, x: Spikes, y: Spikes, p: Array) -> Array:
     """Tell whether the first cosine is large, and well beyond chance."""
-    chance = _CLEAR_OF_CHANCE * chance_cosine(as_type(count(x.detected), p), as_type(count(y.detected), p), p)
-    return alignment.cosines[..., 0] > namespace(p).maximum(chance, _LARGE_COSINE)
+    return _large(alignment.cosines[..., 0], count(x.detected), count(y.detected), p)
+
+
+@pointwise
+def _large(cosine: Array, rank_x: Array, rank_y: Array, p: Array) -> Array:
+    chance = _CLEAR_OF_CHANCE * chance_cosine(as_type(rank_x, p), as_type(rank_y, p), p)
+    return cosine > namespace(p).maximum(chance, _LARGE_COSINE)

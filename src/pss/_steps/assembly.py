@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from pss._backend.arrays import Array, epsilon, namespace
 from pss._backend.constants import identity, positions
+from pss._backend.pointwise import pointwise
 from pss._backend.tracing import fused
 from pss._linalg.masks import first, gather, join, keep_columns
 from pss._linalg.small import fix_signs, inverse_root, padded_eigh, polish
@@ -37,9 +38,8 @@ def split(shared: Array, shared_rank: Array, gram: Array, offset: int, strengths
     xp = namespace(gram)
     width, pairs = strengths.shape[-1], shared.shape[-1]
     live = first(rank, width)
-    # A given rank may reach under the noise level. A trace of strength keeps such a direction defined.
-    strengths = xp.where(live, xp.maximum(strengths, epsilon(gram) ** 0.6), 0.0)
-    factor = identity(gram.shape[-1], gram)[:, offset : offset + width] * xp.sqrt(strengths)[..., None, :]
+    slots = identity(gram.shape[-1], gram)[:, offset : offset + width]
+    factor = _factor(slots, strengths[..., None, :], live[..., None, :])
     inside = shared.mT @ gram @ factor
     shared_strengths, rotation = padded_eigh(inside @ inside.mT, first(shared_rank, pairs))
     outside = factor - shared @ inside
@@ -48,11 +48,22 @@ def split(shared: Array, shared_rank: Array, gram: Array, offset: int, strengths
     distinct = outside @ (mixing * inverse_root(distinct_strengths, kept)[..., None, :])
     columns = polish(join([shared @ rotation, distinct]), gram)
 
-    place, count = positions(width, gram), shared_rank[..., None]
-    source = xp.where(place < count, place, place - count + pairs)
+    source = _source(positions(width, gram), shared_rank[..., None], pairs)
     merged = gather(join([shared_strengths, distinct_strengths], core=1), source)
     both = keep_columns(gather(columns, source[..., None, :]), live)
     return Split(columns[..., :pairs], columns[..., pairs:], both, xp.where(live, merged, 0.0))
+
+
+@pointwise
+def _factor(slots: Array, strengths: Array, live: Array) -> Array:
+    # A given rank may reach under the noise level. A trace of strength keeps such a direction defined.
+    xp = namespace(slots)
+    return slots * xp.sqrt(xp.where(live, xp.maximum(strengths, epsilon(slots) ** 0.6), 0.0))
+
+
+@pointwise
+def _source(place: Array, shared_rank: Array, pairs: int) -> Array:
+    return namespace(place).where(place < shared_rank, place, place - shared_rank + pairs)
 
 
 @fused

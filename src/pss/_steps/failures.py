@@ -2,14 +2,31 @@
 
 from typing import NoReturn
 
+from pss._backend.arrays import epsilon, has_values, namespace, smallest
+from pss._backend.precision import full_precision
 from pss._input.checks import refuse_non_finite
 from pss._input.rows import Rows
 from pss._input.scatter import Source
-from pss._result.status import Status
+from pss._result.status import FAILED, Status
 from pss._steps.known import Known
+from pss._steps.options import Options
+from pss._steps.spectrum import Spectrum
 
 
-def refuse_unusable(status: int, source: Source) -> NoReturn:
+def refuse_if_failed(spectrum: Spectrum, source: Source, known: Known, options: Options) -> None:
+    """Raise if a data set that is no batch has failed. This waits for its device."""
+    if source.batch or not has_values(spectrum.status) or not int(spectrum.status) & FAILED:
+        return
+    with full_precision(source.like):
+        if int(spectrum.status) & Status.TARGET_NOT_FINITE:
+            _refuse_unusable(Status.TARGET_NOT_FINITE, source)
+        variance = float(namespace(source.like).mean(source.centred(options.center).column_squares())) / source.n
+    if variance < smallest(source.like) / epsilon(source.like):
+        _refuse_unusable(Status.TARGET_NO_NOISE, source)
+    _refuse_noiseless(source, known)
+
+
+def _refuse_unusable(status: int, source: Source) -> NoReturn:
     """Raise for data that are not finite, or do not vary."""
     dtype = source.like.dtype
     if status & Status.TARGET_NOT_FINITE:
@@ -22,7 +39,7 @@ def refuse_unusable(status: int, source: Source) -> NoReturn:
     )
 
 
-def refuse_noiseless(source: Source, known: Known) -> NoReturn:
+def _refuse_noiseless(source: Source, known: Known) -> NoReturn:
     """Raise for data whose spectrum is zero where a spike or the noise should be."""
     if known.noise is not None:
         raise ValueError(f"ranks for {source.name} is {known.rank}, more than the data span. Choose a lower rank.")

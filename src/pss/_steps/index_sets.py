@@ -3,7 +3,9 @@
 from typing import NamedTuple
 
 from pss._backend.arrays import Array, namespace
-from pss._linalg.masks import as_type, first, order_of, pick
+from pss._backend.constants import positions
+from pss._backend.pointwise import pointwise
+from pss._linalg.masks import as_type, order_of, pick
 from pss._steps.alignment import Alignment
 from pss._steps.spikes import Spikes
 
@@ -23,10 +25,14 @@ def index_sets(vectors: Array, alignment: Alignment, spikes: Spikes, ranks: Arra
     P_X + P_Y has the eigenvectors (z + w) / sqrt(2 + 2 s), so a spike's squared projection on each is its
     squared entry in `vectors`, the left or right singular vectors, times (1 + s) / 2.
     """
-    xp = namespace(vectors)
-    projections = vectors**2 * (1 + alignment.cosines[..., None, :])
-    scores = as_type(first(ranks, vectors.shape[-1]), vectors) @ projections.mT
-    return order_of(xp.where(spikes.detected[..., None, :], scores, -1.0)) < ranks[..., None]
+    counted = _within(positions(vectors.shape[-1], ranks), ranks[..., None], alignment.cosines[..., None, :])
+    scores = counted @ (vectors * vectors).mT
+    return order_of(namespace(vectors).where(spikes.detected[..., None, :], scores, -1.0)) < ranks[..., None]
+
+
+@pointwise
+def _within(pairs: Array, rank: Array, cosines: Array) -> Array:
+    return as_type(pairs < rank, cosines) * (1 + cosines)
 
 
 def given_rank(rank: int, alignment: Alignment, cutoffs: Array) -> SharedRank:

@@ -51,10 +51,15 @@ def _entries(value: Any, name: str, sets: int) -> list[Any]:
     return list(value)
 
 
+def fewest_rows(noise: Any, options: Options, fewest_eigenvalues: int) -> int:
+    """Return how many rows a data set needs; with its `noise` level given, they need not show that."""
+    return (fewest_eigenvalues if noise is None else 1) + options.center
+
+
 def check_known(known: Known, source: Source, options: Options, fewest_eigenvalues: int) -> Known:
     """Refuse a data set that is too small, and a rank or noise level that it cannot have."""
     eigenvalues = min(source.n - options.center, source.p)
-    needed = fewest_eigenvalues if known.noise is None else 1
+    needed = fewest_rows(known.noise, options, fewest_eigenvalues) - options.center
     if eigenvalues < needed:
         raise ValueError(
             f"{source.name} has {source.n} rows and {source.p} columns, too few to estimate the noise level. "

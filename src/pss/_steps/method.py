@@ -10,6 +10,7 @@ from pss._input.scatter import Source
 from pss._steps.known import Known
 from pss._steps.options import Options
 from pss._steps.outcome import Outcome
+from pss._steps.spectrum import Spectrum
 
 
 @dataclass(frozen=True)
@@ -18,6 +19,7 @@ class Method:
 
     reduce: Callable[[Source, Known, Options], Any]
     estimate: Callable[[Source, Known, list[Any], Options, np.ndarray | None], Outcome]
+    spectrum: Callable[[Any], Spectrum]  # of what `reduce` returns
     revision: int  # raised when its results change, so that a checkpoint never mixes two
     fewest_eigenvalues: int  # that a data set needs for its noise level to be estimated
     unused: Mapping[str, str]  # the options that it refuses, each with the reason

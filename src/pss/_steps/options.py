@@ -26,6 +26,7 @@ class Keywords:
     max_rank: int | None = None
     solver: str = "auto"
     seed: int = 0
+    missing: str = "refuse"
 
 
 KEYWORDS = tuple(field.name for field in fields(Keywords))
@@ -42,6 +43,7 @@ class Options(Keywords):
         self.center = switch(self.center, "center")
         self.spikes = one_of(self.spikes, "spikes", ("sample", "debiased"))
         self.solver = one_of(self.solver, "solver", ("auto", "exact", "iterative"))
+        self.missing = one_of(self.missing, "missing", ("refuse", "estimate"))
         self.seed = whole_number(self.seed, "seed")
         if isinstance(self.margin, str):
             one_of(self.margin, "margin", ("root_n", "bootstrap"))

@@ -1,15 +1,15 @@
 """What either method hands over, and how it becomes a `Fit`."""
 
-from dataclasses import replace
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from pss._backend.arrays import Array, namespace, unboxed
 from pss._backend.tracing import fused
-from pss._linalg.masks import filled
+from pss._linalg.masks import count, filled, join
 from pss._result.anomaly import AnomalyModel
 from pss._result.covariance import Covariance
 from pss._result.fit import Fit
-from pss._result.status import BACKGROUND_SHIFT, FAILED, Status, flag
+from pss._result.status import BACKGROUND_SHIFT, FAILED, Caution, Status, flag
 from pss._steps.assembly import Split, lift_basis
 from pss._steps.options import Options
 from pss._steps.pooling import Pooled
@@ -41,10 +41,12 @@ class Outcome(NamedTuple):
 
 
 @fused
-def build_fit(outcome: Outcome, options: Options, sizes: tuple[int, ...], several: bool = False) -> Fit:
+def build_fit(
+    outcome: Outcome, options: Options, sizes: tuple[int, ...], several: bool = False, scales: Sequence[Array] = ()
+) -> Fit:
     """Lift the bases and arrange the members, still padded. `sizes` has the rows of each data set that was given.
 
-    With `several`, the backgrounds' members are tuples.
+    With `several`, the backgrounds' members are tuples. `scales` has the roots of each data set's weights, if any.
     """
     spectra, plan = outcome.spectra, outcome.plan
     xp, batch = namespace(plan.shared_rank), tuple(plan.shared_rank.shape)
@@ -90,11 +92,23 @@ def build_fit(outcome: Outcome, options: Options, sizes: tuple[int, ...], severa
             "n_background": sizes[i] if i < len(sizes) else 0,
         }
 
+    def side_by_side(counts: list[Array]) -> Array:
+        return join([xp.broadcast_to(x[..., None], (*batch, 1)) for x in counts], core=1)
+
+    rows = None
+    if any(scale is not None for scale in scales):
+        given = zip(sizes, scales, strict=True)
+        rows = side_by_side(
+            [filled(n, (), status) if scale is None else count(scale[..., 0] > 0) for n, scale in given]
+        )
+    longest = [status * 0 if s.longest_row is None else s.longest_row for s in spectra]
+    for spectrum, row in zip(spectra[2:], longest[2:], strict=True):
+        longest[1] = xp.where((spectrum.cautions & int(Caution.TARGET_WILD_ROW)) != 0, row, longest[1])
     target, anomaly = side(0, plan.target_shared), outcome.anomaly
     each = [background(i, pooled) for i, pooled in enumerate(plan.pooled, start=1)]
     if anomaly is not None:
         scores, weights = over_batch(anomaly.scores, 1), over_batch(anomaly.weights, 1)
-        anomaly = replace(anomaly, covariance=finished(anomaly.covariance), scores=scores, weights=weights)
+        anomaly = AnomalyModel(tuple(map(finished, anomaly.covariances)), scores, weights)
     return Fit(
         covariance=target.pop("covariance"),
         distinct_basis=target.pop("distinct_basis"),
@@ -112,5 +126,7 @@ def build_fit(outcome: Outcome, options: Options, sizes: tuple[int, ...], severa
         n_target=sizes[0],
         _cautions=over_batch(cautions),
         _anomaly=anomaly,
+        _wild_rows=side_by_side(longest[:2]),
+        _sizes=rows,
         _gain=over_batch(outcome.gain, 1),
     )

@@ -1,29 +1,27 @@
 """Reduce a data set to its eigenvalues and leading eigenvectors: the first of two steps that depend on p."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from pss._backend.arrays import Array, epsilon, has_values, namespace, read_counts
+from pss._backend.arrays import Array, epsilon, has_values, namespace
+from pss._backend.pointwise import pointwise
 from pss._backend.tracing import fused, padded_width
 from pss._input.rows import Rows
 from pss._input.scatter import Source
-from pss._linalg.masks import as_count, count, filled, first, keep_columns, pick
-from pss._linalg.solvers import LARGEST_EXACT, Eigenpairs, Problem, Selection, select_from, solve
-from pss._result.status import FAILED, Caution, Status, flag
+from pss._linalg.masks import as_count, filled, first, keep_columns, pick
+from pss._linalg.matrix_free import solve_matrix_free
+from pss._linalg.solvers import LARGEST_EXACT, Eigenpairs, Problem, select_from, solve
+from pss._result.status import Caution, Status, flag
 from pss._steps.eigenvectors import lift_eigenvectors
-from pss._steps.failures import refuse_noiseless, refuse_unusable
-from pss._steps.gram import Gram, gram_of
+from pss._steps.gram import Gram, gram_of, gram_operator
 from pss._steps.known import Known
-from pss._steps.noise_law import NoiseLaw, noise_law
+from pss._steps.noise_law import NoiseLaw, Rule, noise_law, select
 from pss._steps.options import Options
+from pss._steps.warning_signs import feature_cautions, wild_row
 from pss._theory.spikes import bulk_edge
 
-_CONSTANT_SHARE = 0.02
-
-Rule = Callable[[Array, NoiseLaw, Array | None, Array | None], Selection]
-"""A method's way from eigenvalues, and perhaps a given rank and noise level, to its spikes."""
+_SMALLEST_MATRIX_FREE = 400
 
 
 class Spectrum(NamedTuple):
@@ -39,6 +37,7 @@ class Spectrum(NamedTuple):
     cautions: Array
     n: Array  # the degrees of freedom
     p: Array  # the features that count in the aspect ratio
+    longest_row: Array | None = None  # the one that a caution about a wild row means
 
 
 def reduce(
@@ -54,46 +53,60 @@ def reduce(
     A `law` comes from a caller that has set constant features aside, and `solved` from one that has already
     found the Gram matrix with all its eigenvalues and eigenvectors.
     """
-    xp, like, size = namespace(source.like), source.like, min(source.n - options.center, source.p)
-    if isinstance(source, Rows) and options.center and source.mean is None:
-        source = source.near_origin(may_read=not options.fixed_width)
-    gram = gram_of(source, options) if solved is None else solved[0]
+    xp, size = namespace(source.like), min(source.n - options.center, source.p)
+    iterative = options.solver == "iterative" or (options.solver == "auto" and size > LARGEST_EXACT)
+    matrix_free = iterative and source.sparse and not source.batch and size >= _SMALLEST_MATRIX_FREE and solved is None
+    if isinstance(source, Rows) and source.mean is None:
+        if matrix_free or source.row_scale is not None:
+            source = source.centred(options.center)
+        elif options.center:
+            source = source.near_origin(may_read=not options.fixed_width)
+    if matrix_free and isinstance(source, Rows):
+        gram = gram_operator(source, options)
+    else:
+        gram = gram_of(source, options) if solved is None else solved[0]
     noise_only = noise_law(source, options.center) if law is None else law
     rank, noise = known.beside(gram.unit)
     noise = None if noise is None else noise / gram.unit
-
-    def select(values: Array) -> Selection:
-        return rule(values[..., :size], noise_only, rank, noise)
-
-    def width(ranks: Array) -> int:
-        return _width(ranks, known, options, size, gram.status, source.name)
-
-    problem = Problem(gram.matrix, select, width, rank is None, noise is None)
-    iterative = options.solver == "iterative" or (options.solver == "auto" and size > LARGEST_EXACT)
-    if solved is None:
+    problem = Problem(
+        gram.matrix,
+        lambda values: select(rule, values[..., :size], noise_only, rank, noise),
+        lambda ranks: _width(ranks, known, options, size, gram.status, source.name),
+        rank is None,
+        noise is None,
+    )
+    if matrix_free:
+        pairs = solve_matrix_free(problem, options.seed, source.name)
+    elif solved is None:
         pairs = solve(problem, iterative, options.seed)
     else:
         pairs = select_from((solved[1], lambda k: solved[2][..., :k]), problem)
     spectrum = _judge(pairs, gram._replace(matrix=None), size, noise_only, noise is None, rank is None)
-    if not source.batch and options.reads(spectrum.status):
-        status, unusable = read_counts([spectrum.status, gram.status])
-        if unusable:
-            refuse_unusable(unusable, source)
-        if status & FAILED:
-            refuse_noiseless(source, known)
+    diagonal = None if matrix_free else xp.linalg.diagonal(gram.matrix)
+    return _in_features(spectrum, source, diagonal, gram.unit, options, white=law is None)
 
-    vectors, mean = spectrum.vectors, spectrum.mean
+
+def _in_features(
+    spectrum: Spectrum, source: Source, diagonal: Array | None, unit: Array, options: Options, white: bool
+) -> Spectrum:
+    """Lift the eigenvectors, and look for warning signs. `diagonal` is the Gram matrix's, if that was formed."""
+    vectors, mean, cautions, longest, lengths = spectrum.vectors, spectrum.mean, spectrum.cautions, None, None
     if isinstance(source, Rows) and source.wide:
-        vectors, mean, constant = lift_eigenvectors(
+        vectors, mean, variances = lift_eigenvectors(
             source, spectrum.eigenvalues, vectors, spectrum.rank, options.center
         )
+        lengths = source.row_squares(None) if diagonal is None else diagonal
     else:
-        constant = count(xp.linalg.diagonal(gram.matrix) <= 100 * epsilon(like))
-    cautions = spectrum.cautions
-    if law is None:
-        cautions = cautions | flag(constant > int(_CONSTANT_SHARE * source.p), Caution.TARGET_DEAD_FEATURES)
-    mean = filled(0.0, (*gram.unit.shape, source.p), like) if mean is None else mean
-    return spectrum._replace(vectors=vectors, mean=mean, cautions=cautions)
+        variances = source.column_squares() / source.n if diagonal is None else diagonal * unit[..., None]
+        if isinstance(source, Rows):
+            lengths = source.row_squares(mean if options.center and source.mean is None else None)
+    if white:
+        cautions = cautions | feature_cautions(variances, spectrum.noise, spectrum.n)
+    if lengths is not None:
+        wild, longest = wild_row(lengths, spectrum.n, options.center)
+        cautions = cautions | wild
+    mean = filled(0.0, (*unit.shape, source.p), unit) if mean is None else mean
+    return spectrum._replace(vectors=vectors, mean=mean, cautions=cautions, longest_row=longest)
 
 
 def no_spikes(p: int, like: Array) -> Spectrum:
@@ -109,7 +122,8 @@ def _width(ranks: Array, known: Known, options: Options, size: int, status: Arra
     if isinstance(known.rank, np.ndarray):
         wanted = int(known.rank.max())
     elif has_values(ranks) and not options.fixed_width:
-        wanted = min(padded_width(int(xp.max(xp.where(status == 0, ranks, 0))), ranks), options.max_rank or size)
+        most = xp.max(xp.where(status == 0, ranks, 0)) if ranks.ndim else ranks
+        wanted = min(padded_width(int(most), ranks), options.max_rank or size)
     elif options.max_rank is not None:
         wanted = options.max_rank
     else:
@@ -128,27 +142,42 @@ def _judge(
     xp, n, p = namespace(law.p), law.n, law.p
     values, width = xp.maximum(pairs.values[..., :size], 0.0), pairs.vectors.shape[-1]
     rank, noise, threshold = pairs.selection
-    rounding = 4 * epsilon(values) * values[..., 0]
-    silent = xp.zeros_like(pairs.fell_back) if estimated_rank else pick(values, rank - 1) <= rounding
+    weakest = values[..., 0] if estimated_rank else pick(values, rank - 1)
+    probes = values[..., 0], pick(values, as_count(0.4 * xp.minimum(p, n))), weakest
+    kept, noise, status, cautions = _verdict(
+        *probes, rank, noise, width, gram.status, pairs.fell_back, n, p, estimated_noise, estimated_rank
+    )
+    vectors, unit = keep_columns(pairs.vectors, first(kept, width)), gram.unit
+    return Spectrum(
+        values * unit[..., None], vectors, kept, noise * unit, threshold * unit, gram.mean, status, cautions, n, p
+    )
+
+
+@pointwise
+def _verdict(
+    largest: Array,
+    middle: Array,
+    weakest: Array,
+    rank: Array,
+    noise: Array,
+    width: int,
+    status: Array,
+    fell_back: Array,
+    n: Array,
+    p: Array,
+    estimated_noise: bool,
+    estimated_rank: bool,
+) -> tuple[Array, ...]:
+    """Return the rank that is kept, the noise level, the status and the cautions."""
+    xp, rounding = namespace(largest), 4 * epsilon(largest) * largest
+    silent = largest < 0 if estimated_rank else weakest <= rounding
     if estimated_noise:
-        silent = silent | (pick(values, as_count(0.4 * xp.minimum(p, n))) <= rounding) | (noise <= 0)
-    status = gram.status | flag(silent & (gram.status == 0), Status.TARGET_NO_NOISE)
+        silent = silent | (middle <= rounding) | (noise <= 0)
+    status = status | flag(silent & (status == 0), Status.TARGET_NO_NOISE)
     good = status == 0
     kept = xp.where(good, xp.minimum(rank, width), 0)
     coarse = rounding > 0.05 * noise * xp.maximum(p / n, 1.0) ** 0.5
-    cautions = flag(pairs.fell_back, Caution.TARGET_FELL_BACK) | flag(good & coarse, Caution.TARGET_COARSE_FLOATS)
+    cautions = flag(fell_back, Caution.TARGET_FELL_BACK) | flag(good & coarse, Caution.TARGET_COARSE_FLOATS)
     if not estimated_rank:
-        weak = (kept > 0) & (pick(values, kept - 1) <= noise * bulk_edge(p / n))
-        cautions = cautions | flag(weak, Caution.TARGET_WEAK_SPIKES)
-    return Spectrum(
-        eigenvalues=values * gram.unit[..., None],
-        vectors=keep_columns(pairs.vectors, first(kept, width)),
-        rank=kept,
-        noise=xp.where(good, noise, 1.0) * gram.unit,
-        threshold=threshold * gram.unit,
-        mean=gram.mean,
-        status=status | flag(good & (rank > width), Status.TARGET_MAX_RANK),
-        cautions=cautions,
-        n=n,
-        p=p,
-    )
+        cautions = cautions | flag((kept > 0) & (weakest <= noise * bulk_edge(p / n)), Caution.TARGET_WEAK_SPIKES)
+    return kept, xp.where(good, noise, 1.0), status | flag(good & (rank > width), Status.TARGET_MAX_RANK), cautions

@@ -61,14 +61,15 @@ def _quantile_series() -> np.ndarray:
 
 def central_quantiles(probability: Array, ratio: Array) -> Array:
     """Return quantiles from 0.2 to 0.9, (..., k), for a `ratio`, (..., 1), from a series: a few calls, and no loop."""
-    xp, orders = namespace(ratio), table(_orders, ratio)
+    orders, middle, half = table(_orders, ratio), (_HIGHEST + _LOWEST) / 2, (_HIGHEST - _LOWEST) / 2
+    at_ratio = table(_quantile_series, ratio) @ _chebyshev(namespace(ratio).sqrt(ratio)[..., None], 0.5, 0.5, orders).mT
+    return (_chebyshev(probability[..., None], middle, half, orders) @ at_ratio)[..., 0]
 
-    def chebyshev(x: Array) -> Array:
-        return xp.cos(xp.acos(xp.minimum(xp.maximum(x, -1.0), 1.0))[..., None] * orders)
 
-    at_ratio = table(_quantile_series, ratio) @ chebyshev(2 * xp.sqrt(ratio) - 1).mT
-    middle, half = (_HIGHEST + _LOWEST) / 2, (_HIGHEST - _LOWEST) / 2
-    return (chebyshev((probability - middle) / half) @ at_ratio)[..., 0]
+@pointwise
+def _chebyshev(x: Array, middle: float, half: float, orders: Array) -> Array:
+    xp = namespace(x)
+    return xp.cos(xp.acos(xp.minimum(xp.maximum((x - middle) / half, -1.0), 1.0)) * orders)
 
 
 def _orders() -> np.ndarray:

@@ -44,7 +44,8 @@ class Fitted(NamedTuple):
 def direct(design: Design, streams: Streams, ranks: Any, noise: Any, options: Options) -> Fitted:
     """Draw data and fit them."""
     target, background, truth = draw_sample(design, streams)
-    return Fitted(design, options, truth, *fit_with(target, background, ranks, noise, options), (target, background))
+    fit, outcome, _ = fit_with(target, background, ranks, noise, options)
+    return Fitted(design, options, truth, fit, outcome, (target, background))
 
 
 def spectral(design: Design, streams: Streams, ranks: Any, noise: Any, options: Options) -> Fitted:

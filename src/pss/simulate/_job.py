@@ -8,6 +8,7 @@ import numpy as np
 
 from pss._backend.arrays import Array, item_bytes, on_cpu, to_numpy
 from pss._backend.devices import prototype
+from pss._backend.memory import require_memory
 from pss._backend.precision import full_precision
 from pss._backend.random import Streams
 from pss._input.numbers import one_of, whole_number
@@ -48,6 +49,15 @@ class Job:
     def replication_bytes(self) -> int:
         """Return roughly the memory that one replication takes."""
         return _engines.entries_for(self.engine, self.design, self.options) * (4 if self.dtype == "float32" else 8)
+
+    def require_room(self, replications: int = 1) -> None:
+        """Refuse a chunk that this process's device cannot hold."""
+        shape = (
+            replications,
+            _engines.entries_for(self.engine, self.design, self.options) // 2,
+        )  # the estimate is generous
+        remedy = "Lower p or chunk_size" + (", or use engine='spectral'." if self.engine == "direct" else ".")
+        require_memory(shape, self.prototype(), f"Simulating p={self.design.p:,}", remedy)
 
     def revisions(self) -> dict[str, int]:
         """Return the revision of each thing that a later release may improve."""
@@ -105,6 +115,7 @@ def run_chunk(job: Job, indices: Sequence[int], width: int | None = None) -> Tab
     spikes = max(len(job.design.target_spikes), len(job.design.background_spikes))
     given = [rank for rank in job.ranks if rank is not None]
     width = width or job.options.max_rank or max(spikes + _engines.SPARE_SPIKES, *given, 1)
+    job.require_room(len(indices))
     like, engine = job.prototype(), _engines.direct if job.engine == "direct" else _engines.spectral
     with full_precision(like):
         streams = Streams(job.seed, indices, like)

@@ -119,5 +119,5 @@ def sweep(
 
 
 def _reported(table: Table) -> Table:
-    warn_of_status(table["status"], stacklevel=3)
+    warn_of_status(table["status"])
     return table

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from pss._backend.memory import require_memory
 from pss._backend.threads import SERIAL_BLAS, blas_threads
 from pss._input.numbers import switch, whole_number
 from pss.simulate._checkpoint import Checkpoint
@@ -16,6 +17,7 @@ from pss.simulate._job import Job, Table, run_chunk, runs_on_cpu, stack_tables
 _CPU_MEMORY, _GPU_MEMORY = 2**27, 2**31
 _LARGEST_THREADED = 2**27
 _FEWEST_CHUNKS = 16
+_ROW_ENTRIES = 100  # the columns, twice over while they are stacked, and the lists of replications
 
 Chunk = tuple[int, list[int]]
 
@@ -38,8 +40,10 @@ def run_jobs(
         raise TypeError(
             f"executor is a {type(executor).__name__}. Pass a concurrent.futures executor or a Dask Client."
         )
+    require_memory((reps * len(jobs), _ROW_ENTRIES), np.empty(0), f"The table of reps={reps:,}", "Run fewer at a time.")
     if executor is None:
-        jobs[0].prototype()
+        for job in jobs:
+            job.require_room()
     threads = _own_threads(jobs) if executor is None else 1
     # Workers need several chunks to share, and a checkpoint several to save.
     fewest = threads if executor is None and checkpoint is None else _FEWEST_CHUNKS

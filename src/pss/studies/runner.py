@@ -1,10 +1,12 @@
 """Run a study, print it beside the paper's figures, and write its table and its figure."""
 
+import codecs
 import csv
 import functools
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from pss._files import written_whole
 from pss.simulate._design import Design
 from pss.simulate._job import Job, Table, make_job
 from pss.simulate._schedule import run_jobs
@@ -34,15 +36,16 @@ def run_study(name: str, settings: Settings, folder: Path) -> str:
     folder.mkdir(parents=True, exist_ok=True)
     results = {case: _measured(study, design, settings) for case, design in study.cases.items()}
 
-    with (folder / f"{name}.csv").open("w", newline="") as file:
-        writer = csv.writer(file)
+    with written_whole(folder / f"{name}.csv") as file:
+        writer = csv.writer(codecs.getwriter("utf-8")(file))
         writer.writerow(["case", *(column.replace(" ", "_") for column in next(iter(results.values())))])
         for case, table in results.items():
             writer.writerows([case, *row] for row in zip(*(column.tolist() for column in table.values()), strict=True))
     figure = Figure(layout="constrained")
     study.figure(figure, study, results)
     figure.suptitle(study.title)
-    figure.savefig(folder / f"{name}.png", dpi=90)
+    with written_whole(folder / f"{name}.png") as file:
+        figure.savefig(file, format="png", dpi=90)
     return f"{_report(study, results, settings)}\nWrote {folder / name}.csv and .png\n"
 
 

@@ -1,0 +1,150 @@
+"""The compressed-row matrices of SciPy, Torch and CuPy behind the few operations that a fit needs."""
+
+import functools
+import itertools
+import sys
+import warnings
+from abc import ABC, abstractmethod
+from contextlib import nullcontext
+from typing import Any, Self
+
+import numpy as np
+
+from pss._backend.arrays import Array, namespace, on_device_of
+from pss._backend.threads import across_cores, blas_threads
+
+_FEWEST_THREADED = 2**22  # multiplications
+
+
+class Compressed(ABC):
+    """Row i has `values[starts[i]:starts[i + 1]]` in those `columns`, each column at most once."""
+
+    def __init__(self, values: Array, columns: Array, starts: Array, shape: tuple[int, int]) -> None:
+        self.values, self.columns, self.starts, self.shape = values, columns, starts, shape
+
+    def with_values(self, values: Array) -> Self:
+        """Return the matrix with other values in the same places."""
+        return type(self)(values, self.columns, self.starts, self.shape)
+
+    @functools.cached_property
+    def transposed(self) -> Self:
+        xp = namespace(self.values)
+        order = xp.argsort(self.columns, stable=True)
+        entries, ends = (xp.arange(size, device=self.values.device) for size in (len(order), self.shape[1] + 1))
+        rows = xp.searchsorted(xp.astype(self.starts, xp.int64), entries, side="right") - 1
+        starts = xp.searchsorted(xp.astype(self.columns, xp.int64)[order], ends)
+        return type(self)(self.values[order], rows[order], starts, (self.shape[1], self.shape[0]))
+
+    @abstractmethod
+    def times(self, matrix: Array) -> Array:
+        """Return X V for a dense V, (p, k), of the same type."""
+
+    def transposed_times(self, matrix: Array) -> Array:
+        """Return X' C for a dense C, (n, k), of the same type."""
+        return self.transposed.times(matrix)
+
+    @abstractmethod
+    def dense(self, rows: Array) -> Array:
+        """Return the rows with these numbers."""
+
+
+class SciPyRows(Compressed):
+    """SciPy multiplies on one core, so strips of rows go to the others."""
+
+    def _strip(self, start: int, stop: int) -> Any:
+        first, last = self.starts[start], self.starts[stop]
+        strip = sys.modules["scipy.sparse"].csr_array((stop - start, self.shape[1]), dtype=self.values.dtype)
+        # The constructor would copy a view.
+        strip.data, strip.indices = self.values[first:last], self.columns[first:last]
+        strip.indptr = self.starts[start : stop + 1] - first
+        return strip
+
+    def _cuts(self, width: int) -> list[tuple[int, int]]:
+        count = blas_threads() if len(self.values) * width > _FEWEST_THREADED else 1
+        inner = np.searchsorted(self.starts, np.linspace(0, len(self.values), count + 1)[1:-1]).tolist()
+        return list(itertools.pairwise([0, *inner, self.shape[0]]))
+
+    @functools.cached_property
+    def transposed(self) -> Self:
+        other = self._strip(0, self.shape[0]).tocsc()
+        return type(self)(other.data, other.indices, other.indptr, (self.shape[1], self.shape[0]))
+
+    def times(self, matrix: Array) -> Array:
+        matrix = np.ascontiguousarray(matrix)
+        return np.concatenate(across_cores(lambda cut: self._strip(*cut) @ matrix, self._cuts(matrix.shape[1])))
+
+    def transposed_times(self, matrix: Array) -> Array:
+        def part(cut: tuple[int, int]) -> Array:
+            strip = self._strip(*cut)
+            flipped = sys.modules["scipy.sparse"].csc_array(strip.shape[::-1], dtype=strip.dtype)
+            flipped.data, flipped.indices, flipped.indptr = strip.data, strip.indices, strip.indptr
+            return flipped @ matrix[slice(*cut)]
+
+        return functools.reduce(np.ndarray.__iadd__, across_cores(part, self._cuts(matrix.shape[1])))
+
+    def dense(self, rows: Array) -> Array:
+        return self._strip(0, self.shape[0])[rows].toarray()
+
+
+class TorchRows(Compressed):
+    def _tensor(self) -> Any:
+        with warnings.catch_warnings(action="ignore"):  # that the layout is in beta
+            parts = self.starts, self.columns, self.values
+            return sys.modules["torch"].sparse_csr_tensor(*parts, self.shape, check_invariants=False)
+
+    def times(self, matrix: Array) -> Array:
+        return self._tensor() @ matrix.contiguous()
+
+    def dense(self, rows: Array) -> Array:
+        torch, starts = sys.modules["torch"], self.starts.long()
+        lengths = starts[rows + 1] - starts[rows]
+        owners = torch.repeat_interleave(lengths)
+        entries = torch.arange(len(owners), device=rows.device) + (starts[rows + 1] - lengths.cumsum(0))[owners]
+        block = self.values.new_zeros(len(rows), self.shape[1])
+        return block.index_put_((owners, self.columns[entries].long()), self.values[entries])
+
+
+class CuPyRows(Compressed):
+    """One thread for each entry of a thin result, which reads the dense factor in order and needs no workspace."""
+
+    def times(self, matrix: Array) -> Array:
+        cupy, width = sys.modules["cupy"], matrix.shape[1]
+        step = "total += values[at] * other[columns[at] * width + i % width];"
+        kernel = _cupy_kernel("times", "raw T other", "T total", "total = 0; const long long row = i / width;", step)
+        result = cupy.empty((self.shape[0], width), matrix.dtype)
+        return kernel(self.values, self.columns, self.starts, width, cupy.ascontiguousarray(matrix), result)
+
+    def dense(self, rows: Array) -> Array:
+        block = sys.modules["cupy"].zeros((len(rows), self.shape[1]), self.values.dtype)
+        kernel = _cupy_kernel("dense", "int64 row", "raw T block", "", "block[i * width + columns[at]] = values[at];")
+        return kernel(self.values, self.columns, self.starts, self.shape[1], rows, block)
+
+
+@functools.cache
+def _cupy_kernel(name: str, given: str, result: str, start: str, step: str) -> Any:
+    return sys.modules["cupy"].ElementwiseKernel(
+        f"raw T values, raw I columns, raw J starts, int64 width, {given}",
+        result,
+        f"{start} for (long long at = starts[row]; at < starts[row + 1]; at++) {step}",
+        f"pss_sparse_{name}",
+    )
+
+
+def compressed(x: Any) -> Compressed | None:
+    """Return a sparse matrix of any library and layout by its rows, or None if `x` is not one. `x` is left alone."""
+    for module, kind in [("scipy.sparse", SciPyRows), ("cupyx.scipy.sparse", CuPyRows)]:
+        if module in sys.modules and sys.modules[module].issparse(x):
+            with on_device_of(x.data) if kind is CuPyRows else nullcontext():
+                flipped = kind is CuPyRows and x.format == "csc"
+                rows = (x.T if flipped else x.reshape(1, -1) if x.ndim == 1 else x).tocsr()
+                if not rows.has_canonical_format:
+                    rows = rows.copy()
+                    rows.sum_duplicates()
+                matrix = kind(rows.data, rows.indices, rows.indptr, rows.shape)
+                return matrix.transposed if flipped else matrix
+    torch = sys.modules.get("torch")
+    if torch is None or not isinstance(x, torch.Tensor) or x.layout == torch.strided or x.ndim != 2:
+        return None
+    with warnings.catch_warnings(action="ignore"):
+        rows = x.detach() if x.layout == torch.sparse_csr else x.detach().to_sparse_coo().coalesce().to_sparse_csr()
+    return TorchRows(rows.values(), rows.col_indices(), rows.crow_indices(), (x.shape[0], x.shape[1]))

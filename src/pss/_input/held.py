@@ -1,0 +1,159 @@
+"""Tables that are not one dense array in memory: sparse, in a file, or spread over a Dask cluster."""
+
+import importlib
+import itertools
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from pss._backend.arrays import Array, empty_like, is_array, namespace, on_device_of, place, working_float
+from pss._backend.constants import positions
+from pss._backend.sparse import Compressed, compressed
+
+OnBlock = Callable[[slice, Array], tuple[Array, ...]]
+
+_ALL = slice(None)
+_ADDED_AT_ONCE = 4
+
+
+class Held(ABC):
+    """A matrix that gives dense blocks, on the backend and device of `like`."""
+
+    ndim = 2
+    shape: tuple[int, int]
+    dtype: Any
+    like: Array
+
+    @abstractmethod
+    def block(self, span: slice, columns: bool) -> Array:
+        """Return consecutive rows, or columns."""
+
+    @abstractmethod
+    def take(self, index: Array) -> Array:
+        """Return the rows with these numbers, (k,)."""
+
+    @abstractmethod
+    def reordered(self, order: list[int]) -> "Held":
+        """Return these columns, in this order."""
+
+
+class Sparse(Held):
+    """A sparse matrix, which is also multiplied without being made dense."""
+
+    def __init__(self, matrix: Compressed) -> None:
+        self.matrix, self.shape, self.dtype = matrix, matrix.shape, matrix.values.dtype
+        self.like = empty_like(matrix.values, working_float(matrix.values))
+        self._converted = {self.dtype: matrix}
+
+    def in_type(self, like: Array) -> Compressed:
+        """Return the matrix in the floating type of `like`."""
+        if like.dtype not in self._converted:
+            values = namespace(like).astype(self.matrix.values, like.dtype)
+            self._converted[like.dtype] = self.matrix.with_values(values)
+        return self._converted[like.dtype]
+
+    def block(self, span: slice, columns: bool) -> Array:
+        index = positions(self.shape[columns], self.like)[span]
+        return self.matrix.transposed.dense(index).mT if columns else self.matrix.dense(index)
+
+    def take(self, index: Array) -> Array:
+        return self.matrix.dense(index)
+
+    def reordered(self, order: list[int]) -> "Sparse":
+        old = self.matrix
+        with on_device_of(self.like):
+            columns = namespace(self.like).astype(place(np.argsort(order), self.like), old.columns.dtype)[old.columns]
+        return Sparse(type(old)(old.values, columns, old.starts, old.shape))
+
+    def product(self, matrix: Array, transposed: bool) -> Array:
+        """Return X V, or X' V, for a V with any batch axes."""
+        xp, rows, (*batch, length, width) = namespace(matrix), self.in_type(matrix), matrix.shape
+        flat = xp.reshape(xp.moveaxis(matrix, -2, 0), (length, math.prod(batch) * width))
+        result = rows.transposed_times(flat) if transposed else rows.times(flat)
+        return xp.moveaxis(xp.reshape(result, (result.shape[0], *batch, width)), 0, -2)
+
+
+class Stored(Held):
+    """Anything that reads a slice from a file: an h5py, zarr or xarray array, or the X of a backed AnnData."""
+
+    def __init__(self, source: Any, columns: np.ndarray | None = None, rows: np.ndarray | None = None) -> None:
+        """Stand for the `rows` and `columns` with these numbers, by default all."""
+        self.source, self._chosen, self.dtype = source, (rows, columns), np.dtype(source.dtype)
+        n, p = (
+            int(size) if index is None else len(index) for size, index in zip(source.shape, self._chosen, strict=True)
+        )
+        self.shape, self.like = (n, p), np.empty(0, working_float(np.empty(0, self.dtype)))
+
+    def block(self, span: slice, columns: bool) -> Array:
+        return self._read(span, int(columns))
+
+    def take(self, index: Array) -> Array:
+        return self._read(index, 0)
+
+    def _read(self, part: Any, axis: int) -> Array:
+        """Read along one axis, in the rising order that h5py demands, and choose along the other in memory."""
+        along, across, back = self._chosen[axis], self._chosen[1 - axis], None
+        part = part if along is None else along[part]
+        if not isinstance(part, slice):
+            part, back = np.unique(part, return_inverse=True)
+        block = dense(self.source[(_ALL, part) if axis else (part, _ALL)])
+        block = block if back is None else block.take(back, axis)
+        return block if across is None else block.take(across, 1 - axis)
+
+    def reordered(self, order: list[int]) -> "Stored":
+        rows, columns = self._chosen
+        return Stored(self.source, np.asarray(order) if columns is None else columns[order], rows)
+
+
+class Chunked(Stored):
+    """A Dask array. Its blocks are reduced where they lie, and only the results come back."""
+
+    def reordered(self, order: list[int]) -> "Chunked":
+        return Chunked(self.source[:, order])
+
+    def mapped(self, function: OnBlock, columns: bool, add: bool) -> Iterator[tuple[Array, ...]]:
+        """Yield the function's results for each block of rows or of columns, or with `add` only their sum."""
+        dask = importlib.import_module("dask")
+        array = self.source.rechunk({int(not columns): -1})
+        spans = itertools.starmap(slice, itertools.pairwise([0, *itertools.accumulate(array.chunks[columns])]))
+        task = dask.delayed(lambda span, block: function(span, dense(block)), pure=False)
+        results = [task(span, block) for span, block in zip(spans, array.to_delayed().ravel(), strict=True)]
+        while add and len(results) > 1:
+            starts = range(0, len(results), _ADDED_AT_ONCE)
+            results = [dask.delayed(_added)(*results[start : start + _ADDED_AT_ONCE]) for start in starts]
+        return (tuple(map(np.array, result)) for result in dask.compute(*results))
+
+
+def _added(*results: tuple[Array, ...]) -> tuple[Array, ...]:
+    return tuple(map(sum, zip(*results, strict=True)))
+
+
+def dense(block: Any) -> np.ndarray:
+    """Return what a file or a worker gave as a NumPy array, with masked entries as NaN."""
+    block = block.compute() if hasattr(block, "compute") else block
+    if isinstance(block, np.ma.MaskedArray):
+        return block.astype(np.result_type(block.dtype, np.float32)).filled(np.nan)
+    return block.toarray() if hasattr(block, "toarray") else np.asarray(block)
+
+
+def held(x: Any, argument: str) -> Held | None:
+    """Recognise such a table, without importing its library."""
+    if (matrix := compressed(x)) is not None:
+        return Sparse(matrix)
+    library = type(x).__module__.partition(".")[0]
+    lazy = library in ("dask", "dask_array", "h5py", "zarr", "xarray", "anndata")
+    if not lazy or not hasattr(x, "shape") or not hasattr(x, "dtype"):
+        return None
+    if len(x.shape) != 2:
+        raise ValueError(
+            f"{argument} has shape {tuple(x.shape)}, but data that are read in blocks must be (samples, features). "
+            "Reshape it, or load it into memory."
+        )
+    if not library.startswith("dask"):
+        return Stored(x)
+    if is_array(x._meta) and not isinstance(x._meta, np.ndarray):
+        raise TypeError(f"{argument} is a Dask array of GPU blocks. Gather a pss.Moments on each worker, and merge.")
+    return Chunked(x.copy().compute_chunk_sizes() if np.isnan(x.shape).any() else x)

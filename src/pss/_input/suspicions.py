@@ -1,0 +1,60 @@
+"""Warn of input that can be fitted, but is probably not what its user meant."""
+
+import re
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+from pss._input.labels import some
+from pss._input.rows import Rows
+
+_FEWEST_ROWS, _MOST_COUNTERS = 10, 4
+_COUNTER_NAME = re.compile(r"index|level_\d|row.?(n[a-z]*)?|(.*[_ .])?id|unnamed: \d+", re.IGNORECASE)
+_PACKAGE = str(Path(__file__).parents[1])
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the line of the first caller outside this package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def warn_of_row_numbers(rows: Rows) -> None:
+    """Find whole numbers that rise from row to row, or that all differ and are named like an index."""
+    data = rows.data
+    if not isinstance(data, np.ndarray) or data.ndim != 2 or rows.n < _FEWEST_ROWS or rows.p <= _MOST_COUNTERS:
+        return
+    # A plain array may have a million columns, and gets its row numbers at an end.
+    columns = np.array([0, 1, rows.p - 1]) if rows.labels is None else np.arange(rows.p)
+    top = data[:_FEWEST_ROWS, columns].astype(float)
+    whole = (top == np.floor(top)).all(axis=0)
+    if not whole.any():
+        return
+    columns, top = columns[whole], top[:, whole]
+    ordered = np.abs(np.sign(np.diff(top, axis=0)).sum(axis=0)) == _FEWEST_ROWS - 1
+    names = range(rows.p) if rows.labels is None else rows.labels.names
+    found = []
+    for column, starts_in_order in zip(columns.tolist(), ordered.tolist(), strict=True):
+        if (named := _COUNTER_NAME.fullmatch(str(names[column]))) or starts_in_order:
+            values = data[:, column].astype(float)
+            counts = len(np.unique(values)) == rows.n if named else abs(np.sign(np.diff(values)).sum()) == rows.n - 1
+            found += [names[column]] if counts else []
+    if 0 < len(found) <= _MOST_COUNTERS:
+        warn(
+            f"{rows.name} has the column {some(found)}, which looks like row numbers, dates or identifiers, and is "
+            "being fitted as a feature. Drop it, or make it the index."
+        )
+
+
+def warn_of_feature_maps(name: str, shape: tuple[int, ...]) -> None:
+    """Recognise (images, channels, height, width), and the same with the channels last."""
+    if len(shape) == 4 and (shape[2] in (shape[1], shape[3]) or shape[1] >= max(shape[2:])):
+        warn(
+            f"{name} has shape {shape}, which looks like images or feature maps, but is being fitted as a batch of "
+            f"{shape[:2]} data sets with {shape[2]} rows each. Pool or flatten each image to one row. If a batch was "
+            "meant, give it a single leading axis."
+        )

@@ -1,0 +1,87 @@
+"""Read the `weights` of a fit."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pss._backend.arrays import Array, backend_name, common_shape, constant, detached, has_values, is_array, namespace
+from pss._input.checks import require_same_place
+from pss._input.labels import along_rows
+from pss._input.numbers import host_numbers
+from pss._input.rows import Rows
+from pss._input.scatter import Source
+
+
+def split_weights(weights: Any, sets: int) -> list[Any]:
+    """Return an entry for each data set."""
+    if not isinstance(weights, tuple) or all(isinstance(entry, int | float | np.number) for entry in weights):
+        return [weights, *[None] * (sets - 1)]
+    entries = list(weights)
+    if len(entries) == 2 and entries[1] is None:
+        return [entries[0], *[None] * (sets - 1)]
+    if len(entries) != sets:
+        raise ValueError(
+            f"weights has {len(entries)} entries, but there are {sets} data sets. Give the target's weights alone, "
+            "or a tuple with an entry for each data set, which may be None."
+        )
+    return entries
+
+
+def weighted(source: Source, weights: Any, center: bool, fewest_rows: int) -> Source:
+    """Return the rows with weights, scaled so that dividing their scatter by n - `center` is still unbiased.
+
+    A member of a batch that has too few rows gets none, which `status` then reports.
+    """
+    if weights is None:
+        return source
+    name = f"weights for {source.name}"
+    if not isinstance(source, Rows):
+        raise ValueError(f"{name} need its rows, but it is a Moments. Pass the rows, or None as its entry.")
+    weights = along_rows(weights, source.index, name, source.name)
+    if is_array(weights) and backend_name(weights) != "numpy":
+        require_same_place(weights, name, source.like, source.name)
+    _require_shape(tuple(weights.shape if is_array(weights) else np.shape(weights)), name, source)
+    xp = namespace(source.like)
+    if is_array(weights) and not has_values(weights):
+        weights = xp.astype(detached(weights), source.like.dtype)
+    else:
+        host = host_numbers(weights, name, "biuf", "numbers").astype(float)
+        _require_values(host, name, fewest_rows if host.ndim == 1 else 0)
+        if host.ndim == 1 and host.min() == host.max():
+            return source
+        weights = constant(host / host.max(axis=-1, keepdims=True).clip(np.finfo(float).tiny), source.like)
+    return replace(source, row_scale=_roots(weights, center, fewest_rows)[..., None])
+
+
+def _roots(weights: Array, center: bool, fewest_rows: int) -> Array:
+    xp = namespace(weights)
+    shares = weights / xp.sum(weights, axis=-1, keepdims=True)
+    concentration = xp.sum(shares * shares, axis=-1, keepdims=True)
+    usable = (concentration * (fewest_rows - 0.5) <= 1) & xp.all(weights >= 0, axis=-1, keepdims=True)
+    return xp.sqrt(xp.where(usable, shares * (weights.shape[-1] - center) / (1 - center * concentration), 0.0))
+
+
+def _require_shape(shape: tuple[int, ...], name: str, source: Rows) -> None:
+    try:
+        common_shape(shape[:-1], source.batch)
+        suits = shape[-1:] == (source.n,) and 0 not in shape
+    except ValueError:
+        suits = False
+    if not suits:
+        raise ValueError(
+            f"{name} have shape {shape}, but {source.name} has shape {tuple(source.data.shape)}. Give one for each "
+            f"row, (..., {source.n}), with batch axes that broadcast."
+        )
+
+
+def _require_values(weights: np.ndarray, name: str, fewest_rows: int) -> None:
+    if (bad := ~np.isfinite(weights) | (weights < 0)).any():
+        row = np.argwhere(bad)[0, -1]
+        raise ValueError(f"{name} hold {weights[bad][0]} at row {row}. Give finite weights of 0 or more.")
+    if fewest_rows:
+        relative = weights / (weights.max() or 1)
+        if (rows := relative.sum() ** 2 / ((relative**2).sum() or 1)) < fewest_rows - 0.5:
+            raise ValueError(
+                f"{name} leave the equivalent of {rows:.2g} rows, but {fewest_rows} are needed. Spread them wider."
+            )

@@ -1,0 +1,42 @@
+"""Rows with gaps under a Gaussian whose covariance is factored as in `factored`."""
+
+import math
+from typing import NamedTuple
+
+from pss._backend.arrays import Array, has_values, namespace
+from pss._backend.constants import identity
+from pss._backend.lapack import linalg
+from pss._linalg.masks import as_count, as_type, count, gather, take_rows
+
+
+class Conditioned(NamedTuple):
+    """Rows whose gaps hold their conditional means. Their distance is then that of the observed entries alone."""
+
+    rows: Array  # (..., n, p)
+    observed: Array  # (..., n): how many entries
+    logdet: Array  # (..., n): the observed entries' log determinant, less the whole's
+
+
+def conditioned(rows: Array, mean: Array, noise: Array, basis: Array, excess: Array) -> Conditioned:
+    """Fill the NaNs of (..., n, p). Each row takes a solve in the lesser of its gaps and the rank."""
+    xp, p, root = namespace(rows), rows.shape[-1], (noise**0.5)[..., None, :]
+    gaps = xp.isnan(rows)
+    white = xp.where(gaps, 0.0, (xp.where(gaps, 0.0, rows) - mean[..., None, :]) / root)
+    gaps, missing = xp.broadcast_to(gaps, white.shape), as_type(count(gaps), white)
+    most = max(1, int(xp.max(missing))) if has_values(missing) and math.prod(missing.shape) else p
+    # The precision is I - A A', where A is the basis damped by the excess.
+    damped = basis * xp.sqrt(excess / (1 + excess))[..., None, :]
+    order = xp.argsort(as_count(~gaps), axis=-1, stable=True)[..., :most]
+    chosen = take_rows(damped, xp.reshape(order, (*order.shape[:-2], -1)))
+    chosen = xp.reshape(chosen, (*order.shape, basis.shape[-1])) * as_type(gather(gaps, order), white)[..., None]
+    pulls = (white @ damped)[..., None]
+    if most < basis.shape[-1]:
+        inner = identity(most, white) - chosen @ chosen.mT
+        fills = linalg("solve", inner, chosen @ pulls)
+    else:
+        inner = identity(basis.shape[-1], white) - chosen.mT @ chosen
+        fills = chosen @ linalg("solve", inner, pulls)
+    places = xp.cumulative_sum(as_count(gaps), axis=-1) - 1
+    filled = xp.where(gaps, mean[..., None, :] + root * gather(fills[..., 0], places), rows)
+    logdet = linalg("slogdet", inner)[1] - xp.sum(as_type(gaps, white) * xp.log(noise)[..., None, :], axis=-1)
+    return Conditioned(filled, p - missing, logdet)

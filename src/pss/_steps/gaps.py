@@ -1,0 +1,178 @@
+"""Fill the gaps of data sets with draws from their conditional law, so that the filled data vary as real ones would.
+
+The law is a ridge model of all data sets' rows, refitted a few times. Each row is left out of its own model: with
+more features than rows, that model would otherwise hand back whatever the row had been filled with.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+from pss._backend.arrays import Array, epsilon, has_values, namespace, smallest
+from pss._backend.kernels import outer_gram
+from pss._backend.random import fixed_normals
+from pss._backend.tracing import fused
+from pss._input.labels import some
+from pss._input.rows import Rows
+from pss._input.scatter import Source
+from pss._linalg.masks import as_type, filled, join
+from pss._linalg.small import inverse_root, resolved, safe_eigh
+from pss._steps.options import Options
+
+_ROUNDS, _NOISY_ROUNDS = 5, 2
+_SOLVER_STEPS = 12
+_RIDGES = (3.0, 1.0, 0.3, 0.1, 0.03, 0.01, 0.003, 0.001, 0.0001)
+_PRIOR_ROWS = 5  # how far a column's statistics are drawn to those of all data sets
+
+
+class _Set(NamedTuple):
+    """A data set in standard units, (..., n, p)."""
+
+    rows: Array  # with its gaps filled so far
+    observed: Array  # 1 for an entry that is known, and 0 for a gap or an absent row
+    shares: Array  # (..., n, 1): the rows' weights, which sum to 1
+
+
+def completed(sources: list[Source], wanted: list[bool], options: Options) -> list[Source]:
+    """Fill the gaps of the `wanted` data sets, if the options ask for that. The others only inform the model."""
+    if options.missing == "refuse":
+        return sources
+    xp, tables = namespace(sources[0].like), {i: x for i, x in enumerate(sources) if isinstance(x, Rows)}
+    gapped = [i for i, rows in tables.items() if wanted[i] and _may_have_gaps(rows)]
+    if not gapped:
+        return sources
+    data = {i: rows.take(None) for i, rows in tables.items()}
+    weights = [filled(1.0, (x.n, 1), x.like) if x.row_scale is None else x.row_scale**2 for x in tables.values()]
+    sets, origins, units, seen = _standardised(list(data.values()), weights, options.center)
+    if seen.ndim == 2 and has_values(seen) and not bool(xp.all(seen)):
+        labels, empty = sources[0].labels, [j for j in range(seen.shape[-1]) if not bool(seen[0, j])]
+        names = some(empty if labels is None else [labels.names[j] for j in empty])
+        raise ValueError(
+            f"{tables[gapped[0]].name} has no value in the columns {names}, nor has any other set of rows. Drop them."
+        )
+    noise = fixed_normals((sum(rows.n for rows in tables.values()), sources[0].p), options.seed, sources[0].like)
+    for number in range(_ROUNDS):
+        sets = _refilled(sets, noise * float(number >= _ROUNDS - _NOISY_ROUNDS), options.center)
+    sources = list(sources)
+    for i, done, origin, unit in zip(tables, sets, origins, units, strict=True):
+        if i in gapped:
+            fills = xp.where(seen, origin + done.rows * unit, xp.nan)
+            sources[i] = replace(tables[i], data=xp.where(xp.isnan(data[i]), fills, data[i]))
+    return sources
+
+
+def _may_have_gaps(rows: Rows) -> bool:
+    xp = namespace(rows.like)
+    sums = rows.as_given().column_squares()
+    return not has_values(sums) or bool(xp.any(xp.isnan(sums)))
+
+
+@fused
+def _standardised(
+    data: list[Array], weights: list[Array], center: bool
+) -> tuple[list[_Set], list[Array], list[Array], Array]:
+    """Return the sets, with each one's origin and units, and which columns any has seen: all (..., 1, p)."""
+    xp = namespace(data[0])
+    tiny = smallest(data[0]) / epsilon(data[0])
+    known = [xp.isfinite(x) & (w > 0) for x, w in zip(data, weights, strict=True)]
+    shares = [w / xp.maximum(xp.sum(w, axis=-2, keepdims=True), tiny) for w in weights]
+    masses = [s.mT @ as_type(k, s) for s, k in zip(shares, known, strict=True)]
+    totals = [s.mT @ xp.where(k, x, 0.0) for s, k, x in zip(shares, known, data, strict=True)]
+    mass = xp.maximum(sum(masses), tiny)
+    origins = [
+        xp.where(m > 0, t / xp.maximum(m, tiny), sum(totals) / mass) * float(center)
+        for m, t in zip(masses, totals, strict=True)
+    ]
+    rows = [xp.where(k, x - origin, 0.0) for k, x, origin in zip(known, data, origins, strict=True)]
+    squares = [s.mT @ (x * x) for s, x in zip(shares, rows, strict=True)]
+    # Each set has a level of its own, and they share one pattern over the columns.
+    levels = [xp.ones_like(mass[..., :1])] * len(data)
+    for _ in range(3):
+        pattern = sum(s / level for s, level in zip(squares, levels, strict=True)) / mass
+        live = [m * as_type(pattern > tiny, m) for m in masses]
+        ratios = [xp.sum(s / xp.maximum(pattern, tiny), axis=-1, keepdims=True) for s in squares]
+        levels = [
+            xp.maximum(r / xp.maximum(xp.sum(m, axis=-1, keepdims=True), tiny), 1e-12)
+            for r, m in zip(ratios, live, strict=True)
+        ]
+    units = [xp.sqrt(pattern * level) for level in levels]
+    parts = zip(rows, units, known, shares, strict=True)
+    sets = [_Set(x * inverse_root(unit**2, unit**2 > tiny), as_type(k, x), s) for x, unit, k, s in parts]
+    return sets, origins, units, sum(masses) > 0
+
+
+class _Model(NamedTuple):
+    """The ridge times the precision of the model that leaves each row out, ``I - V diag(damping) V' + boost g g'``."""
+
+    vectors: Array  # (..., p, k)
+    damping: Array  # (..., 1, k)
+    images: Array  # (..., N, p): each row's g
+    boosts: Array  # (..., N, 1)
+    residuals: Array  # (..., N, p): each row under its own matrix
+    diagonals: Array  # (..., N, p)
+
+    def times(self, rows: Array) -> Array:
+        own = self.boosts * namespace(rows).vecdot(self.images, rows)[..., None] * self.images
+        return rows - (rows @ self.vectors * self.damping) @ self.vectors.mT + own
+
+
+@fused
+def _refilled(sets: list[_Set], noise: Array, center: bool) -> list[_Set]:
+    xp, sizes = namespace(noise), [part.rows.shape[-2] for part in sets]
+    cuts = [slice(sum(sizes[:i]), sum(sizes[: i + 1])) for i in range(len(sets))]
+    means = [part.shares.mT @ part.rows * float(center) for part in sets]
+    rows = join([part.rows - mean for part, mean in zip(sets, means, strict=True)], axis=-2)
+    observed, shares = (join([getattr(part, name) for part in sets], axis=-2) for name in ("observed", "shares"))
+    model = _best_model(rows, observed, shares / len(sets), 1 / xp.maximum(1 - shares * float(center), 0.1))
+
+    # The draws get the spread that the observed entries show under the model, column by column.
+    energies = observed * model.residuals**2 / model.diagonals
+    counts = [xp.sum(observed[..., cut, :], axis=-2, keepdims=True) for cut in cuts]
+    totals = [xp.sum(energies[..., cut, :], axis=-2, keepdims=True) for cut in cuts]
+    pooled = sum(totals) / xp.maximum(sum(counts), 1.0)
+    draws = noise - (noise @ model.vectors * (1 - xp.sqrt(1 - model.damping))) @ model.vectors.mT
+    spreads = [xp.sqrt((t + _PRIOR_ROWS * pooled) / (c + _PRIOR_ROWS)) for t, c in zip(totals, counts, strict=True)]
+    draws = join([draws[..., cut, :] * spread for cut, spread in zip(cuts, spreads, strict=True)], axis=-2)
+    rows = rows + _solved(model, draws - model.residuals, 1 - observed)
+    return [part._replace(rows=rows[..., cut, :] + mean) for part, cut, mean in zip(sets, cuts, means, strict=True)]
+
+
+def _best_model(rows: Array, observed: Array, weights: Array, leverage: Array) -> _Model:
+    """Choose the ridge under which the observed entries are best predicted from the rest of their row."""
+    xp, scaled = namespace(rows), rows * namespace(rows).sqrt(weights)
+    wide = rows.shape[-2] < rows.shape[-1]
+    values, vectors = safe_eigh(outer_gram(scaled if wide else scaled.mT))
+    if wide:
+        vectors = scaled.mT @ (vectors * inverse_root(values, resolved(values))[..., None, :])
+    values, scores, squares = values[..., None, :], rows @ vectors, vectors * vectors
+    floor = 100 * epsilon(rows) * (1 + values[..., :1])
+
+    def model(ridge: Array) -> _Model:
+        damping = values / (values + ridge)
+        images = rows - (scores * damping) @ vectors.mT
+        removed = weights * leverage / ridge
+        left = xp.maximum(1 - removed * xp.vecdot(images, rows)[..., None], floor / 100)
+        diagonals = xp.maximum(1 - damping @ squares.mT, floor / 100) + removed / left * images**2
+        return _Model(vectors, damping, images, removed / left, images / left, diagonals)
+
+    best, least = floor, floor + xp.inf
+    for candidate in _RIDGES:
+        ridge = xp.maximum(floor, candidate)
+        trial = model(ridge)
+        errors = weights.mT @ (observed * (trial.residuals / trial.diagonals) ** 2)
+        loss = xp.sum(xp.log(errors + epsilon(rows)), axis=-1, keepdims=True)
+        best, least = xp.where(loss < least, ridge, best), xp.minimum(loss, least)
+    return model(best)
+
+
+def _solved(model: _Model, right: Array, gaps: Array) -> Array:
+    """Solve every row's system on its own gaps at once, by preconditioned conjugate gradients."""
+    xp, scale, tiny = namespace(right), gaps / model.diagonals, smallest(right) ** 0.5
+    solution, direction = 0 * right, right * scale
+    size = xp.vecdot(right, direction)[..., None]
+    for _ in range(_SOLVER_STEPS):
+        image = model.times(direction)
+        step = size / xp.maximum(xp.vecdot(direction, image)[..., None], tiny)
+        solution, right = solution + step * direction, right - step * image
+        previous, size = size, xp.vecdot(right, right * scale)[..., None]
+        direction = right * scale + size / xp.maximum(previous, tiny) * direction
+    return solution
