@@ -27,3 +27,7 @@ def sign(x: Any) -> Any:
 
 def vecdot(x: Any, y: Any) -> Any:
     return (x * y).sum(-1)
+
+
+def moveaxis(x: Any, source: int, destination: int) -> Any:
+    return x.movedim(source, destination)  # `vmap` has no rule for the alias

@@ -1,7 +1,8 @@
-"""Fill the gaps of data sets with draws from their conditional law, so that the filled data vary as real ones would.
+"""Complete data sets that have gaps, so that their sample covariance is about what whole rows would have given.
 
-The law is a ridge model of all data sets' rows, refitted a few times. Each row is left out of its own model: with
-more features than rows, that model would otherwise hand back whatever the row had been filled with.
+A gap gets its conditional mean under a ridge model of all data sets' rows, refitted a few times. Each row is left
+out of its own model: with more features than rows, that would otherwise hand back what the row was filled with.
+Conditional means vary too little, so each column's observed residuals are then enlarged to make up for the others.
 """
 
 from dataclasses import replace
@@ -18,10 +19,10 @@ from pss._linalg.masks import as_type, filled, join
 from pss._linalg.small import inverse_root, resolved, safe_eigh
 from pss._steps.options import Options
 
-_ROUNDS, _NOISY_ROUNDS = 5, 2
+_ROUNDS = 3
+_LEAST_OBSERVED = 0.25  # a column with a smaller share observed gets the rest of its variance from random draws
 _SOLVER_STEPS = 12
 _RIDGES = (3.0, 1.0, 0.3, 0.1, 0.03, 0.01, 0.003, 0.001, 0.0001)
-_PRIOR_ROWS = 5  # how far a column's statistics are drawn to those of all data sets
 
 
 class _Set(NamedTuple):
@@ -50,13 +51,15 @@ def completed(sources: list[Source], wanted: list[bool], options: Options) -> li
             f"{tables[gapped[0]].name} has no value in the columns {names}, nor has any other set of rows. Drop them."
         )
     noise = fixed_normals((sum(rows.n for rows in tables.values()), sources[0].p), options.seed, sources[0].like)
-    for number in range(_ROUNDS):
-        sets = _refilled(sets, noise * float(number >= _ROUNDS - _NOISY_ROUNDS), options.center)
+    for _ in range(_ROUNDS):
+        sets = _refilled(sets, options.center)
     sources = list(sources)
-    for i, done, origin, unit in zip(tables, sets, origins, units, strict=True):
+    for i, (rows, extra), origin, unit in zip(
+        tables, _with_spread(sets, noise, options.center), origins, units, strict=True
+    ):
         if i in gapped:
-            fills = xp.where(seen, origin + done.rows * unit, xp.nan)
-            sources[i] = replace(tables[i], data=xp.where(xp.isnan(data[i]), fills, data[i]))
+            fills = xp.where(seen, origin + rows * unit, xp.nan)
+            sources[i] = replace(tables[i], data=xp.where(xp.isnan(data[i]), fills, data[i]) + extra * unit)
     return sources
 
 
@@ -115,25 +118,41 @@ class _Model(NamedTuple):
         return rows - (rows @ self.vectors * self.damping) @ self.vectors.mT + own
 
 
-@fused
-def _refilled(sets: list[_Set], noise: Array, center: bool) -> list[_Set]:
-    xp, sizes = namespace(noise), [part.rows.shape[-2] for part in sets]
-    cuts = [slice(sum(sizes[:i]), sum(sizes[: i + 1])) for i in range(len(sets))]
-    means = [part.shares.mT @ part.rows * float(center) for part in sets]
-    rows = join([part.rows - mean for part, mean in zip(sets, means, strict=True)], axis=-2)
+def _modelled(sets: list[_Set], center: bool) -> tuple[_Model, Array, list[slice]]:
+    """Return the model of the stacked rows, the mask of their gaps, and where each set's rows lie."""
+    xp, sizes = namespace(sets[0].rows), [part.rows.shape[-2] for part in sets]
+    rows = join([part.rows - part.shares.mT @ part.rows * float(center) for part in sets], axis=-2)
     observed, shares = (join([getattr(part, name) for part in sets], axis=-2) for name in ("observed", "shares"))
     model = _best_model(rows, observed, shares / len(sets), 1 / xp.maximum(1 - shares * float(center), 0.1))
+    return model, 1 - observed, [slice(sum(sizes[:i]), sum(sizes[: i + 1])) for i in range(len(sets))]
 
-    # The draws get the spread that the observed entries show under the model, column by column.
-    energies = observed * model.residuals**2 / model.diagonals
-    counts = [xp.sum(observed[..., cut, :], axis=-2, keepdims=True) for cut in cuts]
-    totals = [xp.sum(energies[..., cut, :], axis=-2, keepdims=True) for cut in cuts]
-    pooled = sum(totals) / xp.maximum(sum(counts), 1.0)
+
+@fused
+def _refilled(sets: list[_Set], center: bool) -> list[_Set]:
+    model, gaps, cuts = _modelled(sets, center)
+    change = _solved(model, -model.residuals, gaps)
+    return [part._replace(rows=part.rows + change[..., cut, :]) for part, cut in zip(sets, cuts, strict=True)]
+
+
+@fused
+def _with_spread(sets: list[_Set], noise: Array, center: bool) -> list[tuple[Array, Array]]:
+    """Return each set's rows, filled once more, and what must be added to them to restore their variance."""
+    xp, (model, gaps, cuts) = namespace(noise), _modelled(sets, center)
+    # A draw with the precision as its covariance moves the gaps by a draw from their conditional law.
     draws = noise - (noise @ model.vectors * (1 - xp.sqrt(1 - model.damping))) @ model.vectors.mT
-    spreads = [xp.sqrt((t + _PRIOR_ROWS * pooled) / (c + _PRIOR_ROWS)) for t, c in zip(totals, counts, strict=True)]
-    draws = join([draws[..., cut, :] * spread for cut, spread in zip(cuts, spreads, strict=True)], axis=-2)
-    rows = rows + _solved(model, draws - model.residuals, 1 - observed)
-    return [part._replace(rows=rows[..., cut, :] + mean) for part, cut, mean in zip(sets, cuts, means, strict=True)]
+    energy = xp.sum((1 - gaps) * model.residuals**2 / model.diagonals, axis=-2, keepdims=True)
+    energy = energy / xp.maximum(xp.sum(1 - gaps, axis=-2, keepdims=True), 1.0)
+    pushes, extras = [], []
+    for part, cut in zip(sets, cuts, strict=True):
+        absent = part.shares.mT @ (1 - part.observed)
+        pushes.append(draws[..., cut, :] * xp.sqrt(energy * xp.maximum(1 - (1 - absent) / _LEAST_OBSERVED, 0.0)))
+        errors, share = (
+            part.observed * (model.residuals / model.diagonals)[..., cut, :],
+            xp.maximum(1 - absent, _LEAST_OBSERVED),
+        )
+        extras.append((errors - part.shares.mT @ errors * float(center)) * (share**-0.5 - 1))
+    change = _solved(model, join(pushes, axis=-2) - model.residuals, gaps)
+    return [(part.rows + change[..., cut, :], extra) for part, cut, extra in zip(sets, cuts, extras, strict=True)]
 
 
 def _best_model(rows: Array, observed: Array, weights: Array, leverage: Array) -> _Model:
