@@ -140,12 +140,15 @@ def fit_with(
         require_common_batch(sources)
         codes = group_codes(groups, sources[0].n, getattr(sources[0], "index", None))
         sources = completed(sources, fresh, options)
-        reduced = [
-            reduced_for(data, source, order is not None, given, options)
-            if isinstance(data, Prepared)
-            else method.reduce(source, given, options)
-            for data, source, order, given in zip(backgrounds, sources[1:], orders[1:], known[1:], strict=True)
-        ]
+
+        def reduced() -> list[Any]:
+            return [
+                reduced_for(data, source, order is not None, given, options)
+                if isinstance(data, Prepared)
+                else method.reduce(source, given, options)
+                for data, source, order, given in zip(backgrounds, sources[1:], orders[1:], known[1:], strict=True)
+            ]
+
         outcome = method.estimate(sources[0], known[0], reduced, options, codes)
         scales = [source.row_scale for source in sources]
         result = build_fit(outcome, options, tuple(source.n for source in sources), several, scales)

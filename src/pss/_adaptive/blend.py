@@ -28,7 +28,7 @@ class Blend(NamedTuple):
     diagonal: Array  # (..., d)
     core: Array  # (..., r, r)
     losses: Array  # (..., F, s): the negative log-likelihood of each held-out row, less a constant
-    own_losses: Array  # the same for the own estimate
+    own_losses: Array  # the same for the own estimate, in units that owe nothing to a background
 
 
 def choose_blend(

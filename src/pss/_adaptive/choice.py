@@ -1,5 +1,8 @@
 """Choose between the joint span and the blend, and measure what the backgrounds added."""
 
+from typing import NamedTuple
+
+from pss._adaptive.adequacy import scatter_as_gaussian
 from pss._adaptive.blend import Blend
 from pss._adaptive.spiked import Spiked
 from pss._backend.arrays import Array, namespace
@@ -10,41 +13,46 @@ from pss._steps.noise_law import NoiseLaw
 
 _FEWEST_ROWS = 9  # degrees of freedom; with fewer, the spiked model has no bulk to measure its noise by
 _STANDARD_ERRORS = 3.0
-_OVERDISPERSED = 2.5  # times the variance that a Gaussian row's loss has
+
+
+class Choice(NamedTuple):
+    """Which estimate is used."""
+
+    joint: Array  # (...): the joint span is
+    weights: Array  # (..., 3): on the joint span, the own estimate and the backgrounds'
+    gain: Array  # (..., 2): what the backgrounds added to a held-out row's log-likelihood, and what chance could
 
 
 @fused
-def judge(spiked: Spiked, blend: Blend, units_gain: Array, scored: Array, law: NoiseLaw) -> tuple[Array, Array, Array]:
-    """Return whether the joint span wins, the three weights, and the backgrounds' gain beside its bar, (..., 2)."""
+def judge(spiked: Spiked, blend: Blend | None, adequate: Array, scored: Array, law: NoiseLaw) -> Choice:
+    """Compare the held-out losses, unless the spiked model is `adequate`. Then no blend need have been made."""
     xp, rows = namespace(scored), 1 / namespace(scored).sum(scored * scored, axis=(-2, -1))
-
-    def mean(losses: Array) -> Array:
-        return xp.sum(scored * losses, axis=(-2, -1))
-
-    def with_error(differences: Array) -> tuple[Array, Array]:
-        middle = mean(differences)
-        return middle, xp.sqrt(mean((differences - middle[..., None, None]) ** 2) / xp.maximum(rows - 1, 1.0))
-
     # The blend's variances were fitted to the very rows that score it: about log p numbers, three times over.
     optimism = 3 * xp.log(law.p) / rows
 
+    def with_margin(differences: Array) -> tuple[Array, Array]:
+        mean = xp.sum(scored * differences, axis=(-2, -1))
+        variance = xp.sum(scored * (differences - mean[..., None, None]) ** 2, axis=(-2, -1))
+        return mean, _STANDARD_ERRORS * xp.sqrt(variance / xp.maximum(rows - 1, 1.0))
+
     def spiked_wins(losses: Array, rival: Array) -> Array:
         # The simpler model has the benefit of the doubt while the rows scatter as it says, and else must prove itself.
-        plausible = rows * with_error(losses)[1] ** 2 < _OVERDISPERSED * law.p / 2
-        behind, error = with_error(losses - rival)
-        allowance = xp.where(plausible, optimism + _STANDARD_ERRORS * error, -_STANDARD_ERRORS * error)
-        return (behind <= allowance) & (law.n >= _FEWEST_ROWS)
+        behind, margin = with_margin(losses - rival)
+        allowance = xp.where(scatter_as_gaussian(losses, scored, law.p), optimism + margin, -margin)
+        return adequate | ((behind <= allowance) & (law.n >= _FEWEST_ROWS))
 
-    joint = spiked_wins(spiked.losses, blend.losses)
-    weights = join([0 * blend.own_weight, blend.own_weight, 1 - blend.own_weight], core=1)
-    weights = xp.where(
-        joint[..., None], join([1 - spiked.pooling, 0 * spiked.pooling, spiked.pooling], core=1), weights
-    )
-
-    own = blend.own_losses + units_gain[..., None, None]
-    without = xp.where(spiked_wins(spiked.own_losses, own)[..., None, None], spiked.own_losses, own)
-    gain, error = with_error(without - xp.where(joint[..., None, None], spiked.losses, blend.losses))
-    return joint, weights, xp.stack([gain, _STANDARD_ERRORS * error + optimism], axis=-1)
+    joint, losses, without = adequate, spiked.losses, spiked.own_losses
+    weights = join([1 - spiked.pooling, 0 * spiked.pooling, spiked.pooling], core=1)
+    if blend is not None:
+        joint = spiked_wins(losses, blend.losses)
+        blended = join([0 * blend.own_weight, blend.own_weight, 1 - blend.own_weight], core=1)
+        weights, losses = (
+            xp.where(joint[..., None], weights, blended),
+            xp.where(joint[..., None, None], losses, blend.losses),
+        )
+        without = xp.where(spiked_wins(without, blend.own_losses)[..., None, None], without, blend.own_losses)
+    gain, margin = with_margin(without - losses)
+    return Choice(joint, weights, xp.stack([gain, margin + optimism], axis=-1))
 
 
 @fused

@@ -33,15 +33,17 @@ class Folds(NamedTuple):
     freedom: Array  # (..., F, 1): the training rows' degrees of freedom
     share: Array  # (..., F, 1): the same, over those of all rows
     rows: Array  # (..., F, s, p): about the mean of all
+    squares: Array  # of those
+    removed_squares: Array  # (..., F, p): the column sums of the squares of `removed`
     leverage: Array  # (..., F, s): the factor by which centring raises one row's part in the scatter
 
-    def kept_variances(self, squares: Array, removed: Array, divisor: int) -> Array:
+    def kept_variances(self, squares: Array, removed_squares: Array, divisor: int) -> Array:
         """Return the variances, (..., F + 1, p), of each fold's training rows and then of all rows.
 
         `squares` is the sum of squares of each column. A fold with one training row gets the whole's variances.
         """
         xp, squares = namespace(squares), squares[..., None, :]
-        kept = xp.maximum(squares - xp.sum(removed * removed, axis=-2), 0.0) / self.freedom
+        kept = xp.maximum(squares - removed_squares, 0.0) / self.freedom
         return join([xp.where(self.freedom > 0.5, kept, squares / divisor), squares / divisor], axis=-2)
 
 
@@ -134,7 +136,10 @@ def _folds(target: Source, rows: Array, index: Array, weights: Array, center: bo
     error = xp.minimum(xp.abs(squared - xp.sum(weights**2, axis=-1, keepdims=True)) / kept**2, 1.0) * float(center)
     pull = (weights * (float(center) / kept))[..., None, :] @ rows
     removed = join([rows * xp.sqrt(weights)[..., None], pull * xp.sqrt(kept)[..., None]], axis=-2)
-    held = (rows + pull) * ((1 + error) ** -0.5)[..., None]
+    held = rows + pull
+    held *= ((1 + error) ** -0.5)[..., None]
     leverage = total / xp.maximum(total - weights * float(center), 1e-6)
     freedom = xp.maximum(kept * (1 - error), 1e-3)
-    return Folds(index, weights, held, 1 + error, removed, freedom, freedom / (target.n - center), rows, leverage)
+    squares, share = rows * rows, freedom / (target.n - center)
+    removed_squares = (weights[..., None, :] @ squares + pull * pull * kept[..., None])[..., 0, :]
+    return Folds(index, weights, held, 1 + error, removed, freedom, share, rows, squares, removed_squares, leverage)

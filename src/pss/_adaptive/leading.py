@@ -47,6 +47,11 @@ def leading_pairs(source: Source, k: int, options: Options) -> Leading:
         gram = gram_of(source, options)
         values, leading = exact_eigensystem(gram.matrix)
         return from_gram(source, gram, values[..., :k], leading(k), options)
+    return iterated(source, k, options)
+
+
+def iterated(source: Source, k: int, options: Options) -> Leading:
+    """Approximate `k` pairs by a few passes of subspace iteration."""
     vectors = fixed_normals((source.p, k), options.seed, source.like)
     for _ in range(_PASSES):
         values, vectors = refined(source, vectors, options)

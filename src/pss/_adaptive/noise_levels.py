@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from pss._adaptive.leading import Leading, is_small, leading_pairs, refined, widest
+from pss._adaptive.leading import Leading, is_small, iterated, leading_pairs, refined, widest
 from pss._backend.arrays import Array, epsilon, namespace, smallest
 from pss._backend.pointwise import pointwise
 from pss._backend.tracing import fused
@@ -14,6 +14,7 @@ from pss._steps.options import Options
 
 _ROUNDS = 3
 _MOST_REMOVED = 32
+_LARGEST_EXACT_START = 600  # the rounds refine the start, so above this side a rough one serves
 _RESIDUAL_FLOOR = 0.05
 _STANDARD_ERRORS = 3.0
 
@@ -56,7 +57,10 @@ def features_of(source: Source, rank: Array | None, options: Options, with_facto
     # uneven the real levels are.
     k, units = max(1, min(_MOST_REMOVED, min(source.n - options.center, source.p) // 2)), variances
     with_factor = with_factor and not is_small(source, options)
-    pairs = leading_pairs(source.in_units(units), widest(source) if with_factor else k, options)
+    rough = with_factor or (min(source.n, source.p) > _LARGEST_EXACT_START and options.solver != "exact")
+    pairs = (iterated if rough else leading_pairs)(
+        source.in_units(units), widest(source) if with_factor else k, options
+    )
     factor = pairs.loadings(units) if with_factor else None
     pairs = Leading(pairs.values[..., :k], pairs.vectors[..., :k])
     edges, half = spike_edges(k, law), xp.floor(xp.minimum(law.n, law.p) / 2)

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from pss._adaptive.adequacy import scatter_as_gaussian
 from pss._adaptive.background import Background
 from pss._adaptive.eigenbasis import Eigenbasis
 from pss._adaptive.folds import Folds, times
@@ -79,8 +80,8 @@ def spiked_target(
     pooled = joint.pooled(extension.coordinates[..., None, :, :], lent_strengths[..., None, :], _POOLING)
     candidates = [(span.vectors, *with_leak(span.strengths, trace, p)) for span in (joint, pooled)]
     apart, together = (losses(*candidate) for candidate in candidates)
-    pools = xp.sum(scored * (together - apart), axis=(-2, -1), keepdims=True) < 0
-    pools = pools & (independence[..., None, None] == 1)
+    better = xp.sum(scored * (together - apart), axis=(-2, -1)) < 0
+    pools = (better & (independence == 1) & scatter_as_gaussian(together, scored, spectrum.p))[..., None, None]
     vectors = xp.where(pools, candidates[1][0][..., -1, :, :], candidates[0][0][..., -1, :, :])
     floor, excess = (xp.where(pools, candidates[1][i], candidates[0][i])[..., -1, :] for i in (1, 2))
     on_rows, on_others = extension.expand(vectors)

@@ -36,7 +36,7 @@ def choose_units(
     xp, divisor = namespace(scored), target.n - options.center
     squares = xp.where(features.live, features.variances * divisor, 0.0)
     priors = _priors([y.variances for y in backgrounds], backgrounds, scored)
-    kept = folds.kept_variances(squares, folds.removed, divisor)
+    kept = folds.kept_variances(squares, folds.removed_squares, divisor)
     cap = _cap(features, folds)
     first_units = xp.minimum(_best(kept, folds.held, scored, priors, features)[0][..., -1, :], cap)
 
@@ -49,7 +49,7 @@ def choose_units(
     leverage = xp.sum(vectors * vectors, axis=-1)
     n = features.law.n[..., None]
     correction = n / (n - xp.sum(leverage, axis=-1, keepdims=True)) / xp.maximum(1 - leverage, 0.1)
-    kept = folds.kept_variances(squares, removed, divisor) * correction[..., None, :]
+    kept = folds.kept_variances(squares, xp.sum(removed * removed, axis=-2), divisor) * correction[..., None, :]
     priors = _priors([y.residuals for y in backgrounds], backgrounds, scored)
     variances, gain = _best(kept, held * xp.sqrt(correction)[..., None, None, :], scored, priors, features)
     return Units(xp.minimum(variances, cap[..., None, :]), gain)
@@ -58,9 +58,10 @@ def choose_units(
 def kurtosis_of(features: Features, folds: Folds) -> Array:
     """Return each feature's fourth moment over its squared variance, (..., p), from the rows in the folds."""
     xp = namespace(folds.rows)
-    squares = folds.rows**2 / features.variances[..., None, None, :]
+    squares = folds.squares / features.variances[..., None, None, :]
+    squares *= squares
     total = xp.sum(folds.weights, axis=(-2, -1))[..., None]
-    return xp.sum(folds.weights[..., None, :] @ (squares * squares), axis=(-3, -2)) / total
+    return xp.sum(folds.weights[..., None, :] @ squares, axis=(-3, -2)) / total
 
 
 def _cap(features: Features, folds: Folds) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 
 from pss._backend.arrays import Array, backend_name, constant, device_of, has_values, index_type, namespace, place
 
-_MOST_KEPT, _LARGEST_KEPT = 512, 2**16  # tables, and the entries of one
+_MOST_KEPT, _LARGEST_KEPT = 512, 2**17  # tables, and the entries of one
 _kept: dict[Hashable, Array] = {}
 
 

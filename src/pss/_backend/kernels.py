@@ -1,20 +1,21 @@
 """The two costly kernels, the symmetric product and the exact eigensolver, in each backend's fastest form."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from pss._backend.arrays import Array, backend_name, has_values, namespace, on_cpu
+from pss._backend.fortran import call
 from pss._backend.lapack import linalg
+from pss._backend.threads import across_cores
 from pss._backend.tracing import fused
 from pss._backend.tridiagonal import tridiagonal_eigensystem
 
 Eigensystem = tuple[Array, Callable[[int], Array]]
 """Every eigenvalue, falling, and a function that returns the leading `k` eigenvectors as columns."""
 
-_SMALLEST_TRIDIAGONAL = 96
+_SMALLEST_TRIDIAGONAL = 48
 _SMALLEST_SPLIT, _STRIPS = 600, 5
 _SMALLEST_FILTERED = 800
 _STRIP_ENTRIES = 2**18
@@ -36,6 +37,16 @@ def outer_gram(a: Array) -> Array:
 
 def minus_product(matrix: Array, left: Array, right: Array, dtype: Any = None) -> Array:
     """Return ``matrix - left @ right`` for a thin product. Without a new `dtype`, `matrix` may be overwritten."""
+    if (
+        isinstance(matrix, np.ndarray)
+        and dtype is None
+        and right.shape == (1, matrix.shape[-1])
+        and matrix.flags.c_contiguous
+        and matrix.ndim == 2
+    ):
+        column, row = (np.ascontiguousarray(x, matrix.dtype) for x in (left, right))
+        call("ger", matrix.dtype, row.size, column.size, -1.0, row, 1, column, 1, matrix, row.size)
+        return matrix
     if not isinstance(matrix, np.ndarray) or matrix.shape[-1] ** 2 <= _STRIP_ENTRIES:
         difference = matrix - left @ right
         return difference if dtype is None else namespace(matrix).astype(difference, dtype, copy=False)
@@ -62,11 +73,16 @@ def eigenvalues_are_cheap(matrix: Array) -> bool:
 
 
 def eigensystem(matrix: Array) -> Eigensystem:
-    """Decompose a symmetric matrix exactly, computing as few eigenvectors as the backend allows."""
+    """Decompose a symmetric matrix exactly, with as few eigenvectors as the backend allows. It may be overwritten."""
     *batch, side, _ = matrix.shape
-    if isinstance(matrix, np.ndarray) and math.prod(batch) == 1 and side >= _SMALLEST_TRIDIAGONAL:
-        values, leading = tridiagonal_eigensystem(matrix.reshape(side, side))
-        return values.reshape(*batch, side), lambda k: leading(k).reshape(*batch, side, k)
+    if isinstance(matrix, np.ndarray) and side >= _SMALLEST_TRIDIAGONAL:
+        # LAPACK has no batched routines, so NumPy's own `eigh` walks a stack too.
+        systems = across_cores(tridiagonal_eigensystem, list(matrix.reshape(-1, side, side)))
+
+        def leading(k: int) -> Array:
+            return np.array(across_cores(lambda system: system[1](k), systems)).reshape(*batch, side, k)
+
+        return np.array([system[0] for system in systems]).reshape(*batch, side), leading
     xp = namespace(matrix)
     values, vectors = linalg("eigh", matrix)
     return xp.flip(values, axis=-1), lambda k: xp.flip(vectors[..., vectors.shape[-1] - k :], axis=-1)

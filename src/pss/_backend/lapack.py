@@ -6,6 +6,8 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from pss._backend import cusolver, jacobi
 from pss._backend.arrays import Array, backend_name, namespace, on_cpu
 from pss._backend.threads import across_cores, blas_threads
@@ -23,10 +25,27 @@ def linalg(name: str, *matrices: Array) -> Any:
     backend, routine = backend_name(like), getattr(namespace(like).linalg, name)
     if backend == "jax" and on_cpu(like):
         return _member_by_member(name, like.ndim - 2)(*matrices)
+    if backend == "numpy":
+        return _across_cores(routine, matrices) if like.ndim > 2 else routine(*matrices)
     if name not in ("eigh", "eigvalsh") or not math.prod(like.shape):
         return routine(*matrices)
     routine = functools.partial(cusolver.checked, routine) if backend == "cupy" else routine
     return routine(like) if like.ndim == 2 else _over_stack(routine, like, with_vectors=name == "eigh")
+
+
+def _across_cores(routine: Callable[..., Any], matrices: tuple[np.ndarray, ...]) -> Any:
+    """NumPy walks a stack on one core, so give each core a part."""
+    *batch, side, _ = matrices[0].shape
+    members = math.prod(batch)
+    if members < 2 or members * side**3 < _LEAST_THREADED_WORK or (threads := min(members, blas_threads())) == 1:
+        return routine(*matrices)
+    pieces = [np.array_split(x.reshape(members, *x.shape[-2:]), threads) for x in matrices]
+    parts = across_cores(lambda piece: routine(*piece), list(zip(*pieces, strict=True)))
+
+    def joined(results: Any) -> np.ndarray:
+        return np.concatenate(results).reshape(*batch, *results[0].shape[1:])
+
+    return tuple(map(joined, zip(*parts, strict=True))) if isinstance(parts[0], tuple) else joined(parts)
 
 
 def _over_stack(routine: Callable[[Array], Any], matrices: Array, with_vectors: bool) -> Any:
@@ -41,11 +60,9 @@ def _over_stack(routine: Callable[[Array], Any], matrices: Array, with_vectors: 
     def pieces(size: int) -> list[Array]:
         return [stack[start : min(start + size, members), ...] for start in range(0, members, size)]
 
-    if backend == "numpy" and members > 1 and members * side**3 > _LEAST_THREADED_WORK:
-        parts = across_cores(solve, pieces(-(-members // blas_threads())))
-    elif on_cpu(matrices):
+    if on_cpu(matrices):
         return routine(matrices)
-    elif backend == "cupy" and (members == 1 or side > _LARGEST_JACOBI):
+    if backend == "cupy" and (members == 1 or side > _LARGEST_JACOBI):
         parts = [tuple(x[None, ...] for x in solve(piece[0, ...])) for piece in pieces(1)]
     elif _loops_above_32(matrices) and side > jacobi.LARGEST_BATCHED and members > 4 * jacobi.solves(side):
         *pairs, settled = jacobi.block_jacobi(stack, lambda blocks: linalg("eigh", blocks))

@@ -1,13 +1,13 @@
-"""The thread pools of the BLAS libraries behind NumPy and SciPy."""
+"""The cores of a CPU: BLAS's own threads, and ours for work that those do not share out."""
 
 import functools
-import importlib
+import operator
 import os
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextvars import copy_context
-from typing import Any, TypeVar
+from contextvars import ContextVar, copy_context
+from typing import Any, Generic, Self, TypeVar
 
 import psutil
 from threadpoolctl import ThreadpoolController
@@ -17,21 +17,20 @@ from pss._backend.settings import SharedSetting
 T = TypeVar("T")
 
 _busy = threading.Lock()
+_waiting: ContextVar[Callable[[], Any] | None] = ContextVar("waiting", default=None)
 
 
 @functools.cache
-def _pools(scipy: bool) -> Any:
-    """Return SciPy's private BLAS, which its wheels ship, or every other one."""
-    if scipy:
-        importlib.import_module("scipy.linalg")
+def _pools() -> Any:
+    """Return every BLAS but the private one that SciPy's wheels ship."""
     pools = ThreadpoolController().select(user_api="blas")
     paths = [pool["filepath"] for pool in pools.info()]
-    return pools.select(filepath=[path for path in paths if ("scipy.libs" in path or "scipy/.dylibs" in path) == scipy])
+    return pools.select(filepath=[path for path in paths if "scipy.libs" not in path and "scipy/.dylibs" not in path])
 
 
 def blas_threads() -> int:
     """Return how many threads NumPy's BLAS may use now, which reflects the user's own limits."""
-    pools = _pools(scipy=False).lib_controllers
+    pools = _pools().lib_controllers
     # Apple's Accelerate has no pool to ask.
     return max(int(pool.num_threads) for pool in pools) if pools else psutil.cpu_count(logical=False) or 1
 
@@ -55,6 +54,29 @@ def across_cores(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
         _busy.release()
 
 
+class Meanwhile(Generic[T]):
+    """Independent work. Within a `with`, it is done when a step first leaves cores idle, or else when asked for."""
+
+    def __init__(self, work: Callable[[], T]) -> None:
+        self.result = functools.cache(work)
+
+    def __enter__(self) -> Self:
+        self._token = _waiting.set(self.result)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        _waiting.reset(self._token)
+
+
+def on_one_core(step: Callable[[], Any], long: bool) -> None:
+    """Run a step that can use only one core, beside any work that is waiting."""
+    if not long or (work := _waiting.get()) is None:
+        step()
+        return
+    _waiting.set(None)
+    across_cores(operator.call, [work, step])
+
+
 @functools.cache
 def _workers(process: int, count: int) -> ThreadPoolExecutor:
     """Threads do not survive a fork, so each process has its own."""
@@ -64,12 +86,8 @@ def _workers(process: int, count: int) -> ThreadPoolExecutor:
 @functools.cache
 def numpy_routine(name: str) -> Any:
     """Return a LAPACK routine, with 64-bit integers, from the OpenBLAS in NumPy's wheel; None for other builds."""
-    routines = (getattr(pool.dynlib, f"scipy_{name}_64_", None) for pool in _pools(scipy=False).lib_controllers)
+    routines = (getattr(pool.dynlib, f"scipy_{name}_64_", None) for pool in _pools().lib_controllers)
     return next((routine for routine in routines if routine is not None), None)
 
 
-SERIAL_BLAS = SharedSetting(lambda: _pools(scipy=False).limit(limits=1))
-
-# The NumPy and SciPy wheels each ship an OpenBLAS whose idle threads spin. Alternating between the two
-# pools costs more than threads save, so SciPy's is used on one thread.
-SERIAL_SCIPY = SharedSetting(lambda: _pools(scipy=True).limit(limits=1))
+SERIAL_BLAS = SharedSetting(lambda: _pools().limit(limits=1))

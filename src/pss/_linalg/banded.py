@@ -1,7 +1,11 @@
 """Symmetric block tridiagonal matrices, held as their diagonal blocks and the blocks under those."""
 
+import functools
+
+import numpy as np
+
 from pss._backend.arrays import Array, namespace
-from pss._backend.constants import identity
+from pss._backend.constants import identity, index_table
 from pss._backend.lapack import linalg
 from pss._linalg.masks import filled, join
 
@@ -10,13 +14,19 @@ def block_tridiagonal(diagonal: Array, below: Array) -> Array:
     """Assemble a symmetric matrix from blocks (..., k, b, b) and the (..., k - 1, b, b) under them."""
     xp = namespace(diagonal)
     *batch, blocks, side, _ = diagonal.shape
-    none = filled(0.0, (*batch, 1, side, side), diagonal)
-    rest = filled(0.0, (*batch, blocks, side, blocks * side), diagonal)
-    strips = [xp.concat([none, below], axis=-3), diagonal, xp.concat([below.mT, none], axis=-3), rest]
-    # Reading rows of k + 3 blocks back as rows of k + 2 moves each one block further right.
-    flat = xp.reshape(xp.moveaxis(xp.concat(strips, axis=-1), -2, -3), (*batch, side, -1))
-    skewed = xp.reshape(flat[..., : blocks * (blocks + 2) * side], (*batch, side, blocks, -1))
-    return xp.reshape(xp.moveaxis(skewed[..., side:-side], -3, -2), (*batch, blocks * side, blocks * side))
+    flat = [xp.reshape(part, (*batch, -1)) for part in (diagonal, below)]
+    entries = xp.concat([*flat, filled(0.0, (*batch, 1), diagonal)], axis=-1)
+    matrix = xp.take(entries, index_table(_layout, diagonal, blocks, side), axis=-1)
+    return xp.reshape(matrix, (*batch, blocks * side, blocks * side))
+
+
+@functools.lru_cache(maxsize=8)
+def _layout(blocks: int, side: int) -> np.ndarray:
+    """Return where each entry of the matrix lies among the diagonal blocks, those under them, and a last zero."""
+    numbers, at = np.arange((2 * blocks - 1) * side**2).reshape(-1, side, side), np.arange(blocks)
+    grid = np.full((blocks, blocks, side, side), numbers.size)
+    grid[at, at], grid[at[1:], at[:-1]], grid[at[:-1], at[1:]] = numbers[:blocks], numbers[blocks:], numbers[blocks:].mT
+    return grid.swapaxes(1, 2).ravel()
 
 
 def shifted(blocks: Array, down: bool) -> Array:
@@ -27,7 +37,10 @@ def shifted(blocks: Array, down: bool) -> Array:
 
 def banded_product(diagonal: Array, below: Array, vectors: Array) -> Array:
     """Multiply vectors in blocks, (..., k, b, w). `below` has k blocks too; its last is not used."""
-    return diagonal @ vectors + shifted(below @ vectors, down=True) + below.mT @ shifted(vectors, down=False)
+    product = diagonal @ vectors
+    product += shifted(below @ vectors, down=True)
+    product += below.mT @ shifted(vectors, down=False)
+    return product
 
 
 def first_columns_of_inverse(diagonal: Array, below: Array) -> Array:

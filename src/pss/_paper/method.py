@@ -1,8 +1,11 @@
 """The paper's method, from data sets to an estimate."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from pss._backend.arrays import Array
+from pss._backend.threads import Meanwhile
 from pss._input.scatter import Source
 from pss._linalg.solvers import Selection
 from pss._paper.bema0 import FEWEST_EIGENVALUES, bema0
@@ -28,10 +31,11 @@ def spectrum_of(source: Source, known: Known, options: Options) -> Spectrum:
 
 
 def _estimate(
-    target: Source, known: Known, backgrounds: list[Spectrum], options: Options, _: np.ndarray | None
+    target: Source, known: Known, reduced: Callable[[], list[Spectrum]], options: Options, _: np.ndarray | None
 ) -> Outcome:
-    background = backgrounds[0] if backgrounds else no_spikes(target.p, target.like)
-    return plug_in(spectrum_of(target, known, options), background, options)
+    with Meanwhile(lambda: spectrum_of(target, known, options)) as own:
+        backgrounds = reduced()
+    return plug_in(own.result(), backgrounds[0] if backgrounds else no_spikes(target.p, target.like), options)
 
 
 PAPER = Method(

@@ -20,18 +20,21 @@ class Gram(NamedTuple):
     unit: Array
     mean: Array | None
     status: Array
+    diagonal: Array | None = None  # of `matrix`, which a solver may overwrite
 
 
 def gram_of(source: Source, options: Options) -> Gram:
     """Return the Gram matrix. Its trace shows NaN and infinity, so the data need no pass of their own."""
     xp, divisor = namespace(source.like), source.n - options.center
     matrix, mean = source.gram(options.center)
-    unit, status, sound, scale = _unit_and_status(xp.linalg.diagonal(matrix), divisor)
+    diagonal = xp.linalg.diagonal(matrix)
+    unit, status, sound, scale = _unit_and_status(diagonal, divisor)
+    diagonal = diagonal * scale[..., None]
     matrix *= scale[..., None, None]
     if not options.reads_freely(sound) or not bool(xp.all(sound)):
         # LAPACK raises for a whole batch if one member is not finite.
         matrix = xp.where(sound[..., None, None], matrix, identity(matrix.shape[-1], matrix))
-    return Gram(matrix, unit, mean, status)
+    return Gram(matrix, unit, mean, status, diagonal)
 
 
 def gram_operator(rows: Rows, options: Options) -> Gram:

@@ -15,10 +15,13 @@ from pss._steps.spectrum import Spectrum
 
 @dataclass(frozen=True)
 class Method:
-    """An estimator. `reduce` does the work on a background that no target affects, and `estimate` the rest."""
+    """An estimator. `reduce` does the work on a background that no target affects, and `estimate` the rest.
+
+    That is given a function that reduces the backgrounds, so that it can work on the target meanwhile.
+    """
 
     reduce: Callable[[Source, Known, Options], Any]
-    estimate: Callable[[Source, Known, list[Any], Options, np.ndarray | None], Outcome]
+    estimate: Callable[[Source, Known, Callable[[], list[Any]], Options, np.ndarray | None], Outcome]
     spectrum: Callable[[Any], Spectrum]  # of what `reduce` returns
     revision: int  # raised when its results change, so that a checkpoint never mixes two
     fewest_eigenvalues: int  # that a data set needs for its noise level to be estimated

@@ -53,7 +53,7 @@ def reduce(
     A `law` comes from a caller that has set constant features aside, and `solved` from one that has already
     found the Gram matrix with all its eigenvalues and eigenvectors.
     """
-    xp, size = namespace(source.like), min(source.n - options.center, source.p)
+    size = min(source.n - options.center, source.p)
     iterative = options.solver == "iterative" or (options.solver == "auto" and size > LARGEST_EXACT)
     matrix_free = iterative and source.sparse and not source.batch and size >= _SMALLEST_MATRIX_FREE and solved is None
     if isinstance(source, Rows) and source.mean is None:
@@ -82,8 +82,7 @@ def reduce(
     else:
         pairs = select_from((solved[1], lambda k: solved[2][..., :k]), problem)
     spectrum = _judge(pairs, gram._replace(matrix=None), size, noise_only, noise is None, rank is None)
-    diagonal = None if matrix_free else xp.linalg.diagonal(gram.matrix)
-    return _in_features(spectrum, source, diagonal, gram.unit, options, white=law is None)
+    return _in_features(spectrum, source, gram.diagonal, gram.unit, options, white=law is None)
 
 
 def _in_features(

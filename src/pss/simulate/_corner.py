@@ -24,6 +24,7 @@ from pss._theory.spikes import bulk_edge
 _NARROWEST_BAND = 4
 _LARGEST_DENSE = 300
 _POLES = 11
+_DECAYS = 18  # a column is cut where it has fallen by this many factors of e; the eigenvalues err by the square
 
 
 class Corner(NamedTuple):
@@ -99,13 +100,23 @@ def _projected_pairs(diagonal: Array, below: Array, corner: Corner, width: int) 
     xp, (band, blocks, n, p) = namespace(diagonal), corner
     count, unit = diagonal.shape[0], tracy_widom_scale(n, p)
     distances = np.geomspace(3 * unit, 4 * math.sqrt(p / n), _POLES)
-    poles = constant(bulk_edge(p / n) - 8 * unit + distances, diagonal)[:, None, None, None]
-    rest, coupling = diagonal[:, 1:, ...], below[:, 1:, ...]
-    columns = first_columns_of_inverse(rest[:, None, ...] - poles * identity(band, rest), coupling[:, None, ...])
-    tail = xp.reshape(xp.moveaxis(columns, 1, -2)[:, 1:, ...], (count, -1, _POLES * band))
-    tail = tail * inverse_root(column_squares(tail), column_squares(tail) > 0)[:, None, :]
-    for _ in range(2):
-        tail = tail @ orthonormaliser(tail.mT @ tail)
+    gaps = distances - 8 * unit
+    poles = constant(bulk_edge(p / n) + gaps, diagonal)[:, None, None, None]
+    # The further out a pole lies, the sooner its column dies out. Poles that need a like depth go together.
+    decay = np.arccosh(1 + np.maximum(gaps, 1e-12) / (2 * math.sqrt(p / n)))
+    depths = [min(blocks, 2 ** math.ceil(math.log2(3 + _DECAYS / rate))) for rate in decay.tolist()]
+    parts = []
+    for depth in sorted(set(depths), reverse=True):
+        chosen = poles[depths.index(depth) : depths.index(depth) + depths.count(depth), ...]
+        rest, coupling = diagonal[:, None, 1:depth, ...], below[:, None, 1:depth, ...]
+        columns = first_columns_of_inverse(rest - chosen * identity(band, rest), coupling)
+        columns = xp.reshape(xp.moveaxis(columns[:, :, 1:, ...], 1, -2), (count, (depth - 2) * band, -1))
+        parts.append(join([columns, filled(0.0, ((blocks - depth) * band, columns.shape[-1]), columns)], axis=-2))
+    tail = xp.concat(parts, axis=-1)
+    gram = tail.mT @ tail
+    scale = inverse_root(lengths := xp.linalg.diagonal(gram), lengths > 0)[..., None]
+    tail = tail @ (scale * orthonormaliser(gram * scale * scale.mT))
+    tail = tail @ orthonormaliser(tail.mT @ tail)
 
     # The first two blocks are kept whole: the spikes' own, and the one that stands for a pole at infinity.
     head, size = 2 * band, _POLES * band
