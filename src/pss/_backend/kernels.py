@@ -9,7 +9,7 @@ from pss._backend.arrays import Array, backend_name, has_values, namespace, on_c
 from pss._backend.fortran import call
 from pss._backend.lapack import linalg
 from pss._backend.threads import across_cores
-from pss._backend.tracing import fused
+from pss._backend.tracing import first_columns, fused
 from pss._backend.tridiagonal import tridiagonal_eigensystem
 
 Eigensystem = tuple[Array, Callable[[int], Array]]
@@ -59,6 +59,7 @@ def minus_product(matrix: Array, left: Array, right: Array, dtype: Any = None) -
     return result
 
 
+@fused
 def falling_eigh(matrix: Array) -> tuple[Array, Array]:
     """Return the eigenvalues and eigenvectors of a symmetric matrix, largest first."""
     xp = namespace(matrix)
@@ -83,6 +84,5 @@ def eigensystem(matrix: Array) -> Eigensystem:
             return np.array(across_cores(lambda system: system[1](k), systems)).reshape(*batch, side, k)
 
         return np.array([system[0] for system in systems]).reshape(*batch, side), leading
-    xp = namespace(matrix)
-    values, vectors = linalg("eigh", matrix)
-    return xp.flip(values, axis=-1), lambda k: xp.flip(vectors[..., vectors.shape[-1] - k :], axis=-1)
+    values, vectors = falling_eigh(matrix)
+    return values, lambda k: first_columns(vectors, k)

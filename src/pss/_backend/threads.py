@@ -17,7 +17,7 @@ from pss._backend.settings import SharedSetting
 T = TypeVar("T")
 
 _busy = threading.Lock()
-_waiting: ContextVar[Callable[[], Any] | None] = ContextVar("waiting", default=None)
+_waiting: "ContextVar[Meanwhile[Any] | None]" = ContextVar("waiting", default=None)
 
 
 @functools.cache
@@ -55,26 +55,26 @@ def across_cores(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
 
 
 class Meanwhile(Generic[T]):
-    """Independent work. Within a `with`, it is done when a step first leaves cores idle, or else when asked for."""
+    """Independent work. Within a `with`, it is done when a step leaves cores idle for long, or else when asked for."""
 
-    def __init__(self, work: Callable[[], T]) -> None:
-        self.result = functools.cache(work)
+    def __init__(self, work: Callable[[], T], multiplications: float) -> None:
+        self.result, self.multiplications = functools.cache(work), multiplications
 
     def __enter__(self) -> Self:
-        self._token = _waiting.set(self.result)
+        self._token = _waiting.set(self)
         return self
 
     def __exit__(self, *_: object) -> None:
         _waiting.reset(self._token)
 
 
-def on_one_core(step: Callable[[], Any], long: bool) -> None:
-    """Run a step that can use only one core, beside any work that is waiting."""
-    if not long or (work := _waiting.get()) is None:
+def on_one_core(step: Callable[[], Any], multiplications: float) -> None:
+    """Run a step that can use only one core, beside any waiting work that would gain less from all the cores."""
+    if (work := _waiting.get()) is None or work.multiplications > 3 * multiplications:
         step()
         return
     _waiting.set(None)
-    across_cores(operator.call, [work, step])
+    across_cores(operator.call, [work.result, step])
 
 
 @functools.cache

@@ -1,8 +1,10 @@
 """What compilers need beyond the standard: JAX's pytrees, compilation and traced branches, and Torch's opt-out."""
 
 import functools
+import operator
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from contextvars import ContextVar
 from dataclasses import dataclass, fields
 from typing import Any, ParamSpec, TypeVar
@@ -19,6 +21,9 @@ STATIC = {"static": True}
 
 backend_in_use: ContextVar[str | None] = ContextVar("backend_in_use", default=None)
 """Set for the length of a computation, which spares the other backends the search for JAX arrays."""
+
+_LARGEST_HASTY = 2**18
+_HASTY = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 
 _unregistered: list[type] = []
 
@@ -69,7 +74,7 @@ def fused(function: Callable[P, T]) -> Callable[P, T]:
     """
 
     @functools.cache
-    def compiled() -> Any:
+    def compiled(hastily: bool) -> Any:
         jax = sys.modules["jax"]
 
         def call(fixed: _Fixed, arrays: list[Any]) -> T:
@@ -77,7 +82,7 @@ def fused(function: Callable[P, T]) -> Callable[P, T]:
             args, kwargs = jax.tree.unflatten(fixed.structure, leaves)
             return function(*args, **kwargs)
 
-        return jax.jit(call, static_argnums=0)
+        return jax.jit(call, static_argnums=0, compiler_options=_hasty_options() if hastily else None)
 
     @functools.wraps(function)
     def step(*args: P.args, **kwargs: P.kwargs) -> T:
@@ -90,14 +95,33 @@ def fused(function: Callable[P, T]) -> Callable[P, T]:
         if all(array is None for array in arrays):
             return function(*args, **kwargs)
         static = tuple(leaf if array is None else None for leaf, array in zip(leaves, arrays, strict=True))
-        return compiled()(_Fixed(structure, static), arrays)
+        given = [array for array in arrays if array is not None]
+        small = _at_top_level() and on_cpu(given[0]) and max(array.size for array in given) <= _LARGEST_HASTY
+        return compiled(small)(_Fixed(structure, static), arrays)
 
     return step
 
 
+def _at_top_level() -> bool:
+    """Tell whether nothing is being traced, which even arrays that have values may be part of."""
+    jax = sys.modules["jax"]
+    return not isinstance(jax.lax.neg(0), jax.core.Tracer)
+
+
+@functools.cache
+def _hasty_options() -> dict[str, Any]:
+    """Return the options that this XLA knows, of those that trade a small step's speed for its compile time."""
+    known = {}
+    for name, value in _HASTY.items():
+        with suppress(RuntimeError, ValueError):
+            sys.modules["jax"].jit(operator.neg, compiler_options={name: value}).lower(0).compile()
+            known[name] = value
+    return known
+
+
 def padded_width(width: int, like: Array) -> int:
     """Round a width up for JAX, which would otherwise compile every step again for each new rank."""
-    return -(-width // 8) * 8 if backend_name(like) == "jax" else width
+    return max(16, 1 << (width - 1).bit_length()) if backend_name(like) == "jax" else width
 
 
 def first_columns(x: Array, count: int) -> Array:

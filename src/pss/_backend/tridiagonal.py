@@ -9,7 +9,7 @@ from pss._backend.threads import on_one_core
 
 _PANEL = 16  # LAPACK's own 32 is a tenth slower at a side of 1000
 _FEWEST_BLOCKED = 32
-_SMALLEST_SHARED = 300  # a side at which the eigenvalues take long enough to do something else beside them
+_EIGENVALUE_COST = 450  # times the side squared: the multiplications of a matrix product that takes as long
 
 
 def tridiagonal_eigensystem(matrix: np.ndarray) -> tuple[np.ndarray, Callable[[int], np.ndarray]]:
@@ -23,7 +23,7 @@ def tridiagonal_eigensystem(matrix: np.ndarray) -> tuple[np.ndarray, Callable[[i
     work = np.empty(_PANEL * side, dtype)
     call("sytrd", dtype, b"L", side, packed, side, diagonal, below, scales, work, len(work), info)
     values, spare = diagonal.copy(), below.copy()
-    on_one_core(lambda: call("sterf", dtype, side, values, spare, info), long=side >= _SMALLEST_SHARED)
+    on_one_core(lambda: call("sterf", dtype, side, values, spare, info), _EIGENVALUE_COST * side**2)
     if info[0]:
         raise np.linalg.LinAlgError("The eigenvalues did not converge.")
 

@@ -1,8 +1,10 @@
 """Weighted isotonic regression with no loop over values."""
 
+import math
+
 from pss._backend.arrays import Array, namespace
 from pss._backend.constants import positions
-from pss._linalg.masks import join
+from pss._linalg.masks import filled, join
 
 _LEAST_WEIGHT = 1e-3
 
@@ -23,10 +25,18 @@ def falling_means(totals: Array, weights: Array) -> Array:
     (inner, to_end), (inner_weights, end_weights) = run_sums(totals), run_sums(weights)
     largest = to_end / xp.maximum(end_weights, _LEAST_WEIGHT)
     if k > 1:
-        largest = xp.maximum(largest, xp.max(inner / xp.maximum(inner_weights, _LEAST_WEIGHT), axis=-1))
+        inner /= xp.maximum(inner_weights, _LEAST_WEIGHT)
+        largest = xp.maximum(largest, xp.max(inner, axis=-1))
     largest = xp.where(end_weights > _LEAST_WEIGHT, largest, xp.inf)
-    place = positions(k, totals)
-    return xp.min(xp.where(place <= place[:, None], largest[..., None, :], xp.inf), axis=-1)
+    # The running minimum, in two levels of blocks.
+    side = math.isqrt(k - 1) + 1
+    blocks = xp.reshape(
+        join([largest, filled(xp.inf, (side * side - k,), largest)], core=1), (*largest.shape[:-1], side, side)
+    )
+    place = positions(side, totals)
+    within = xp.min(xp.where(place <= place[:, None], blocks[..., None, :], xp.inf), axis=-1)
+    before = xp.min(xp.where(place < place[:, None], within[..., None, :, -1], xp.inf), axis=-1, keepdims=True)
+    return xp.reshape(xp.minimum(within, before), (*largest.shape[:-1], -1))[..., :k]
 
 
 def falling_variances(totals: Array, weights: Array, rest: Array, rest_weight: Array, rounding: float) -> Array:

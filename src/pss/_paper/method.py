@@ -1,5 +1,6 @@
 """The paper's method, from data sets to an estimate."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -33,7 +34,10 @@ def spectrum_of(source: Source, known: Known, options: Options) -> Spectrum:
 def _estimate(
     target: Source, known: Known, reduced: Callable[[], list[Spectrum]], options: Options, _: np.ndarray | None
 ) -> Outcome:
-    with Meanwhile(lambda: spectrum_of(target, known, options)) as own:
+    short, long = sorted((target.n, target.p))
+    # A Gram matrix, its eigenvalues, and the interpreter's share, as multiplications.
+    work = math.prod(target.batch) * short**2 * (long + 1200) + 3e7
+    with Meanwhile(lambda: spectrum_of(target, known, options), work) as own:
         backgrounds = reduced()
     return plug_in(own.result(), backgrounds[0] if backgrounds else no_spikes(target.p, target.like), options)
 

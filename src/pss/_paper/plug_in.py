@@ -14,6 +14,7 @@ from pss._steps.spectrum import Spectrum
 from pss._steps.spikes import spikes_of
 
 
+@fused
 def plug_in(target: Spectrum, background: Spectrum, options: Options) -> Outcome:
     """Return the estimates of both covariances."""
     spectra, eigenvectors = [target, background], [target.vectors, background.vectors]

@@ -23,6 +23,7 @@ class Gram(NamedTuple):
     diagonal: Array | None = None  # of `matrix`, which a solver may overwrite
 
 
+@fused
 def gram_of(source: Source, options: Options) -> Gram:
     """Return the Gram matrix. Its trace shows NaN and infinity, so the data need no pass of their own."""
     xp, divisor = namespace(source.like), source.n - options.center
@@ -50,7 +51,6 @@ def gram_operator(rows: Rows, options: Options) -> Gram:
     return Gram(Operator(times, side, rows.like), unit, rows.mean, status)
 
 
-@fused
 def _unit_and_status(diagonal: Array, divisor: int) -> tuple[Array, ...]:
     return _judged(namespace(diagonal).sum(diagonal / (diagonal.shape[-1] * divisor), axis=-1), divisor)
 

@@ -23,6 +23,8 @@ from pss._theory.spikes import bulk_edge
 
 _SMALLEST_MATRIX_FREE = 400
 
+_near_origin = fused(Rows.near_origin)
+
 
 class Spectrum(NamedTuple):
     """All that the spiked model uses of one data set. Eigenvalues and levels are in the data's units."""
@@ -60,7 +62,7 @@ def reduce(
         if matrix_free or source.row_scale is not None:
             source = source.centred(options.center)
         elif options.center:
-            source = source.near_origin(may_read=not options.fixed_width)
+            source = _near_origin(source, not options.fixed_width)
     if matrix_free and isinstance(source, Rows):
         gram = gram_operator(source, options)
     else:
@@ -85,6 +87,7 @@ def reduce(
     return _in_features(spectrum, source, gram.diagonal, gram.unit, options, white=law is None)
 
 
+@fused
 def _in_features(
     spectrum: Spectrum, source: Source, diagonal: Array | None, unit: Array, options: Options, white: bool
 ) -> Spectrum:
