@@ -1,15 +1,33 @@
 """Every place where the suite can put an array."""
 
 import importlib.util
+import os
 from dataclasses import dataclass
 
 import array_api_compat as compat
-import array_api_strict as strict
-import jax
 import numpy as np
-import torch
+import pytest
 
 from pss._backend.arrays import to_numpy
+
+NUMPY_ONLY = "PSS_NUMPY_ONLY" in os.environ
+
+
+class Extra:
+    """An optional library, imported when first used. That skips the test in a NumPy-only run."""
+
+    def __init__(self, name):
+        self._name = name
+
+    def __getattr__(self, attribute):
+        if attribute.startswith("_") or attribute == "pytestmark":
+            raise AttributeError(attribute)
+        if NUMPY_ONLY:
+            pytest.skip(f"needs {self._name}")
+        return getattr(importlib.import_module(self._name), attribute)
+
+
+jax, strict, torch = Extra("jax"), Extra("array_api_strict"), Extra("torch")
 
 
 @dataclass(frozen=True)
@@ -68,12 +86,13 @@ def _gpus():
         yield Backend("cupy", "cupy", "cuda")
 
 
-BACKENDS = [
-    Backend("numpy", "numpy"),
-    Backend("torch", "torch"),
-    Backend("torch-float32", "torch", dtype="float32"),
-    Backend("jax", "jax"),
-    Backend("strict-device1", "strict", "device1"),
-    Backend("strict-float32", "strict", "no_float64", "float32"),
-    *_gpus(),
-]
+BACKENDS = [Backend("numpy", "numpy")]
+if not NUMPY_ONLY:
+    BACKENDS += [
+        Backend("torch", "torch"),
+        Backend("torch-float32", "torch", dtype="float32"),
+        Backend("jax", "jax"),
+        Backend("strict-device1", "strict", "device1"),
+        Backend("strict-float32", "strict", "no_float64", "float32"),
+        *_gpus(),
+    ]

@@ -3,6 +3,7 @@
 import tracemalloc
 
 import numpy as np
+from scipy import sparse
 
 
 def spiked(rng, n, basis, spikes):
@@ -31,6 +32,15 @@ def rough_pair(seed=0, p=60, n_x=40, n_y=90):
     rng = np.random.default_rng(seed)
     root = orthonormal(rng, p, p) * np.arange(1, p + 1) ** -0.7 * np.exp(rng.standard_normal((p, 1)))
     return rng.standard_normal((n_x, p)) @ root.T, rng.standard_normal((n_y, p)) @ root.T, root @ root.T
+
+
+def sparse_counts(n, p, seed=0, density=0.05, programs=5):
+    """Like log counts of cells: a few programs each switch a tenth of the features up and down."""
+    shared, rng = np.random.default_rng(0), np.random.default_rng([1, seed])
+    effects = shared.standard_normal((programs, p)) * (shared.random((programs, p)) < 0.1)
+    effects *= np.geomspace(0.9, 0.5, programs)[:, None] * (5 / programs) ** 0.5
+    rates = (np.exp(rng.standard_normal((min(500, n - i), programs)).clip(-2, 2) @ effects) for i in range(0, n, 500))
+    return sparse.vstack([sparse.csr_array(np.log1p(rng.poisson(r * (density / r.mean())))) for r in rates], "csr")
 
 
 def peak_bytes(function):

@@ -6,9 +6,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 ROOT = Path(__file__).parent.parent
 
 
+@pytest.mark.slow
 def test_from_a_wheel_and_from_a_git_url(tmp_path):
     def run(*command):
         environment = {name: value for name, value in os.environ.items() if not name.startswith(("PYTHON", "GIT_"))}

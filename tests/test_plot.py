@@ -43,9 +43,35 @@ def test_cosines_of_one_of_several_backgrounds_on_torch():
 def test_scores_by_label():
     labels = np.array(["b", "a"] * 20)
     ax = pss.plot.scores(FIT, x, labels, onto="shared", components=(1, 0))
-    assert [text.get_text() for text in ax.get_legend().texts] == ["a", "b"]
-    close(ax.collections[0].get_offsets().data, FIT.transform(x, "shared")[1::2, ::-1])
+    assert [text.get_text() for text in ax.get_legend().texts] == ["b", "a"]
+    close(ax.collections[1].get_offsets().data, FIT.transform(x, "shared")[1::2, ::-1])
     assert len(pss.plot.scores(FIT, x, x[:, 0]).figure.axes) == 2
+
+
+def legend_of(labels, rows=x):
+    return [text.get_text() for text in pss.plot.scores(FIT, rows, labels).get_legend().texts]
+
+
+def test_legends_keep_the_labels_own_order():
+    doses = pd.Categorical(["high", "low"] * 20, categories=["none", "low", "high"])
+    assert legend_of(doses) == legend_of(pd.Series(doses)) == ["low", "high"]
+    assert legend_of([10, 2] * 20) == ["2", "10"]
+    assert legend_of(["day 2", "day 10", None, "_rest"] * 10) == ["day 2", "day 10", "None", "_rest"]
+
+
+def test_many_labels_are_listed_beside_the_axis_and_look_different():
+    ax = pss.plot.scores(FIT, x, [f"type {i}" for i in range(40)])
+    ax.figure.canvas.draw()
+    legend = ax.get_legend().get_window_extent()
+    assert ax.get_window_extent().x1 <= legend.x0 < legend.x1 <= ax.figure.bbox.x1
+    assert 0 <= legend.y0 < legend.y1 <= ax.figure.bbox.y1
+    assert len({(*dots.get_facecolor()[0], len(dots.get_paths()[0])) for dots in ax.collections}) == 40
+
+
+def test_a_series_of_labels_follows_its_index():
+    rows = pd.DataFrame(x, columns=NAMES).rename(index=str)
+    ax = pss.plot.scores(FIT, rows, pd.Series(np.arange(40) < 9, rows.index)[::-1])
+    close(ax.collections[1].get_offsets().data, FIT.transform(x)[:9])
 
 
 def test_loadings_by_name_and_by_group():

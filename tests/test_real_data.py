@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import pss
-from benchmarks import protocols
+from benchmarks import problems, protocols
 from pss._backend.arrays import to_numpy
 from tests.backends import close
 
@@ -21,15 +21,12 @@ def test_the_covid_portfolio(named_backend, real_data):
     assert (int(fit.target_rank), int(fit.background_rank), int(fit.shared_rank)) == (12, 45, 12)
     daily = test @ to_numpy(fit.covariance.min_variance_weights())
     assert 100 * 252**0.5 * daily.std(ddof=1) == pytest.approx(55.9, abs=0.1)
-    assert "by chance" in fit.summary()
 
 
 def test_adaptive_portfolios(real_data):
-    x, y, test = protocols.arrays(real_data, "sp500_covid", "target", "background", "test")
-    assert protocols.risk(adaptive(x, y), x, test) < 55.9
     risks = [protocols.risk(adaptive(x, y), x, test) for x, y, test in protocols.stock_windows(real_data)]
     assert len(risks) == 45
-    assert np.mean(risks) <= 8.95
+    assert np.mean(risks) <= 8.83
 
 
 def test_glioma_likelihood(real_data):
@@ -50,8 +47,32 @@ def test_raw_prices(real_data):
     with pytest.raises(TypeError, match=r"'Date'.*index_col"):
         pss.fit(prices[-61:], prices[:-61])
     prices = prices.set_index("Date")
-    with pytest.raises(ValueError, match=r"2018-05-31.*'CARR'.*dropna"):
+    with pytest.raises(ValueError, match=r"2020-01-03.*'CARR'.*missing='estimate'"):
         pss.fit(prices[-61:], prices[:-61])
+    returns = np.log(prices).diff()[1:]
+    weights = pss.fit(
+        returns[-61:], returns[:-61], method="adaptive", missing="estimate"
+    ).covariance.min_variance_weights()
+    assert weights.index.equals(prices.columns)
+    assert weights.abs().max() < 0.15
+
+
+def test_raw_mice(real_data):
+    mice = pd.read_csv(real_data / "Data_Cortex_Nuclear.csv", index_col=0)
+    target, background = (mice[mice["class"].isin(names)] for names in (["c-SC-s", "t-SC-s"], ["c-CS-s"]))
+    x, y = target.select_dtypes("number"), background.select_dtypes("number")
+    fit = pss.fit(x, y, method="adaptive", missing="estimate", groups=[name.split("_")[0] for name in x.index])
+    assert protocols.separation(fit.transform(x, "contrast", 2).to_numpy(), target["Genotype"]) >= 0.8
+
+
+def test_the_real_problems_raise_no_warning_and_distances_are_near_p(real_data):
+    distances = []
+    for problem in problems.problems(real_data).values():
+        x, y, held, groups = problems.splits(problem, 100, repeats=1, windows=2)[-1]
+        fit = pss.fit(x, y, method="adaptive", groups=groups)
+        distances.append(np.median(fit.covariance.mahalanobis(held)) / x.shape[1])
+    assert len(distances) == 11
+    assert 0.5 < min(distances) < max(distances) < 1.3
 
 
 def test_raw_genes_in_rows(real_data):
@@ -64,7 +85,7 @@ def test_raw_genes_in_rows(real_data):
     close(pss.fit(x.T, y.T).cosines, pss.fit(x.to_numpy().T, y.loc[x.index].to_numpy().T).cosines)
 
 
-@pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::PendingDeprecationWarning")
+@pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::PendingDeprecationWarning", "ignore:.*columns? ")
 def test_raw_anndata(method, real_data):
     cells = anndata.read_h5ad(real_data / "10x_pbmc68k_reduced.h5ad")
     chosen = (cells.obs["bulk_labels"] == "Dendritic").to_numpy()

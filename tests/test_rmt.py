@@ -98,3 +98,11 @@ def test_bad_arguments():
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_the_gain_from_pooling_is_the_drop_in_the_approximate_loss():
+    spikes = [30, 12], [50, 20], 4, 1
+    x, y = rmt.phi(spikes[0], 4) ** 2, rmt.phi(spikes[1], 1) ** 2
+    close(rmt.pooling_gain(*spikes), ((2 - x @ y) + (y.sum() - x.sum())) ** 2 / (4 * (2 - x @ y)))
+    losses = rmt.pooling_loss([1, rmt.optimal_weight(*spikes)], *spikes, exact=False)
+    close(rmt.pooling_gain(*spikes), losses[0] - losses[1])

@@ -102,3 +102,28 @@ def test_inside_pyportfolioopt():
     estimator = PSSCovariance(y).fit(x)
     weights = EfficientFrontier(None, estimator.covariance_, weight_bounds=(-1, 1)).min_volatility()
     close(np.array(list(weights.values())), estimator.fit_.covariance.min_variance_weights(), 1e-4)
+
+
+def test_numbered_columns_are_aligned_in_fitting_and_in_scoring():
+    a, b = (pd.DataFrame(rows, columns=range(100, 160)) for rows in (x, y))
+    estimator, expected = PSSCovariance(b.iloc[:, ::-1]).fit(a), pss.fit(x, y).covariance
+    close(estimator.covariance_, expected.dense())
+    close(estimator.mahalanobis(b.iloc[:, ::-1]), expected.mahalanobis(y))
+    with pytest.raises(ValueError, match="background lacks the columns 100"):
+        PSSCovariance(b.rename(columns={100: 99})).fit(a)
+
+
+@pytest.mark.parametrize("prepare", [np.asarray, lambda rows: pss.prepare(rows, method="adaptive")])
+def test_a_class_of_one_borrows_the_backgrounds_covariance(prepare):
+    with pytest.warns(UserWarning, match="single row"):
+        estimator = PSSCovariance(prepare(y), method="adaptive").fit(x[:1])
+    close(estimator.covariance_, pss.fit(y, method="adaptive").covariance.dense())
+    close(estimator.mahalanobis(x[:1]), [0.0])
+
+
+def test_gaps_groups_and_weights_reach_the_fit():
+    rows, given = np.where(np.eye(40, 60), np.nan, x), {"groups": np.arange(40) // 2, "weights": np.linspace(1, 2, 40)}
+    options = {"method": "adaptive", "missing": "estimate"}
+    close(
+        PSSTransformer(y, **options).fit_transform(rows, **given), pss.fit(rows, y, **options, **given).transform(rows)
+    )

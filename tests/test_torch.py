@@ -7,16 +7,19 @@ import numpy as np
 import pytest
 import torch
 import torch.distributed as dist
+from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.data import DataLoader
 
 import pss
 import pss.torch
+from pss import _distributed
 from tests.backends import close
 from tests.data import pair
 
 x, y = pair(1)
-FIT = pss.fit(x, y)
+FIT = pss.fit(x, y, method="adaptive")
 MODULES = {
+    pss.torch.AnomalyScore: FIT.anomaly_score,
     pss.torch.Projection: FIT.transform,
     pss.torch.Whitening: FIT.covariance.whiten,
     pss.torch.Mahalanobis: FIT.covariance.mahalanobis,
@@ -49,7 +52,7 @@ def test_buffers_follow_to_and_ignore_autocast(kind):
 @every_module
 def test_state_dict_loads_into_an_empty_module_or_one_of_another_rank(kind, tmp_path):
     torch.save(torch.nn.Sequential(kind(FIT)).state_dict(), tmp_path / "state.pt")
-    other = pss.fit(torch.tensor(y), torch.tensor(x), ranks=(3, 1))
+    other = pss.fit(torch.tensor(y), [torch.tensor(x)] * 2, method="adaptive", ranks=(3, 1, 1))
     before = other.covariance.mean.clone()
     for fresh in (torch.nn.Sequential(kind()), torch.nn.Sequential(kind(other))):
         fresh.load_state_dict(torch.load(tmp_path / "state.pt", weights_only=True))
@@ -64,6 +67,80 @@ def test_compile_makes_one_graph(kind):
     result = torch.compile(kind(FIT), fullgraph=True, backend="aot_eager")(rows)
     close(result, MODULES[kind](x))
     close(torch.autograd.grad(result.sum(), rows)[0], torch.autograd.grad(kind(FIT)(rows).sum(), rows)[0])
+
+
+@every_module
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
+def test_export_with_any_number_of_rows(kind):
+    program = torch.export.export(kind(FIT), (torch.tensor(x),), dynamic_shapes=[{0: torch.export.Dim("rows")}])
+    close(program.module()(torch.tensor(y)), MODULES[kind](y))
+
+
+@every_module
+def test_a_batch_of_fits_scores_for_each_member(kind):
+    fit = pss.fit(np.stack([x, y[:40], 2 * x]), y[40:], method="adaptive")
+    module, rows = kind(fit), torch.tensor(y[:15])
+    for i in range(3):
+        expected = kind(fit[i])(rows)
+        width = tuple(slice(size) for size in expected.shape[1:])
+        close(module(rows)[i][:, *width], expected)
+        close(module(rows[0])[i][width], expected[0])
+        close(module(rows.reshape(3, 5, 60))[i][:, *width], expected[5 * i : 5 * i + 5])
+
+
+@every_module
+def test_gaps_are_scored_as_the_fit_scores_them(kind):
+    rows = np.where(np.eye(40, 60), np.nan, x)
+    fit, fresh = pss.fit(rows, y, method="adaptive", missing="estimate"), kind()
+    fresh.load_state_dict(kind(fit).state_dict())
+    owner = fit if MODULES[kind].__self__ is FIT else fit.covariance
+    close(fresh(torch.tensor(rows)), getattr(owner, MODULES[kind].__name__)(rows))
+
+
+def test_p_values():
+    close(pss.torch.AnomalyScore(FIT).p_value(torch.tensor(y)), FIT.p_value(y))
+
+
+@pytest.mark.parametrize("half", [torch.float16, torch.bfloat16])
+def test_small_and_large_variances_survive_half_precision(half):
+    scales = np.geomspace(1e-3, 1e3, 60)
+    fit, rows = pss.fit(x * scales, y * scales, method="adaptive"), torch.tensor(y * scales).to(half)
+    close(pss.torch.Mahalanobis(fit).to(half)(rows), fit.covariance.mahalanobis(rows.double().numpy()), 1e-4)
+
+
+def test_a_module_made_or_loaded_in_inference_mode_passes_gradients():
+    with torch.inference_mode():
+        made, loaded = pss.torch.Mahalanobis(pss.fit(torch.tensor(x))).float(), pss.torch.Mahalanobis()
+        loaded.load_state_dict(made.state_dict())
+    for module in (made, loaded):
+        rows = torch.tensor(x).float().requires_grad_()
+        assert torch.autograd.grad(module(rows).sum(), rows)[0].any()
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_no_product_is_lowered(monkeypatch):
+    matmul, seen = torch.backends.mkldnn.matmul, set()
+
+    class Products(TorchDispatchMode):
+        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+            if "mm" in function.__name__:
+                seen.add(args[0].dtype == torch.float64 or matmul.fp32_precision == "ieee")
+            return function(*args, **(kwargs or {}))
+
+    module, rows = pss.torch.Whitening(FIT).float(), torch.tensor(x).float()
+    monkeypatch.setattr(matmul, "fp32_precision", "bf16")
+    with Products():
+        module(rows)
+    program = torch.export.export(module, (rows,)).module()
+    with Products():
+        program(rows)
+    assert seen == {True}
+
+
+@pytest.mark.parametrize(("backend", "carrier"), [("nccl", "cuda"), ("cpu:gloo,cuda:nccl", "cpu"), ("gloo", "cpu")])
+def test_nccl_is_never_handed_host_memory(monkeypatch, backend, carrier):
+    monkeypatch.setattr(dist, "get_backend", lambda group: backend)
+    assert _distributed._carrier("cpu", None) == carrier
 
 
 def test_in_a_loader_worker():
@@ -95,13 +172,15 @@ def test_two_gloo_processes_with_unequal_and_empty_shards(tmp_path):
     torch.multiprocessing.spawn(merge_shards, args=(tmp_path,), nprocs=2)
     first, second = (np.load(tmp_path / f"{rank}.npy") for rank in (0, 1))
     np.testing.assert_array_equal(first, second)
-    close(first, np.stack([FIT.covariance.dense()] * (len(CUTS) + 1)))
+    close(first, np.stack([pss.fit(x, y).covariance.dense()] * (len(CUTS) + 1)))
 
 
 def test_misuse():
     with pytest.raises(ValueError, match="empty"):
         pss.torch.Whitening()(torch.zeros(3))
-    with pytest.raises(ValueError, match="batch"):
-        pss.torch.Projection(pss.fit(np.stack([x, x]), y))
+    with pytest.warns(UserWarning, match="shared subspace is empty"):
+        assert pss.torch.Projection(pss.fit(x), "shared")(torch.tensor(x)).shape == (40, 0)
+    with pytest.raises(ValueError, match="method='adaptive'"):
+        pss.torch.AnomalyScore(pss.fit(x, y))
     with pytest.raises(RuntimeError, match="init_process_group"):
         pss.torch.merge_distributed(pss.Moments())

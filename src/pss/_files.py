@@ -111,6 +111,8 @@ def _array(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> np.ndarray:
     with archive.open(member) as file:
         short = np.lib.format.read_magic(file) == (1, 0)
         shape, _, dtype = (np.lib.format.read_array_header_1_0 if short else np.lib.format.read_array_header_2_0)(file)
+        if dtype.hasobject and member.filename == f"{_HEADER}.npy":
+            return np.empty(0)  # someone else's file
         if math.prod(shape) * dtype.itemsize > member.file_size:
             raise ValueError(f"{member.filename} claims the shape {shape}, but holds {member.file_size:,} bytes")
         file.seek(0)

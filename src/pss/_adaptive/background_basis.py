@@ -33,17 +33,19 @@ class BackgroundBasis(NamedTuple):
         return self.rows.mT @ (self.mixing @ on_background) + target_vectors @ on_target
 
 
-def background_basis(backgrounds: list[Background], units: Array, own: Eigenbasis, scored: Array) -> BackgroundBasis:
+def background_basis(
+    backgrounds: list[Background], units: Array, own: Eigenbasis, scored: Array, center: bool
+) -> BackgroundBasis:
     """Decompose the backgrounds, stacked in the target's `units`."""
     xp, p, scales = namespace(units), units.shape[-1], []
     for y in backgrounds:
         weight = 1 / y.features.mean(y.features.variances / units)
         weight = weight if len(backgrounds) == 1 else weight * _relevance(y, units, own, scored)
         scales.append(xp.sqrt(weight / units)[..., None, :])
-    factors = [_factor(y) for y in backgrounds]
+    factors = [_factor(y, center) for y in backgrounds]
     if sum(p if factor is None else factor.shape[-2] for factor in factors) + own.vectors.shape[-1] >= p:
         matrices = (
-            y.source.gram(False)[0] / y.source.n if factor is None else outer_gram(factor.mT)
+            y.source.gram(False)[0] / (y.source.n - center) if factor is None else outer_gram(factor.mT)
             for y, factor in zip(backgrounds, factors, strict=True)
         )
         values, vectors = safe_eigh(sum(m * scale * scale.mT for m, scale in zip(matrices, scales, strict=True)))
@@ -59,14 +61,14 @@ def background_basis(backgrounds: list[Background], units: Array, own: Eigenbasi
     return BackgroundBasis(live, extension.coordinates, held, mixing, rows, extension)
 
 
-def _factor(background: Background) -> Array | None:
+def _factor(background: Background, center: bool) -> Array | None:
     """Return G, (..., K, p), such that G'G is the covariance, or None if that matrix is itself the smaller."""
     source = background.source
     if background.features.factor is not None:
         return background.features.factor.mT
     if not isinstance(source, Rows) or not source.wide:
         return None
-    return join([block for _, block in source.blocks(columns=False)], axis=-2) * source.n**-0.5
+    return join([block for _, block in source.blocks(columns=False)], axis=-2) * (source.n - center) ** -0.5
 
 
 def _relevance(background: Background, units: Array, own: Eigenbasis, scored: Array) -> Array:

@@ -118,7 +118,7 @@ def _whole_spectrum(study: _Study, options: Options) -> tuple[Blend, BackgroundB
     )
     own = eigenbasis(target, units.variances, features.live, folds, options, None)
     alone = own_estimate(own, scored, p)
-    basis = background_basis(backgrounds, own.units, own, scored) if backgrounds else None
+    basis = background_basis(backgrounds, own.units, own, scored, options.center) if backgrounds else None
     transferred = alone if basis is None else transferred_estimate(own, basis, scored, p, independence)
     blend = choose_blend(own, basis, alone, transferred, scored, p)
     blend = blend._replace(own_losses=blend.own_losses + units.gain[..., None, None])

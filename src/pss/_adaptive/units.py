@@ -1,16 +1,18 @@
 """The units in which the whole spectrum is transferred: a variance for each feature, chosen by held-out rows."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from pss._adaptive.folds import Folds, times
 from pss._adaptive.noise_levels import Features
-from pss._backend.arrays import Array, namespace
+from pss._backend.arrays import Array, namespace, on_cpu
 from pss._backend.constants import table
+from pss._backend.memory import block_entries
 from pss._backend.tracing import fused
 from pss._input.scatter import Source
-from pss._linalg.masks import as_type, filled, first, gather, join
+from pss._linalg.masks import as_count, filled, first, gather, join
 from pss._linalg.small import finite_or_zero, inverse_root, resolved, safe_eigh
 from pss._steps.options import Options
 
@@ -93,10 +95,15 @@ def _best(kept: Array, held: Array, scored: Array, priors: Array, features: Feat
     own, priors = kept[..., None, :, :], priors[..., None, :]
     shifts = (own / priors) @ shares * priors - own  # (..., S, F + 1, p)
     squares = (scored[..., None, :] @ (held * held))[..., 0, :]
-    grid = own[..., None, :-1, :] + weights[:, None, None] * shifts[..., None, :-1, :]
-    sizes = xp.sum(scored, axis=-1)[..., None, None, :]
-    losses = ((squares[..., None, None, :, :] / grid) @ shares[..., None, :, :])[..., 0]
-    losses = xp.sum(losses + sizes * (xp.log(grid) @ shares[..., None, :, :])[..., 0], axis=-1)
+    sizes, over_features = xp.sum(scored, axis=-1)[..., None, None, :], shares[..., None, :, :]
+
+    def losses_for(some: Array) -> Array:
+        grid = own[..., None, :-1, :] + some[:, None, None] * shifts[..., None, :-1, :]
+        fitted = ((squares[..., None, None, :, :] / grid) @ over_features)[..., 0]
+        return xp.sum(fitted + sizes * (xp.log(grid) @ over_features)[..., 0], axis=-1)
+
+    at_once = math.prod(shifts.shape) * len(_WEIGHTS) <= block_entries(kept) or not on_cpu(kept)
+    losses = losses_for(weights) if at_once else join([losses_for(weights[i : i + 1]) for i in range(len(_WEIGHTS))])
     # With a handful of rows, the folds cannot see how little a variance is known.
     allowed = weights >= 1 - features.law.n[..., None, None] / _FEW_ROWS
     losses = xp.reshape(xp.where(allowed & xp.isfinite(losses), losses, 1e30), (*losses.shape[:-2], -1))
@@ -116,5 +123,5 @@ def _leading(target: Features, backgrounds: list[Features], units: Array) -> Arr
     values, turn = safe_eigh(stacked.mT @ stacked)
     k = min(_MOST_REMOVED, stacked.shape[-1])
     most = xp.minimum(target.law.n, target.law.p) / 4
-    kept = first(xp.minimum(as_type(target.spikes, most), xp.floor(most)), k) & resolved(values[..., :k])
+    kept = first(xp.minimum(target.spikes, as_count(most)), k) & resolved(values[..., :k])
     return stacked @ (turn[..., :k] * inverse_root(values[..., :k], kept)[..., None, :])

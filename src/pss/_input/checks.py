@@ -67,6 +67,7 @@ def refuse_non_finite(rows: Rows, gaps: bool = False) -> NoReturn:
     names = affected if rows.labels is None else [rows.labels.names[i] for i in affected]
     extent = f" In all {total} values are missing or infinite, in the columns {some(names)}." if total > 1 else ""
     raise ValueError(
-        f"{rows.name} holds {kind} at {place}.{extent} Mark gaps with NaN and pass missing='estimate' to pss.fit, "
-        f"or drop their rows or columns{'' if rows.labels is None else ' (for a frame, see dropna)'}."
+        f"{rows.name} holds {kind} at {place}.{extent} Fill the gaps, or mark them with NaN and pass "
+        "missing='estimate' to pss.fit, or drop their rows or columns"
+        f"{'' if rows.labels is None else ' (for a frame, see dropna and fillna)'}."
     )

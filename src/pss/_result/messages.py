@@ -49,8 +49,8 @@ _EITHER_SIDE: dict[type, dict[int, str]] = {
             "The {side}'s largest spike is so far above its noise that rounding blurs the weak ones. Use float64."
         ),
         Caution.TARGET_FELL_BACK: (
-            "The iterative solver could not vouch for the {side}. Dense data went to the exact solver; for sparse "
-            "data the weakest spikes are approximate."
+            "The iterative solver could not vouch for the {side}, so the exact one was used; or if the data are "
+            "sparse, their weakest spikes are approximate."
         ),
         Caution.TARGET_WILD_ROW: (
             "Row {row} of the {side}, counting from 0, dwarfs the others and dominates the estimate. Check its units, "

@@ -31,6 +31,8 @@ class Checkpoint:
         if not settings.exists():
             write_archive(settings, _KIND, _VERSION, {"jobs": wanted}, {}, keep_existing=True)
         header = read_archive(settings, _KIND, _VERSION)[0]  # another run may have come first
+        if not isinstance(header.get("jobs"), list):
+            raise damaged(settings, "it lists no designs")
         self._require_same(header["jobs"], wanted)
         self._version = header["version"]
         self._runs = [

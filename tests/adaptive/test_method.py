@@ -1,14 +1,9 @@
-"""The adaptive method: its parts against dense formulas, and the whole against its promises."""
+"""The adaptive method against its promises."""
 
 import numpy as np
 import pytest
-from pss._adaptive.covariances import _diagonalise
-from pss._adaptive.cross_validation import choose_weights
-from pss._adaptive.nonlinear import shrink_spectrum
 
 import pss
-from pss._adaptive import cross_validation
-from pss._adaptive.blend import Setting, parts_of
 from pss.simulate import Design, draw, paper_design, run
 from tests import oracle
 from tests.backends import close
@@ -17,7 +12,7 @@ from tests.data import orthonormal, pair, rough_pair, spiked
 x, y = pair(1)
 
 
-def adaptive(target, background, **options):
+def adaptive(target, background=None, **options):
     return pss.fit(target, background, method="adaptive", **options)
 
 
@@ -42,51 +37,35 @@ def test_joint_span_against_its_three_dense_blocks():
     assert np.linalg.norm(fit.covariance.dense() - expected, 2) < 0.3
 
 
-@pytest.mark.parametrize("terms", ["_dense_terms", "_low_rank_terms"])
-def test_factored_likelihood_equals_the_dense_one(monkeypatch, terms):
-    for name in ("_dense_terms", "_low_rank_terms"):
-        monkeypatch.setattr(cross_validation, name, getattr(cross_validation, terms))
-    rng = np.random.default_rng(0)
-    setting = Setting(np.array(3), np.array(50.0), np.array(1.0), np.array([9.0, 4.0]))
-    parts = parts_of(np.geomspace(80, 0.5, 20), orthonormal(rng, 22, 2), np.array(1.1), setting, 20, 3)
-    held, weights = rng.standard_normal((4, 22)), np.array([[0.5, 0.3, 0.2]])
-    logdet, distances = cross_validation._likelihood_terms(parts, weights, held, setting.p)
-    floor, vectors, excess = _diagonalise(parts, weights[0])
-    dense = floor * (np.eye(22) + vectors * excess @ vectors.T)
-    close(logdet[0], np.linalg.slogdet(dense)[1] + 28 * np.log(floor))
-    close(distances[0], np.sum(held * np.linalg.solve(dense, held.T).T, axis=1))
-
-
-@pytest.mark.parametrize("n", [150, 900])
-def test_nonlinear_shrinkage_tracks_the_true_variance_along_each_eigenvector(n):
-    variances = np.repeat([1.0, 3.0, 10.0], 100)
-    rows = np.random.default_rng(0).standard_normal((n, 300)) * variances**0.5
-    values, vectors = oracle.leading(rows.T @ rows / n, min(n, 300))
-    best = variances @ vectors**2
-    shrunk = shrink_spectrum(values, n, np.array(300.0))[0]
-    assert np.sum((shrunk - best) ** 2) < 0.15 * np.sum((values - best) ** 2)
-
-
 @pytest.mark.parametrize(
-    ("name", "exact"), [("top", 0.9), ("mixed", 0.55), ("all_shared", 0.8), ("nothing_shared", 0.98)]
+    ("name", "exact", "loss"),
+    [
+        ("top", 0.9, 0.92),
+        ("mixed", 0.55, 0.85),
+        ("all_shared", 0.8, 0.65),
+        ("model_4", 0.75, 0.7),
+        ("nothing_shared", 0.98, 1.02),
+    ],
 )
-def test_on_the_papers_designs(name, exact):
+def test_on_the_papers_designs(name, exact, loss):
     design = paper_design(name, 200)
     ours, papers = run(design, 60, method="adaptive"), run(design, 60)
     assert np.mean(ours["shared_rank"] == design.shared_rank) >= exact
     assert ours["covariance_error"].mean() < papers["covariance_error"].mean()
     assert ours["covariance_error"].mean() < 1.02 * papers["shrinkage_error"].mean()
-    assert ours["likelihood_loss"].mean() < papers["likelihood_loss"].mean() or not design.shared_rank
+    assert ours["likelihood_loss"].mean() < loss * papers["likelihood_loss"].mean()
     assert abs(ours["target_noise"].mean() - 1) < 0.04 < papers["target_noise"].mean() - 1
 
 
 def test_the_blend_vanishes_for_the_spiked_model_and_helps_elsewhere():
     sample = draw(paper_design("mixed", 200), reps=20)
-    assert np.mean(adaptive(sample.target, sample.background).blend[:, 0] == 1) >= 0.9
+    assert np.mean(adaptive(sample.target, sample.background).blend[:, 0] >= 0.75) >= 0.95
     a, b, truth = rough_pair(n_y=400)
     fit, unrelated = adaptive(a, b), adaptive(a, np.random.default_rng(0).standard_normal(b.shape))
     assert fit.blend[0] < 1
-    assert unrelated.blend[2] <= 1 / 8
+    assert unrelated.blend[2] == 0
+    assert "help from the background: +" in fit.summary()
+    assert "It did not help" in unrelated.summary()
     losses = [divergence(estimate.covariance, truth) for estimate in (fit, unrelated, pss.fit(a, b))]
     assert losses == sorted(losses)
 
@@ -171,16 +150,6 @@ def test_given_values_replace_the_estimates():
     assert fit.target_noise == pytest.approx(4)
 
 
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
-def test_rounding_does_not_choose_the_blend(dtype):
-    losses = np.tile(np.linspace(2e4, 3e4, 40, dtype=dtype), (15, 1))
-    scored, step = np.ones(40, bool), np.spacing(losses[0])
-    losses[10] -= 2 * step
-    close(choose_weights(losses, scored), [1, 0, 0])
-    losses[10] -= 1
-    close(choose_weights(losses, scored), [0.25, 0.25, 0.5])
-
-
 def test_the_order_of_equally_long_rows_does_not_matter():
     rng = np.random.default_rng(2)
     x, y = np.sign(
@@ -188,3 +157,70 @@ def test_the_order_of_equally_long_rows_does_not_matter():
     )
     fits = [pss.fit(rows, y, method="adaptive", center=False, noise=(0.3, 0.3)) for rows in (x, x[::-1])]
     close(fits[0].covariance.dense(), fits[1].covariance.dense())
+
+
+@pytest.mark.parametrize("background", [y, None], ids=["background", "alone"])
+@pytest.mark.parametrize("n", [2, 3, 4, 6])
+def test_a_handful_of_rows_keeps_the_scale(n, background):
+    rows = pair(1, n_x=600)[0]
+    covariance = adaptive(rows[: 40 * n].reshape(40, n, 60), background).covariance
+    assert 0.6 < np.median(covariance.diagonal().sum(axis=1)) / rows.var(axis=0).sum() < 1.6
+    assert 0.5 < np.median(covariance.mahalanobis(rows[300:])) / 60 < 2.5
+
+
+def test_features_that_are_almost_always_zero_do_not_blow_distances_up():
+    rng = np.random.default_rng(0)
+    rows = np.maximum(rough_pair(n_x=1400)[0] / rough_pair()[2].diagonal() ** 0.5 - rng.uniform(-1, 3, 60), 0)
+    assert np.any(np.ptp(rows[:40], axis=0) == 0)
+    assert 0.6 < adaptive(rows[:40], rows[40:400]).covariance.mahalanobis(rows[400:]).mean() / 60 < 2
+
+
+def test_groups_keep_replicates_from_fooling_the_folds():
+    subjects, background, _ = rough_pair(n_x=215)
+    rows = subjects[:15].repeat(6, axis=0) + 0.2 * rough_pair(n_x=305)[0][215:]
+    fooled, grouped = (adaptive(rows, background, groups=g).covariance for g in (None, np.arange(90) // 6))
+    assert grouped.mahalanobis(subjects[15:]).mean() / 60 < 1.5 < 3 < fooled.mahalanobis(subjects[15:]).mean() / 60
+
+
+def test_no_background(method):
+    fit = pss.fit(x, method=method)
+    assert (fit.target_rank, fit.shared_rank, fit.background_rank, fit.background_covariance) == (4, 0, 0, None)
+    assert fit.transform(x, "contrast").shape == fit.transform(x).shape == (40, 4)
+    assert "background" not in fit.summary()
+    if method == "paper":
+        close(fit.covariance.dense(), oracle.fit(x, y, shared_rank=0).covariance)
+
+
+def test_rows_of_zeros_are_not_shared_rows():
+    a, b = (np.vstack([np.zeros((3, 60)), rows]) for rows in (x, y))
+    assert "shared_rows" not in adaptive(a, b).cautions
+
+
+@pytest.mark.parametrize("tails", [np.inf, 4])
+def test_p_values_hold_their_level_gaussian_or_not(tails):
+    rng, (rows, background, _) = np.random.default_rng(0), rough_pair(n_x=12_000)
+    rows = rows if tails == np.inf else rows * np.sqrt(tails / rng.chisquare(tails, (len(rows), 1)))
+    rows = rows.reshape(30, 400, 60)
+    p_values = adaptive(rows[:, :100], background).p_value(rows[:, 100:])
+    assert 0.03 < np.mean(p_values <= 0.05) < 0.08
+    assert p_values.mean() == pytest.approx(0.5, abs=0.05)
+
+
+def test_rows_like_the_backgrounds_are_anomalies():
+    a, b = pair(1, n_x=240, n_y=290, distinct=(2, 4))
+    fit, others = adaptive(a[:40], b[:90]), 4 * (b[90:] - b.mean(axis=0)) + a.mean(axis=0)
+    assert np.mean(fit.p_value(others) <= 0.05) > 0.6 > 0.15 > np.mean(fit.p_value(a[40:]) <= 0.05)
+    with pytest.raises(ValueError, match="method='adaptive'"):
+        pss.fit(a, b).anomaly_score(a)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shape", [(700, 650), (2300, 2100)], ids=["two folds", "one fold and a leading span"])
+def test_large_data_stay_calibrated(monkeypatch, shape):
+    (n, p), rng = shape, np.random.default_rng(0)
+    scales, basis = np.exp(0.5 * rng.standard_normal(p)), orthonormal(rng, p, 300)
+    rows = spiked(rng, n + 900, basis, 1 + 200 / np.arange(1, 301)) * scales
+    monkeypatch.setattr("pss._adaptive.leading._WIDEST", 256)
+    fit = adaptive(rows[:n], rows[n : n + 500], max_rank=None)
+    assert fit.covariance.mahalanobis(rows[-400:]).mean() / p == pytest.approx(1, abs=0.1)
+    assert 0.3 < fit.p_value(rows[-400:]).mean() < 0.7

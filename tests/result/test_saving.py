@@ -1,6 +1,8 @@
 """`pss.save` and `pss.load`."""
 
 import dataclasses
+import io
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +16,7 @@ from tests.backends import close
 from tests.data import pair
 
 x, y = pair(1)
-FILES = Path(__file__).parent / "files"
+FILES = Path(__file__).parents[1] / "files"
 
 
 def assert_whole(loaded, original):
@@ -39,6 +41,7 @@ FITS = {
     "paper": lambda: pss.fit(x, y),
     "float32 batch": lambda: pss.fit(np.float32([x, 2 * x]), np.float32(y)),
     "two backgrounds": lambda: pss.fit(x, [y, y[:50]], method="adaptive"),
+    "alone, with weights": lambda: pss.fit(x, method="adaptive", weights=np.tri(2, 40, 30), missing="estimate"),
     "no spikes": lambda: pss.fit(x, y, ranks=(0, 0)),
     "text names": lambda: named([f"é{i}" for i in range(60)]),
     "tuple names": lambda: named(pd.MultiIndex.from_product([["a", "b"], range(30)])),
@@ -73,6 +76,48 @@ def test_version_1_still_opens():
     assert (fit.method, fit.n_background, fit.feature_names[-1]) == ("adaptive", (30, 25), "f15")
 
 
+def test_version_1_says_what_it_lacks_and_saves_again(tmp_path):
+    fit = pss.load(FILES / "fit-v1.npz")
+    with pytest.raises(ValueError, match=r"version 1.*Fit again"):
+        fit.p_value(np.zeros(16))
+    pss.save(fit, tmp_path / "fit.npz")
+    assert_whole(pss.load(tmp_path / "fit.npz"), fit)
+
+
+def test_version_2_still_opens():
+    fit = pss.load(FILES / "fit-v2.npz")
+    with np.load(FILES / "fit-v2-expected.npz") as expected:
+        close(fit.covariance.log_prob(expected["rows"]), expected["log_prob"])
+        close(fit.anomaly_score(expected["rows"]), expected["anomaly_score"])
+        close(fit.p_value(expected["rows"]), expected["p_value"])
+
+
+@pytest.mark.parametrize("name", ["fit-v1.npz", "fit-v2.npz"])
+@pytest.mark.parametrize("change", [lambda a: a[:-1], lambda a: a.astype(np.float32), lambda a: a.astype(int), None])
+@pytest.mark.parametrize("part", ["covariance.mean", "covariance.excess", "target_spikes"])
+def test_a_changed_or_lost_part_is_refused(tmp_path, name, part, change):
+    with np.load(FILES / name) as file:
+        parts = dict(file)
+    original = parts.pop(part)
+    np.savez(tmp_path / name, **parts, **({part: change(original)} if change else {}))
+    with pytest.raises(ValueError, match="damaged"):
+        pss.load(tmp_path / name)
+
+
+def test_changed_values_and_absurd_sizes_are_refused(tmp_path):
+    with np.load(FILES / "fit-v2.npz") as file:
+        np.savez(tmp_path / "fit.npz", **dict(file) | {"alpha.0": file["alpha.0"] / 2})
+    with pytest.raises(ValueError, match="checksum"):
+        pss.load(tmp_path / "fit.npz")
+    np.lib.format.write_array_header_1_0(
+        claim := io.BytesIO(), {"descr": "<f8", "fortran_order": False, "shape": (10**12,)}
+    )
+    with zipfile.ZipFile(tmp_path / "fit.npz", "a") as archive:
+        archive.writestr("huge.npy", claim.getvalue())
+    with pytest.raises(ValueError, match="claims the shape"):
+        pss.load(tmp_path / "fit.npz")
+
+
 def test_bad_files(tmp_path):
     path = tmp_path / "fit.npz"
     pss.save(pss.fit(x, y), path)
@@ -91,8 +136,8 @@ def test_bad_files(tmp_path):
         write()
         with pytest.raises(ValueError, match="not a pss fit file"):
             pss.load(path)
-    write_archive(path, "pss fit", 2, {}, {})
-    with pytest.raises(ValueError, match=r"version 2, newer.*Upgrade"):
+    write_archive(path, "pss fit", 3, {}, {})
+    with pytest.raises(ValueError, match=r"version 3, newer.*Upgrade"):
         pss.load(path)
 
 

@@ -5,6 +5,7 @@ import pytest
 
 import pss
 from pss._backend.arrays import to_numpy
+from pss._steps import spectrum
 from tests.backends import close
 from tests.data import pair, rough_pair
 
@@ -51,10 +52,24 @@ def test_one_set_serves_a_batch(method, batched):
 
 
 def test_a_shared_background_is_decomposed_once(monkeypatch):
-    shapes, eigh = [], np.linalg.eigh
-    monkeypatch.setattr("array_api_compat.numpy.linalg.eigh", lambda a: shapes.append(a.shape) or eigh(a))
+    shapes, solve = [], spectrum.solve
+    monkeypatch.setattr(
+        spectrum, "solve", lambda problem, *rest: shapes.append(problem.matrix.shape) or solve(problem, *rest)
+    )
     pss.fit(X, Y[0])
-    assert [shape for shape in shapes if shape[-1] == 60] == [(60, 60)]
+    assert sorted(shapes) == [(4, 40, 40), (60, 60)]
+
+
+def test_a_member_is_its_own_fit_without_padding(backend, method):
+    fit, single = pss.fit(backend.array(X), backend.array(Y), method=method), pss.fit(X[1], Y[1], method=method)
+    for member in (fit[1], fit[-3], fit[1:3][0], list(fit)[1], fit[[3, 1]][1], fit[np.arange(4) == 1][0]):
+        backend.check(member.distinct_basis, single.distinct_basis, slack=100)
+        backend.check(member.covariance.logdet(), single.covariance.logdet())
+    assert (len(fit), bool(fit), bool(single)) == (4, True, True)
+    with pytest.raises(IndexError, match=r"batch has the shape \(4,\)"):
+        fit[4]
+    with pytest.raises(TypeError, match="single fit"):
+        single[0]
 
 
 def test_ranks_and_noise_for_each_member():

@@ -1,13 +1,14 @@
 """Streams and prepared backgrounds give the in-memory answer."""
 
 import copy
+import pickle
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-import torch
-from torch.utils.data import DataLoader, TensorDataset
 
 import pss
+from pss._steps import spectrum
 from tests.backends import close
 from tests.data import pair, peak_bytes
 
@@ -27,13 +28,26 @@ def test_either_side_on_every_backend(backend, center):
     backend.check(fit.background_covariance.mean, expected.background_covariance.mean)
 
 
-def test_the_adaptive_method_takes_a_scatter_matrix_only_as_background():
+def test_the_adaptive_method_takes_a_stream_of_any_length():
     expected = pss.fit(x, y, method="adaptive")
     fit = pss.fit(gathered(x), gathered(y), method="adaptive")
     close(fit.covariance.dense(), expected.covariance.dense())
     close(fit.background_covariance.dense(), expected.background_covariance.dense())
-    with pytest.raises(ValueError, match="needs the target's rows"):
-        pss.fit(gathered(y), x, method="adaptive")
+    for long in (y, pair(1, n_y=2500)[1]):
+        streamed, whole = (pss.fit(rows, x, method="adaptive") for rows in (gathered(long, 70), long))
+        close(streamed.covariance.dense(), whole.covariance.dense())
+        close(streamed.p_value(y), whole.p_value(y))
+    with pytest.raises(ValueError, match="needs some of the target's rows"):
+        pss.fit(pss.Moments.from_covariance(np.cov(y.T), 90), x, method="adaptive")
+
+
+def test_updates_and_merges_from_threads_keep_every_row():
+    moments, rows = pss.Moments(), pair(1, p=200, n_y=300)[1]
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(lambda i: moments.update(rows) if i % 2 else moments.merge(gathered(rows, 300)), range(60)))
+    copied = pickle.loads(pickle.dumps(moments)).update(rows)
+    assert (moments.n, copied.n) == (18_000, 18_300)
+    close(pss.fit(moments, ranks=(2, None)).covariance.mean, rows.mean(axis=0))
 
 
 @pytest.mark.parametrize("cuts", [(0, 90), (20, 30), (10, 80), (65, 70)])
@@ -66,7 +80,7 @@ def test_large_means_in_float32():
 @pytest.mark.parametrize("seen", [10, 55, 70])
 def test_a_rejected_batch_changes_nothing(seen):
     moments = gathered(y[:seen])
-    for batch in (np.full((9, 60), np.nan), np.full((90, 60), np.inf), y[:, :5], torch.tensor(y), y[0], y + 1j):
+    for batch in (np.full((9, 60), np.nan), np.full((90, 60), np.inf), y[:, :5], y[0], y + 1j):
         with pytest.raises((ValueError, TypeError), match="batch"):
             moments.update(batch)
     close(pss.fit(x, moments.update(y[seen:])).covariance.dense(), EXPECTED)
@@ -78,23 +92,6 @@ def test_a_reused_buffer_is_not_kept():
         buffer[:] = x[start : start + 10]
         moments.update(buffer)
     close(pss.fit(copy.deepcopy(moments), y).covariance.dense(), EXPECTED)
-
-
-def test_loaders():
-    rows, labels = torch.tensor(y), torch.arange(90)
-    dicts = [{"features": row, "label": label} for row, label in zip(rows, labels, strict=True)]
-    encoder = torch.nn.Linear(60, 60, dtype=torch.float64)
-    torch.nn.init.eye_(encoder.weight)
-    for dataset, options in [
-        (rows, {}),
-        (TensorDataset(rows, labels), {}),
-        (TensorDataset(labels, rows), {"key": 1}),
-        (dicts, {}),
-        (dicts, {"function": lambda batch: batch["features"]}),
-        (dicts, {"key": "features", "function": encoder}),
-    ]:
-        moments = pss.Moments.from_batches(DataLoader(dataset, batch_size=16, shuffle=True), **options)
-        close(pss.fit(torch.tensor(x), moments).covariance.dense(), EXPECTED)
 
 
 def test_stream_errors_and_progress(capsys):
@@ -117,11 +114,14 @@ def test_memory_is_flat():
 @pytest.mark.parametrize("convert", [np.asarray, gathered])
 def test_a_prepared_background_is_not_decomposed_again(method, convert, monkeypatch):
     expected, prepared = pss.fit(x, y, method=method), pss.prepare(convert(y), method=method)
-    sides, eigh = [], np.linalg.eigh
-    monkeypatch.setattr("array_api_compat.numpy.linalg.eigh", lambda a: sides.append(a.shape[-1]) or eigh(a))
+    sides, solve = [], spectrum.solve
+    monkeypatch.setattr(
+        spectrum, "solve", lambda problem, *rest: sides.append(len(problem.matrix)) or solve(problem, *rest)
+    )
     fit = pss.fit(x, prepared, method=method)
-    assert 40 in sides
     assert 60 not in sides
+    pss.fit(x, convert(y), method=method)
+    assert 60 in sides
     close(fit.covariance.dense(), expected.covariance.dense())
     close(fit.background_covariance.dense(), expected.background_covariance.dense())
 

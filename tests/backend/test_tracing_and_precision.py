@@ -13,10 +13,11 @@ import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 import pss
+from pss._backend.precision import full_precision
 from pss._backend.random import Streams
 from tests.backends import close
 from tests.data import pair
-from tests.test_batches import MEMBERS, X, Y, assert_member
+from tests.steps.test_batched_fits import MEMBERS, X, Y, assert_member
 
 x, y = pair(1)
 
@@ -73,7 +74,11 @@ def test_nothing_leaves_a_device_without_values(method, batch):
 def test_torch_generators_are_made_on_the_datas_device(monkeypatch):
     devices, generator = [], torch.Generator
     monkeypatch.setattr(torch, "Generator", lambda device: devices.append(device) or generator())
-    assert Streams(0, [0, 1], torch.empty(0, device="meta")).normal(3).device.type == "meta"
+    streams = Streams(0, [0, 1], torch.empty(0, device="meta"))
+    assert streams.normal(3).is_meta
+    assert streams.chisquare(np.arange(4)).is_meta
+    assert not devices
+    assert streams.normal(2**19).is_meta
     assert devices == [torch.device("meta")] * 2
 
 
@@ -144,3 +149,105 @@ def test_import_pulls_in_no_extra():
     code = "import sys, pss; pss.simulate.run(pss.simulate.paper_design(p=40), 2)"
     code += f"; print(set({extras}) & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout == "set()\n"
+
+
+@pytest.mark.parametrize(
+    "switch",
+    [
+        "backends.fp32_precision = 'tf32'",
+        "backends.cudnn.fp32_precision = 'tf32'",
+        "backends.cuda.matmul.fp32_precision = backends.fp32_precision = 'tf32'",
+        "backends.cuda.matmul.allow_tf32 = True",
+        "torch.set_float32_matmul_precision('medium')",
+    ],
+)
+def test_every_way_to_allow_tf32_is_left_as_it_was(switch):
+    backends = torch.backends
+    leaves = backends.cuda.matmul, backends.mkldnn.matmul
+
+    def reset():
+        torch.set_float32_matmul_precision("highest")
+        for holder in (*leaves, backends.cudnn, backends):
+            holder.fp32_precision = "none"
+
+    def state(call):
+        """Flipping the parents afterwards shows whether a switch that followed them still does."""
+        exec(switch, {"torch": torch, "backends": backends})
+        call()
+        seen = [leaf.fp32_precision for leaf in leaves]
+        seen += [] if "fp32" in switch else [backends.cuda.matmul.allow_tf32]
+        for parent in (backends, backends.cudnn):
+            parent.fp32_precision = "ieee"
+            seen += [leaf.fp32_precision for leaf in leaves]
+        reset()
+        return seen
+
+    def fit():
+        with full_precision(torch.empty(0)):
+            assert {leaf.fp32_precision for leaf in leaves} <= {"ieee", "none"}
+        pss.fit(torch.tensor(x), torch.tensor(y))
+
+    try:
+        assert state(fit) == state(lambda: None)
+    finally:
+        reset()
+
+
+@pytest.mark.filterwarnings("ignore:There is a performance drop")
+def test_torch_vmap_over_a_fit_and_over_gradients(method):
+    a, b = torch.tensor(X[:2]), torch.tensor(Y[0])
+
+    def logdet(rows):
+        return pss.fit(rows, b, method=method, max_rank=30).covariance.logdet()
+
+    close(torch.func.vmap(logdet)(a), logdet(a))
+    covariance = pss.fit(a[0], b, method=method).covariance
+    gradients = torch.func.vmap(torch.func.grad(covariance.mahalanobis))(b[:4])
+    close(gradients, 2 * covariance.solve((b[:4] - covariance.mean).T).T)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_a_fit_inside_compiled_code(method):
+    def distances(a, b):
+        return pss.fit(2 * a, b, method=method).covariance.mahalanobis(a) + 1
+
+    data = torch.tensor(x), torch.tensor(y)
+    close(torch.compile(distances, backend="eager")(*data), distances(*data))
+
+
+def test_constants_made_in_inference_mode_do_not_reach_autograd():
+    rows = torch.tensor(x).where(torch.arange(60) != 3, torch.nan)
+    fit = pss.fit(rows, torch.tensor(y), missing="estimate")
+    with torch.inference_mode():
+        expected = fit.covariance.log_prob(rows)
+    densities = fit.covariance.log_prob(rows.requires_grad_())
+    close(densities, expected)
+    assert torch.autograd.grad(densities.sum(), rows)[0].isfinite().all()
+
+
+@pytest.mark.parametrize("explicit", [False, True])
+def test_a_sharded_batch_stays_sharded(explicit):
+    devices = np.array(jax.devices("cpu"))
+    mesh = jax.make_mesh((2,), ("batch",), devices=devices) if explicit else jax.sharding.Mesh(devices, ("batch",))
+    targets = jax.device_put(X, jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec("batch")))
+    fit, expected = pss.fit(targets, jnp.asarray(Y[0])), pss.fit(X, Y[0])
+    distances = fit.covariance.mahalanobis(targets)
+    close(distances, expected.covariance.mahalanobis(X))
+    for array in (fit.shared_rank, fit.covariance.basis, distances):
+        assert [shard.data.shape[0] for shard in array.addressable_shards] == [2, 2]
+    close(fit[3].covariance.logdet(), expected[3].covariance.logdet())
+
+
+def test_jax_compiles_nothing_for_a_new_rank(caplog):
+    pss.fit(jnp.asarray(x), jnp.asarray(y))
+    others = [jnp.asarray(rows) for rows in pair(2, shared=4, distinct=(3, 5))]
+    with jax.log_compiles():
+        fit = pss.fit(*others)
+    assert int(fit.target_rank) > 4
+    assert "Compiling" not in caplog.text
+
+
+def test_concrete_data_beside_traced_data():
+    background = jnp.asarray(y)
+    logdet = jax.jit(lambda rows: pss.fit(rows, background, max_rank=6).covariance.logdet())(x)
+    close(logdet, pss.fit(x, y).covariance.logdet())

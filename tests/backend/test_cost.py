@@ -29,12 +29,13 @@ class Recorder(TorchDispatchMode):
 
 
 def record(function, *args, **kwargs):
+    function(*args, **kwargs)  # the constants are made once
     with Recorder() as recorder:
         function(*args, **kwargs)
     return recorder
 
 
-@pytest.mark.parametrize(("name", "decompositions", "syncs"), [("paper", 2, 24), ("adaptive", 12, 60)])
+@pytest.mark.parametrize(("name", "decompositions", "syncs"), [("paper", 2, 8), ("adaptive", 12, 20)])
 def test_decompositions_and_syncs_in_a_fit(name, decompositions, syncs):
     x, y = map(torch.from_numpy, pair(1, p=3000, n_x=100, n_y=150, strength=10))
     recorder = record(pss.fit, x, y, method=name)
@@ -42,6 +43,12 @@ def test_decompositions_and_syncs_in_a_fit(name, decompositions, syncs):
     assert 0 < recorder.count(SYNCS) <= syncs
     assert recorder.count({"linalg_qr", "_linalg_svd"}) == 0
     assert recorder.largest <= y.numel()
+
+
+def test_no_number_is_copied_to_the_device_in_a_fit(method):
+    x, y = map(torch.from_numpy, pair(1))
+    assert record(lambda: torch.asarray(0.5)).count({"lift_fresh"}) == 1
+    assert record(pss.fit, x, y, method=method).count({"lift_fresh"}) == 0
 
 
 def test_a_batch_takes_as_many_operations_as_a_small_one(method):

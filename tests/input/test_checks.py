@@ -1,11 +1,10 @@
 """Broken input gets an error that names the argument, the cause and the remedy."""
 
-import array_api_strict as strict
 import numpy as np
 import pytest
-import torch
 
 import pss
+from tests.backends import strict, torch
 from tests.data import pair
 
 x, y = pair(1)
@@ -18,14 +17,14 @@ def with_entry(value):
 
 
 BROKEN = {
-    "nan": (with_entry(np.nan), ValueError, "holds NaN at row 3, column 7.*Fill"),
+    "nan": (with_entry(np.nan), ValueError, "holds NaN at row 3, column 7.*missing='estimate'"),
     "infinity": (with_entry(-np.inf), ValueError, "holds infinity at row 3, column 7"),
     "tall nan": (np.vstack([x, with_entry(np.nan)]), ValueError, "holds NaN at row 43, column 7"),
     "overflow": (x * 1e200, ValueError, "overflow.*Rescale"),
     "underflow": (x * 1e-200, ValueError, "underflow.*rescaled"),
     "features": (x[:, :50], ValueError, "features.*same features"),
     "transposed": (x.T, ValueError, "transpose"),
-    "few rows": (x[:3], ValueError, "too few.*at least 5 rows"),
+    "one row": (x[:1], ValueError, "too few.*at least [25] rows"),
     "no rows": (x[:0], ValueError, "too few"),
     "vector": (x[0], ValueError, "two-dimensional"),
     "constant": (np.full_like(x, 0.1), ValueError, "no noise"),
@@ -36,9 +35,8 @@ BROKEN = {
     "masked": (np.ma.masked_invalid(with_entry(np.nan)), ValueError, r"masked entries, the first at \(3, 7\)"),
     "ragged": ([[1.0, 2.0], [3.0]], ValueError, "different lengths"),
     "path": ("prices.csv", TypeError, "Read the file first"),
-    "none": (None, TypeError, "not a table"),
+    "set": ({1.0}, TypeError, "not a table"),
     "stream": (iter([x]), TypeError, "from_batches"),
-    "other backend": (torch.tensor(x), TypeError, "backend.*Convert"),
 }
 
 
@@ -61,7 +59,22 @@ def test_too_few_columns():
         pss.fit(x[:, :2], y[:, :2])
 
 
-def test_mixed_devices():
+def test_the_papers_method_needs_five_rows_and_a_target_is_needed():
+    with pytest.raises(ValueError, match=r"too few.*at least 5 rows.*method='adaptive'"):
+        pss.fit(x[:4], y)
+    with pytest.raises(TypeError, match="target is a NoneType"):
+        pss.fit(None, y)
+
+
+@pytest.mark.parametrize("shape", [(9, 16, 7, 7), (9, 32, 6, 10), (9, 7, 7, 16)])
+def test_feature_maps_are_announced(shape):
+    with pytest.warns(UserWarning, match="looks like images or feature maps"):
+        pss.fit(np.random.default_rng(0).standard_normal(shape))
+
+
+def test_mixed_backends_and_devices():
+    with pytest.raises(TypeError, match=r"background uses the backend torch.*Convert"):
+        pss.fit(x, torch.tensor(y))
     with pytest.raises(ValueError, match=r"background is on the device.*Move"):
         pss.fit(strict.asarray(x), strict.asarray(y, device=strict.Device("device1")))
 
@@ -84,6 +97,12 @@ def test_mixed_devices():
         ({"method": "best"}, "method='best' is unknown"),
         ({"solver": "arpack"}, "solver='arpack' is unknown"),
         ({"center": "yes"}, "center must be True or False"),
+        ({"missing": "drop"}, "missing='drop' is unknown"),
+        ({"mising": "estimate"}, "mising is not an option"),
+        ({"groups": [0, 1] * 20}, "groups is not used"),
+        ({"method": "adaptive", "groups": [0, 1]}, "groups has 2 labels, but target has 40 rows"),
+        ({"method": "adaptive", "groups": [0] * 40}, "single label"),
+        ({"method": "adaptive", "groups": [None, 1] * 20}, "no label for row 0"),
         ({"seed": -1}, "seed must be"),
         ({"max_rank": 0}, "max_rank must be"),
         ({"method": "adaptive", "margin": "root_n"}, "margin is not used"),

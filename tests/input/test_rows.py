@@ -56,9 +56,11 @@ def test_constant_and_duplicated_columns():
     a, b = x.copy(), y.copy()
     a[:, 0], b[:, 1] = 7.3, 0
     a[:, 2], b[:, 2] = a[:, 3], b[:, 3]
-    close(pss.fit(a, b).covariance.dense(), oracle.fit(a, b).covariance)
+    with pytest.warns(pss.FitWarning, match="varies far less"):
+        close(pss.fit(a, b).covariance.dense(), oracle.fit(a, b).covariance)
     a[:, :10] = 1
-    assert "target's columns are constant" in pss.fit(a, b).summary()
+    with pytest.warns(pss.FitWarning, match="target's columns are constant"):
+        assert "target's columns are constant" in pss.fit(a, y).summary()
 
 
 def test_the_same_data_twice():
@@ -67,6 +69,7 @@ def test_the_same_data_twice():
     close(fit.covariance.dense(), side.noise * (np.eye(60) + side.vectors * (side.sample - 1) @ side.vectors.T))
 
 
+@pytest.mark.filterwarnings("ignore::pss.FitWarning")
 def test_exactly_orthogonal_subspaces_forced_to_share():
     a = np.diag([30.0, 1, 1, 1, 1, 1, 1, 1]).repeat(3, axis=0)
     fit = pss.fit(a, a[:, ::-1], center=False, shared_rank=1, ranks=(1, 1))
@@ -89,6 +92,7 @@ def test_no_square_array_when_features_outnumber_rows(method):
     assert peak_bytes(use) < 5 * (a.nbytes + b.nbytes) < 20_000**2 * 8 / 20
 
 
+@pytest.mark.slow
 def test_large_data_are_centred_without_a_copy():
     a, b = (single(data + 100) for data in pair(1, p=200_000, n_x=150, n_y=250, strength=500))
     assert peak_bytes(lambda: pss.fit(a, b)) < 0.25 * (a.nbytes + b.nbytes)

@@ -3,14 +3,13 @@
 import dataclasses
 
 import numpy as np
-import pandas as pd
 import pytest
 
 import pss
 from pss._backend.arrays import to_numpy
 from pss.simulate import Design, draw, paper_design, run, sweep
 from tests import oracle
-from tests.backends import close
+from tests.backends import Extra, close
 from tests.data import peak_bytes
 
 SMALL = Design(40, 30, 50, (30, 18, 9), (25, 14, 10, 7), (0, 2), (1, 2), (0.3,))
@@ -144,11 +143,29 @@ def test_memory_follows_the_budget_and_not_the_replications():
 
 def test_sweep(capsys):
     designs = {"small": SMALL, "bare": Design(30, 20, 20, (9,), ())}
-    table = pd.DataFrame(sweep(designs, 3, progress=True))
+    table = Extra("pandas").DataFrame(sweep(designs, 3, progress=True))
     assert "6/6" in capsys.readouterr().err
     assert table[["design", "p", "replication"]].iloc[-1].tolist() == ["bare", 30, 2]
     close(table["covariance_error"].to_numpy()[:3], run(SMALL, 3)["covariance_error"])
     assert not table.isna().any().any()
+
+
+def test_absurd_sizes_are_refused_with_their_size():
+    for call in (lambda: run(SMALL, 10**12), lambda: run(paper_design(p=10**7), 1), lambda: draw(SMALL, 10**12)):
+        with pytest.raises(MemoryError, match=r"takes [\d,.]+ TB"):
+            call()
+
+
+@pytest.mark.parametrize(
+    ("p", "engine", "expected"),
+    [
+        (200, "direct", 22.16571604282881),
+        (1000, "spectral", 19.175590065524297),
+        (10**6, "spectral", 18.821442889414048),
+    ],
+)
+def test_seeded_simulations_keep_their_released_numbers(p, engine, expected):
+    assert run(paper_design("top", p), 1, engine=engine)["covariance_error"][0] == pytest.approx(expected, rel=1e-9)
 
 
 def test_bad_settings():

@@ -16,7 +16,9 @@ import numpy as np
 import pytest
 
 from pss._files import read_archive, write_archive
+from pss._methods import METHODS
 from pss.simulate import Design, _schedule, run, sweep
+from tests.backends import Extra
 
 DESIGN = Design(40, 30, 50, (30, 18, 9), (25, 14, 10, 7), (0, 2), (1, 2), (0.3,))
 
@@ -44,10 +46,11 @@ def test_standard_executors(pool):
 
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning")
 def test_dask_with_a_worker_killed_midway(tmp_path):
-    from distributed import Client, LocalCluster
-
-    cluster = LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0")
-    with cluster, Client(cluster) as client:
+    distributed = Extra("distributed")
+    cluster = distributed.LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
+    )
+    with cluster, distributed.Client(cluster) as client:
         victim, done_at_kill = next(iter(client.run(os.getpid).values())), []
 
         def kill():
@@ -84,7 +87,7 @@ def test_a_killed_run_resumes(tmp_path, monkeypatch):
         ({"seed": 1}, r"another seed \(0, not 1\)"),
         ({"design": dataclasses.replace(DESIGN, p=41)}, r"another design \(p=40, not 41\)"),
         ({"engine": "spectral"}, "another engine"),
-        ({"backend": "torch"}, "another backend"),
+        ({"dtype": "float32"}, "another dtype"),
         ({"margin": 0.1}, "margin=0.0, not 0.1"),
     ],
 )
@@ -94,22 +97,54 @@ def test_a_checkpoint_from_other_settings_is_refused(tmp_path, change, message):
         run(**({"design": DESIGN} | change), reps=2, checkpoint=tmp_path)
 
 
+def test_another_backend_is_refused(tmp_path):
+    run(DESIGN, 2, checkpoint=tmp_path, backend=Extra("torch").Tensor.__module__)
+    with pytest.raises(ValueError, match="another backend"):
+        run(DESIGN, 2, checkpoint=tmp_path)
+
+
+def test_a_chunk_of_another_run_is_refused(tmp_path):
+    for seed in (0, 1):
+        run(DESIGN, 1, seed, checkpoint=tmp_path / str(seed))
+    shutil.copy(next((tmp_path / "1").glob("chunk-*")), tmp_path / "0")
+    with pytest.raises(ValueError, match="chunk of another run"):
+        run(DESIGN, 1, 0, checkpoint=tmp_path / "0")
+
+
+def test_of_two_runs_that_race_for_a_folder_one_is_refused(tmp_path):
+    for folder in (tmp_path / str(attempt) for attempt in range(5)):
+        with ThreadPoolExecutor(2) as pool:
+            runs = [pool.submit(run, DESIGN, 2, seed, checkpoint=folder) for seed in (0, 1)]
+        assert sorted("another seed" in str(future.exception()) for future in runs) == [False, True]
+
+
+def test_rows_of_an_older_estimator_are_never_mixed_with_new_ones(tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setitem(METHODS, "adaptive", dataclasses.replace(METHODS["paper"], revision=1))
+        old = run(DESIGN, 2, method="adaptive", checkpoint=tmp_path)
+    with pytest.warns(UserWarning, match="another release's estimator. They are returned as they were saved"):
+        assert_same_table(run(DESIGN, 2, method="adaptive", checkpoint=tmp_path), old)
+    with pytest.warns(UserWarning, match="so that none is mixed"):
+        assert_same_table(run(DESIGN, 3, method="adaptive", checkpoint=tmp_path), run(DESIGN, 3, method="adaptive"))
+
+
 def test_damaged_and_newer_checkpoints(tmp_path):
     run(DESIGN, 1, checkpoint=tmp_path)
     chunk = next(tmp_path.glob("chunk-*.npz"))
     chunk.write_bytes(chunk.read_bytes()[:200])
     with pytest.raises(ValueError, match="truncated or damaged"):
         run(DESIGN, 1, checkpoint=tmp_path)
-    write_archive(tmp_path / "settings.npz", "pss checkpoint", 2, {}, {})
+    write_archive(tmp_path / "settings.npz", "pss checkpoint", 3, {}, {})
     with pytest.raises(ValueError, match="Upgrade pss"):
         run(DESIGN, 1, checkpoint=tmp_path)
     with pytest.raises(ValueError, match="is a file"):
         run(DESIGN, 1, checkpoint=chunk)
 
 
-def test_a_version_1_checkpoint_still_resumes(tmp_path):
-    folder = shutil.copytree(Path(__file__).parent / "files" / "checkpoint-v1", tmp_path / "checkpoint")
-    saved = read_archive(folder / "chunk-0-0-1.npz", "pss checkpoint", 1)[1]
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_released_checkpoint_still_resumes(tmp_path, version):
+    folder = shutil.copytree(Path(__file__).parents[1] / "files" / f"checkpoint-v{version}", tmp_path / "checkpoint")
+    saved = read_archive(folder / "chunk-0-0-1.npz", "pss checkpoint", version)[1]
     table = run(DESIGN, 4, checkpoint=folder)
     assert table["alpha"][:2].tolist() == saved["alpha"].tolist()
     assert_same_table(table, run(DESIGN, 4))

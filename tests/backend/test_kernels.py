@@ -1,14 +1,15 @@
 """The fast forms of the symmetric product and the exact eigensolver, against NumPy's plain ones."""
 
+import functools
+
 import numpy as np
 import pytest
-import torch
 
-from pss._backend import tridiagonal
+from pss._backend import fortran
 from pss._backend.arrays import to_numpy
 from pss._backend.kernels import falling_eigh, minus_product, outer_gram
 from pss._linalg import filtering
-from tests.backends import close
+from tests.backends import close, torch
 from tests.data import orthonormal, spiked
 
 RNG = np.random.default_rng(0)
@@ -28,14 +29,14 @@ MATRICES = {
 
 
 def assert_decomposes(matrix, k, tolerance):
-    values, leading = filtering.exact_eigensystem(matrix)
+    values, leading = filtering.exact_eigensystem(matrix + 0)
     matrix, values, vectors = (to_numpy(x).astype(float) for x in (matrix, values, leading(k)))
     close(values, np.linalg.eigvalsh(matrix)[::-1], tolerance)
     close(matrix @ vectors, vectors * values[:k], 30 * tolerance)
     close(vectors.T @ vectors, np.eye(k), tolerance)
 
 
-@pytest.mark.parametrize("convert", [np.asarray, torch.from_numpy])
+@pytest.mark.parametrize("convert", [np.asarray, lambda x: torch.from_numpy(x)], ids=["numpy", "torch"])
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-12), (np.float32, 5e-5)])
 @pytest.mark.parametrize("name", MATRICES)
 def test_exact_eigensystem(name, dtype, tolerance, convert):
@@ -49,8 +50,12 @@ def test_torch_filters_a_spiked_matrix(monkeypatch):
 
 
 def test_numpy_builds_without_their_own_openblas(monkeypatch):
-    monkeypatch.setattr(tridiagonal, "numpy_routine", lambda name: None)
-    assert_decomposes(MATRICES["spiked"], 6, 1e-12)
+    monkeypatch.setattr(fortran, "numpy_routine", lambda name: None)
+    monkeypatch.setattr(fortran, "_routine", functools.cache(fortran._routine.__wrapped__))
+    for k in (6, 300):
+        assert_decomposes(MATRICES["spiked"], k, 1e-12)
+    a = RNG.standard_normal((5, 7))
+    close(minus_product(a.copy(), a[:, :1], a[:1]), a - a[:, :1] @ a[:1])
 
 
 def test_products(backend):

@@ -86,6 +86,7 @@ def test_the_notebook_table_escapes_names():
 
 
 @pytest.mark.parametrize("shape", [(200, 100_000), (100_000, 200)])
+@pytest.mark.filterwarnings("ignore:Many of the .* columns are constant")
 def test_sparse_data_are_never_dense_at_once(shape):
     a, b = (sparse.random_array(shape, density=0.01, rng=seed, format="csr") for seed in (0, 1))
     assert peak_bytes(lambda: pss.fit(a, b, ranks=(3, 3)).transform(a)) < 0.4 * 8 * shape[0] * shape[1]
@@ -98,3 +99,49 @@ def test_memory_maps_are_read_in_blocks(tmp_path, sizes):
     mapped = np.load(tmp_path / "target.npy", mmap_mode="r")
     assert peak_bytes(lambda: pss.fit(mapped, b)) < 0.4 * a.nbytes
     close(pss.fit(mapped, b).covariance.diagonal(), pss.fit(a, b).covariance.diagonal())
+
+
+def test_named_weights_multiply_from_either_side_in_any_order():
+    covariance = pss.fit(X, Y).covariance
+    weights = pd.Series(x[0], index=NAMES)[SHUFFLED]
+    expected = x[0] @ covariance.dense() @ x[0]
+    assert [weights @ covariance @ weights, weights @ (covariance @ weights)] == pytest.approx([expected] * 2)
+    with pytest.raises(ValueError, match="gene0"):
+        weights.drop("gene0") @ covariance
+
+
+def test_two_levels_of_names_survive_a_fit_and_a_file(tmp_path):
+    columns = pd.MultiIndex.from_product([["a", "b"], range(30)], names=["arm", "gene"])
+    pss.save(pss.fit(pd.DataFrame(x, columns=columns), y), tmp_path / "fit.npz")
+    fit = pss.load(tmp_path / "fit.npz")
+    for axis in (fit.loadings().index, fit.covariance.whiten(pd.DataFrame(x, columns=columns)).columns):
+        pd.testing.assert_index_equal(axis, columns)
+
+
+def test_series_of_weights_and_groups_follow_their_index():
+    values = pd.Series(np.arange(40) // 4 + 1, index=X.index)
+    fits = [
+        pss.fit(X, Y, method="adaptive", weights=given, groups=given) for given in (values.to_numpy(), values[::-1])
+    ]
+    close(*(fit.covariance.dense() for fit in fits))
+    with pytest.raises(ValueError, match="index does not match"):
+        pss.fit(X, Y, weights=values.rename(lambda name: name + "x"))
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        pd.DataFrame(x).reset_index(),
+        pd.DataFrame(x).sample(frac=1, random_state=0).reset_index(),
+        X.assign(day=20200101.0 + 3 * np.arange(40)),
+        X.assign(patient_id=np.random.default_rng(0).permutation(999)[:40]),
+        as_polars(X).with_row_index(),
+        np.column_stack([np.arange(40), x]),
+    ],
+)
+def test_row_numbers_among_the_features_are_announced(table):
+    with pytest.warns(UserWarning, match="looks like row numbers") as caught:
+        pss.Moments().update(table)
+    assert caught[0].filename == __file__
+    with pytest.warns(UserWarning, match="target has the column"):
+        pss.fit(table, method="adaptive")

@@ -1,12 +1,11 @@
 """The iterative solver against the exact one."""
 
-import jax
 import numpy as np
 import pytest
 
 import pss
 from pss._linalg import solvers
-from tests.backends import close
+from tests.backends import close, jax
 from tests.data import orthonormal, spiked
 
 P = 900

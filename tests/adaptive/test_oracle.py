@@ -1,0 +1,107 @@
+"""The whole adaptive method against its literal, dense transcription."""
+
+import functools
+
+import numpy as np
+import pytest
+
+import pss
+from pss.simulate import draw, paper_design
+from tests import adaptive_oracle
+from tests.backends import close
+from tests.data import pair, rough_pair
+
+
+def designed(name, p, seed, **changes):
+    target, background, _ = draw(paper_design(name, p, **changes), seed=seed)
+    return target, [background]
+
+
+def rough(seed, **sizes):
+    target, background, _ = rough_pair(seed, **sizes)
+    return target, [background]
+
+
+def awkward(seed):
+    """A steady small column, a rare one, near copies, and a dominant factor."""
+    rng = np.random.default_rng(seed)
+    x, (y,) = rough(seed, n_x=44)
+    for rows in (x, y):
+        rows += 3 * rng.standard_normal((len(rows), 1))
+        rows[:, 1] = rng.exponential(1, len(rows)) * (np.arange(len(rows)) % 9 == 0)
+        rows[:, 2:5] = rows[:, 5:6] + 0.01 * rng.standard_normal((len(rows), 3))
+    x[:, 0] = 1e-3 * rng.standard_normal(len(x))
+    return x, [y]
+
+
+def uneven_noise(seed):
+    rng = np.random.default_rng(seed)
+    x, y = pair(seed, p=70, n_x=75, n_y=120, distinct=(3, 3))
+    scales = np.exp(0.3 * rng.standard_normal(70))
+    return x * scales**0.7 * np.exp(0.2 * rng.standard_normal(70)), [y * scales]
+
+
+CASES = {
+    "spiked": lambda seed: (pair(seed)[0], [pair(seed)[1]]),
+    "weak spikes": lambda seed: designed("mixed", 120, seed),
+    "equal spikes": lambda seed: designed("model_4", 100, seed),
+    "heavy tails": lambda seed: designed("top", 80, seed, n_target=60, student_t=6),
+    "uneven noise": uneven_noise,
+    "rough": rough,
+    "rough and wide": lambda seed: rough(seed, p=110, n_x=23, n_y=50),
+    "rough and tall": lambda seed: rough(seed, p=75, n_x=130, n_y=110),
+    "few rows": lambda seed: rough(seed, p=30, n_x=8 + seed),
+    "awkward": awkward,
+    "no background": lambda seed: (rough(seed)[0], []),
+    "two backgrounds": lambda seed: (rough(seed)[0], [rough(seed)[1][0][:40], rough(seed + 9)[1][0][:30]]),
+    "groups": lambda seed: (*rough(seed), [int(row**0.6) for row in range(40)]),
+}
+SEEDS = range(4)
+
+
+@functools.cache
+def expected(case, seed):
+    return adaptive_oracle.fit(*CASES[case](seed))
+
+
+def assert_agrees(case, seed, convert=np.asarray, tolerance=1e-6):
+    (x, ys, *groups), oracle = CASES[case](seed), expected(case, seed)
+    fit = pss.fit(convert(x), [*map(convert, ys)] or None, method="adaptive", groups=next(iter(groups), None))
+    close(fit.blend, np.array(oracle.blend, float))
+    close(fit.covariance.dense(), oracle.covariance, tolerance)
+    close(fit.covariance.logdet() / x.shape[1], np.linalg.slogdet(oracle.covariance)[1] / x.shape[1], 10 * tolerance)
+    close(fit.target_noise, oracle.target.noise, tolerance)
+    assert int(fit.target_rank) == oracle.target_rank
+    rows = (x[:20] + x[::-1][:20] - 2 * x.mean(axis=0)) * np.linspace(0.6, 2.5, len(x[:20]))[:, None] + x.mean(axis=0)
+    rows += 0.3 * np.random.default_rng(0).standard_normal(rows.shape) * np.sqrt(oracle.target.residuals)
+    close(fit.anomaly_score(convert(rows)), oracle.anomaly_score(rows), tolerance)
+    close(fit.p_value(convert(rows)), oracle.p_value(rows), tolerance)
+    for i, (rank, cosines, bars) in enumerate(oracle.shared):
+        assert (int(fit.background_rank[i]), int(fit.shared_ranks[i])) == (oracle.backgrounds[i].rank, rank)
+        close(fit.cosines[i][: len(cosines)], cosines, tolerance)
+        close(fit.cutoff[i], bars[max(rank - 1, 0)], 10 * tolerance)
+        close(fit.background_covariance[i].dense(), oracle.background_covariances[i], tolerance)
+        close(fit._gain, np.array(oracle.gain), 10 * tolerance)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("case", CASES)
+def test_every_result(case, seed):
+    assert_agrees(case, seed)
+
+
+@pytest.mark.parametrize("case", ["spiked", "rough"])
+def test_every_backend(backend, case):
+    assert_agrees(case, 0, backend.array, max(1e-6, 10 * backend.tolerance))
+
+
+def test_the_cases_reach_every_branch():
+    results = [expected(case, seed) for case in CASES for seed in SEEDS]
+    assert {(result.adequate, result.blend[0]) for result in results} >= {
+        (True, 1),
+        (True, 0.75),
+        (False, 0.75),
+        (False, 0),
+    }
+    assert len({result.blend[1] for result in results if not result.blend[0]}) >= 4
+    assert any(result.target_rank > result.target.rank for result in results)

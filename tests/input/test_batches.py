@@ -1,0 +1,110 @@
+"""Whatever a loader yields, and whatever an encoder returns, no row is lost or misread."""
+
+from collections import UserDict
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+from torch.utils.data import DataLoader, TensorDataset
+
+import pss
+from tests.backends import close
+from tests.data import pair
+
+x, y = pair(1)
+EXPECTED = pss.fit(x, y).covariance.dense()
+ROWS = torch.tensor(y)
+IDS = torch.arange(90)[:, None].repeat(1, 4)
+MASK = (torch.arange(4) < 3).long().repeat(90, 1)
+
+
+def test_loaders():
+    rows, labels = torch.tensor(y), torch.arange(90)
+    dicts = [{"features": row, "label": label} for row, label in zip(rows, labels, strict=True)]
+    encoder = torch.nn.Linear(60, 60, dtype=torch.float64)
+    torch.nn.init.eye_(encoder.weight)
+    for dataset, options in [
+        (rows, {}),
+        (TensorDataset(rows, labels), {}),
+        (TensorDataset(labels, rows), {"key": 1}),
+        (dicts, {}),
+        (dicts, {"function": lambda batch: batch["features"]}),
+        (dicts, {"key": "features", "function": encoder}),
+    ]:
+        moments = pss.Moments.from_batches(DataLoader(dataset, batch_size=16, shuffle=True), **options)
+        close(pss.fit(torch.tensor(x), moments).covariance.dense(), EXPECTED)
+
+
+def assert_all_rows(batches, function, **options):
+    close(pss.fit(torch.tensor(x), pss.Moments.from_batches(batches, function, **options)).covariance.dense(), EXPECTED)
+
+
+@pytest.mark.parametrize("size", [8, 44, 89])  # the last batch has 2 samples, or 1
+@pytest.mark.parametrize(
+    ("make", "number"),
+    [
+        (str, int),
+        (lambda i: Image.new("L", (3, 3), i), lambda image: image.getpixel((0, 0))),
+        (lambda i: torch.full((3, 4, 4 + i % 2), float(i)), lambda image: int(image[0, 0, 0])),
+        (lambda i: np.full((5, 5, 3), i, np.uint8), lambda image: int(image[0, 0, 0])),
+        (lambda i: torch.full((1 + i % 3,), i), lambda tokens: int(tokens[0])),
+    ],
+    ids=["texts", "pictures", "image tensors", "image arrays", "token sequences"],
+)
+def test_lists_of_samples_reach_the_encoder_whole(make, number, size):
+    samples = [make(i) for i in range(90)]
+    assert_all_rows([samples[i : i + size] for i in range(0, 90, size)], lambda batch: ROWS[list(map(number, batch))])
+
+
+def test_texts_with_labels():
+    assert_all_rows(DataLoader([(str(i), i % 2) for i in range(90)], 16), lambda texts: ROWS[list(map(int, texts))])
+
+
+def masked(ids, mask):
+    return ROWS[(ids * mask).sum(dim=1) // 3]
+
+
+def test_ids_and_mask():
+    loader = DataLoader(TensorDataset(IDS, MASK, torch.zeros(90)), 16)
+    assert_all_rows(loader, masked)
+    assert_all_rows(loader, lambda batch: masked(*batch[:2]), key=...)
+    assert_all_rows(loader, lambda ids: ROWS[ids[:, 0]], key=0)
+    with pytest.warns(UserWarning, match=r"looks like \(ids, mask\)"):
+        assert_all_rows(loader, lambda ids: ROWS[ids[:, 0]])
+
+
+def test_two_views_are_announced():
+    with pytest.warns(UserWarning, match="Only the first is being used"):
+        assert_all_rows(DataLoader(TensorDataset(ROWS, -ROWS), 16), None)
+
+
+class Transformer(torch.nn.Module):
+    """The calling convention of a Hugging Face model."""
+
+    main_input_name = "input_ids"
+
+    def __init__(self, wrap):
+        super().__init__()
+        self.wrap = wrap
+
+    def forward(self, input_ids=None, attention_mask=None):
+        return self.wrap(masked(input_ids, attention_mask))
+
+
+def test_encodings_and_model_outputs():
+    encodings = [UserDict(input_ids=ids, attention_mask=MASK[:30], source="web") for ids in IDS.split(30)]
+    maps = Transformer(
+        lambda rows: {"last_hidden_state": torch.ones(30, 60, 2, 2), "pooler_output": rows[..., None, None]}
+    )
+    assert_all_rows(encodings, maps)
+    tokens = Transformer(lambda rows: {"last_hidden_state": torch.ones(30, 4, 60), "pooler_output": rows})
+    with pytest.raises(ValueError, match=r"last_hidden_state.*Make function return the one that you mean"):
+        pss.Moments.from_batches(encodings, tokens)
+    with pytest.raises(ValueError, match="input_ids"):
+        pss.Moments.from_batches(encodings)
+
+
+def test_an_encoder_that_drops_samples_is_announced():
+    with pytest.warns(UserWarning, match="made 1 rows of a list of 3 samples"):
+        pss.Moments.from_batches([["a", "b", "c"]], lambda texts: y[:1])

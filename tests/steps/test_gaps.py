@@ -1,0 +1,113 @@
+"""`missing="estimate"`."""
+
+import numpy as np
+import pytest
+from scipy import sparse, stats
+
+import pss
+from tests.backends import close, jax
+from tests.data import orthonormal, pair, rough_pair, spiked
+
+x, y = pair(1)
+
+
+def at_random(rows, share=0.1):
+    return np.where(np.random.default_rng(len(rows)).random(rows.shape) < share, np.nan, rows)
+
+
+def listed_late(rows):
+    rows = rows.copy()
+    rows[: len(rows) // 2, ::5] = np.nan
+    return rows
+
+
+def estimate(*data, **options):
+    return pss.fit(*data, missing="estimate", **options)
+
+
+@pytest.mark.parametrize("gapped", [at_random, listed_late])
+def test_it_wins_back_half_of_what_the_column_mean_gives_away(method, gapped):
+    losses = []
+    for seed in range(3):
+        a, b = pair(seed, p=100, n_x=600, n_y=200, strength=6)
+        whole, held = (a[:100], b), a[100:]
+        gaps = [gapped(rows) for rows in whole]
+        means = [np.where(np.isnan(rows), np.nanmean(rows, axis=0), rows) for rows in gaps]
+        losses.append(
+            [-estimate(*data, method=method).covariance.log_prob(held).mean() for data in (whole, gaps, means)]
+        )
+    best, ours, filled = np.mean(losses, axis=0)
+    assert best < ours < (best + filled) / 2
+
+
+def test_gapped_columns_keep_their_variance():
+    a, b, _ = rough_pair(p=100, n_x=120, n_y=200)
+    ratios = estimate(listed_late(a), b, method="adaptive").covariance.diagonal() / a.var(axis=0)
+    assert np.median(ratios[::5]) == pytest.approx(1, abs=0.15)
+
+
+@pytest.mark.parametrize("side", [0, 1])
+def test_a_column_that_one_set_lacks_is_kept(method, side):
+    rng = np.random.default_rng(0)
+    basis = orthonormal(rng, 40, 2)
+    data, truth = [spiked(rng, 300, basis, [90, 50]) for _ in range(2)], np.eye(40) + basis * [89, 49] @ basis.T
+    column = np.diag(truth).argmax()
+    data[side][:, column] = np.nan
+    fit = estimate(*data, method=method)
+    close([fit.covariance, fit.background_covariance][side].dense()[column], truth[column], 0.3)
+    data[1 - side][:, column] = np.nan
+    with pytest.raises(ValueError, match=f"no value in the columns {column}"):
+        estimate(*data, method=method)
+
+
+def test_complete_data_give_the_usual_fit_and_no_input_is_changed(method):
+    close(estimate(x, y, method=method).covariance.dense(), pss.fit(x, y, method=method).covariance.dense(), 0)
+    gaps = at_random(x)
+    batch = estimate(np.stack([x, gaps]), y, method=method)
+    close(batch[0].covariance.dense(), pss.fit(x, y, method=method).covariance.dense())
+    close(batch[1].covariance.dense(), estimate(gaps, y, method=method).covariance.dense(), 1e-6)
+    np.testing.assert_array_equal(gaps, at_random(x))
+
+
+@pytest.mark.parametrize("share", [0.02, 0.5])
+def test_rows_with_gaps_are_scored_by_their_observed_entries(backend, share):
+    fit, rows = estimate(backend.array(at_random(x)), backend.array(y)), at_random(y[:6], share)
+    plain = estimate(at_random(x), y)
+    dense, mean, seen = plain.covariance.dense(), plain.covariance.mean, ~np.isnan(rows)
+    pulls = [np.linalg.solve(dense[o][:, o], (row - mean)[o]) for row, o in zip(rows, seen, strict=True)]
+    completed = np.array([dense[:, o] @ pull for o, pull in zip(seen, pulls, strict=True)])
+    densities = [
+        stats.multivariate_normal(mean[o], dense[o][:, o]).logpdf(row[o]) for row, o in zip(rows, seen, strict=True)
+    ]
+    backend.check(fit.covariance.log_prob(backend.array(rows)), densities, slack=10)
+    backend.check(
+        fit.covariance.mahalanobis(backend.array(rows)), plain.covariance.mahalanobis(completed + mean), slack=10
+    )
+    backend.check(fit.transform(backend.array(rows)), completed @ plain.distinct_basis, slack=100)
+
+
+def test_p_values_of_rows_with_gaps_stay_about_uniform(tmp_path):
+    rows = at_random(pair(1, n_x=1100)[0])
+    pss.save(estimate(rows[:100], y, method="adaptive"), tmp_path / "fit.npz")
+    assert pss.load(tmp_path / "fit.npz").p_value(rows[100:]).mean() == pytest.approx(0.5, abs=0.12)
+
+
+def test_with_weights_sparse_rows_and_a_prepared_background():
+    gaps, expected = at_random(x), estimate(at_random(x), y).covariance.dense()
+    close(estimate(sparse.csr_array(gaps), sparse.csr_array(y)).covariance.dense(), expected)
+    close(estimate(np.vstack([gaps, 9 * x]), y, weights=np.arange(80) < 40).covariance.dense(), expected, 1e-6)
+    close(estimate(gaps, pss.prepare(y)).covariance.dense(), expected)
+    close(estimate(x, pss.prepare(at_random(y), missing="estimate")).covariance.dense(), expected, 0.2)
+
+
+def test_under_jit():
+    density = jax.jit(lambda a, b: estimate(a, b, max_rank=6).covariance.log_prob(a))(at_random(x), y)
+    close(density, estimate(at_random(x), y).covariance.log_prob(at_random(x)), 1e-6)
+
+
+def test_infinity_is_no_gap():
+    rows = at_random(x)
+    rows[3, 7] = np.inf
+    for call in (lambda: estimate(rows, y), lambda: estimate(x, y).transform(rows)):
+        with pytest.raises(ValueError, match="holds infinity at row 3, column 7"):
+            call()

@@ -1,0 +1,44 @@
+"""`pss.skfolio`."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from skfolio.model_selection import WalkForward, cross_val_predict
+from skfolio.optimization import MeanRisk
+from skfolio.prior import EmpiricalPrior
+
+import pss
+from pss.skfolio import PSSCovariance
+from tests.backends import close
+from tests.data import pair
+
+RETURNS = pd.DataFrame(pair(1, p=30, n_x=200)[0] / 300, pd.bdate_range("2020-01-01", periods=200)).rename(columns=str)
+
+
+def test_a_walk_forward_backtest_uses_each_windows_own_split(method):
+    prior = EmpiricalPrior(covariance_estimator=PSSCovariance(recent=40, method=method))
+    model = MeanRisk(prior_estimator=prior, min_weights=None, max_weights=None)
+    portfolios = cross_val_predict(model, RETURNS, cv=WalkForward(train_size=140, test_size=20))
+    assert len(portfolios) == 3
+    for start, portfolio in zip((0, 20, 40), portfolios, strict=True):
+        window = RETURNS.to_numpy()[start : start + 140]
+        close(
+            portfolio.weights,
+            pss.fit(window[100:], window[:100], method=method).covariance.min_variance_weights(),
+            1e-3,
+        )
+
+
+def test_gaps():
+    gapped = RETURNS.mask(np.eye(200, 30, dtype=bool))
+    close(PSSCovariance(missing="estimate").fit(gapped).covariance_, PSSCovariance().fit(RETURNS).covariance_, 0.1)
+    with pytest.raises(ValueError, match="missing='estimate'"):
+        PSSCovariance().fit(gapped)
+
+
+@pytest.mark.parametrize(
+    ("rows", "message"), [(RETURNS[:65], "Lengthen the training window"), (RETURNS[::-1], "oldest first")]
+)
+def test_windows_that_cannot_be_split(rows, message):
+    with pytest.raises(ValueError, match=message):
+        PSSCovariance().fit(rows)
