@@ -240,7 +240,8 @@ def background_whitening(Ys, units, held):
     for Y in Ys:
         span = linalg.orth(Y.loadings / np.sqrt(units)[:, None])
         relevance = max(np.sum((held @ span) ** 2) / np.sum(held**2) - span.shape[1] / p, 1e-3)
-        stacked = stacked + relevance * in_units(Y.S, units) / np.mean(Y.variances / units)
+        own = np.maximum(units, Y.variances / (1000 * np.exp(np.log(Y.variances / units).mean())))
+        stacked = stacked + relevance * in_units(Y.S, own) / np.mean(Y.variances / own)
     basis = eigenpairs(stacked)[1]
     totals, whole, k = np.mean((held @ basis) ** 2, axis=0), np.sum(held**2) / len(held), basis.shape[1]
     variances = falling(np.append(totals, whole - totals.sum()), np.append(np.ones(k), p - k)) * p / whole

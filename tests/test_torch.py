@@ -78,7 +78,7 @@ def test_export_with_any_number_of_rows(kind):
 
 @every_module
 def test_a_batch_of_fits_scores_for_each_member(kind):
-    fit = pss.fit(np.stack([x, y[:40], 2 * x]), y[40:], method="adaptive")
+    fit = pss.fit(np.stack([x, pair(2)[0], 2 * x]), y, method="adaptive")
     module, rows = kind(fit), torch.tensor(y[:15])
     for i in range(3):
         expected = kind(fit[i])(rows)
@@ -118,7 +118,7 @@ def test_a_module_made_or_loaded_in_inference_mode_passes_gradients():
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
-def test_no_product_is_lowered(monkeypatch):
+def test_no_product_is_lowered():
     matmul, seen = torch.backends.mkldnn.matmul, set()
 
     class Products(TorchDispatchMode):
@@ -128,12 +128,13 @@ def test_no_product_is_lowered(monkeypatch):
             return function(*args, **(kwargs or {}))
 
     module, rows = pss.torch.Whitening(FIT).float(), torch.tensor(x).float()
-    monkeypatch.setattr(matmul, "fp32_precision", "bf16")
-    with Products():
-        module(rows)
-    program = torch.export.export(module, (rows,)).module()
-    with Products():
-        program(rows)
+    matmul.fp32_precision = "bf16"
+    try:
+        for run in (module, torch.export.export(module, (rows,)).module()):
+            with Products():
+                run(rows)
+    finally:
+        matmul.fp32_precision = "none"
     assert seen == {True}
 
 

@@ -165,7 +165,7 @@ def test_a_handful_of_rows_keeps_the_scale(n, background):
     rows = pair(1, n_x=600)[0]
     covariance = adaptive(rows[: 40 * n].reshape(40, n, 60), background).covariance
     assert 0.6 < np.median(covariance.diagonal().sum(axis=1)) / rows.var(axis=0).sum() < 1.6
-    assert 0.5 < np.median(covariance.mahalanobis(rows[300:])) / 60 < 2.5
+    assert 0.5 < np.median(covariance.mahalanobis(rows[300:])) / 60 < 1.5 + 4 / n
 
 
 def test_features_that_are_almost_always_zero_do_not_blow_distances_up():

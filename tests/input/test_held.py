@@ -20,7 +20,9 @@ from tests.data import pair, peak_bytes
 
 x, y = pair(1)
 NAMES = np.array([f"gene{i}" for i in range(60)])
-pytestmark = pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:Sending large graph", "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
+)
 
 
 def in_hdf5(rows, path):

@@ -12,7 +12,7 @@ from pss._linalg.masks import filled
 from pss._result.covariance import Covariance
 from pss._steps.known import Known
 from pss._steps.options import Options
-from pss._steps.spectrum import Spectrum, reduce
+from pss._steps.spectrum import Spectrum, reduce, with_wild_row
 from pss._steps.spikes import spikes_of
 
 
@@ -36,6 +36,7 @@ def reduce_background(source: Source, known: Known, options: Options) -> Backgro
         else namespace(source.like).ones_like(features.variances)
     )
     spectrum = reduce(source.in_units(levels), known, options, refit, features.law)
+    spectrum = with_wild_row(spectrum, features.lengths, options.center)
     return Background(source, features, levels, spectrum, _alone(spectrum, features, levels))
 
 

@@ -13,6 +13,7 @@ from pss._linalg.small import finite_or_zero, inverse_root, orthonormaliser, saf
 from pss._linalg.spans import Extension, extend, unit_columns
 
 _LEAST_RELEVANCE = 1e-3
+_MOST_UNEVEN = 1e3
 
 
 class BackgroundBasis(NamedTuple):
@@ -39,13 +40,16 @@ def background_basis(
     """Decompose the backgrounds, stacked in the target's `units`."""
     xp, p, scales = namespace(units), units.shape[-1], []
     for y in backgrounds:
-        weight = 1 / y.features.mean(y.features.variances / units)
+        # A feature that is all but constant in the target would dwarf the others, and rounding would hide them.
+        ratios = y.features.variances / units
+        own_units = xp.maximum(units, y.features.variances / (_MOST_UNEVEN * xp.exp(y.features.mean(xp.log(ratios)))))
+        weight = 1 / y.features.mean(y.features.variances / own_units)
         weight = weight if len(backgrounds) == 1 else weight * _relevance(y, units, own, scored)
-        scales.append(xp.sqrt(weight / units)[..., None, :])
+        scales.append(xp.sqrt(weight / (own_units * (y.source.n - center)))[..., None, :])
     factors = [_factor(y, center) for y in backgrounds]
     if sum(p if factor is None else factor.shape[-2] for factor in factors) + own.vectors.shape[-1] >= p:
         matrices = (
-            y.source.gram(False)[0] / (y.source.n - center) if factor is None else outer_gram(factor.mT)
+            y.source.gram(False)[0] if factor is None else outer_gram(factor.mT)
             for y, factor in zip(backgrounds, factors, strict=True)
         )
         values, vectors = safe_eigh(sum(m * scale * scale.mT for m, scale in zip(matrices, scales, strict=True)))
@@ -62,13 +66,15 @@ def background_basis(
 
 
 def _factor(background: Background, center: bool) -> Array | None:
-    """Return G, (..., K, p), such that G'G is the covariance, or None if that matrix is itself the smaller."""
+    """Return G, (..., K, p), such that G'G is the scatter matrix, or None if that matrix is itself the smaller."""
     source = background.source
     if background.features.factor is not None:
-        return background.features.factor.mT
+        return background.features.factor.mT * (source.n - center) ** 0.5
     if not isinstance(source, Rows) or not source.wide:
         return None
-    return join([block for _, block in source.blocks(columns=False)], axis=-2) * (source.n - center) ** -0.5
+    return (
+        source.take(None) if source.row_scale is None else join([b for _, b in source.blocks(columns=False)], axis=-2)
+    )
 
 
 def _relevance(background: Background, units: Array, own: Eigenbasis, scored: Array) -> Array:

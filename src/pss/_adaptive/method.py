@@ -33,7 +33,7 @@ from pss._steps.known import Known
 from pss._steps.method import Method
 from pss._steps.options import Options
 from pss._steps.outcome import Outcome
-from pss._steps.spectrum import Spectrum, no_spikes, reduce
+from pss._steps.spectrum import Spectrum, no_spikes, reduce, with_wild_row
 from pss._steps.spikes import spikes_of
 
 
@@ -101,6 +101,7 @@ def _spiked_model(
     whitened = target.in_units(levels)
     solved = decomposed(whitened, options) if is_small(target, options) else None
     spectrum = reduce(whitened, known, options, refit, features.law, solved)
+    spectrum = with_wild_row(spectrum, features.lengths, options.center)
     own = eigenbasis(target, fold_levels, features.live, folds, options, solved)
     others, strengths = _lent(lenders, levels, independence)
     spiked = spiked_target(spectrum, features, own, others, strengths, folds, scored, independence)

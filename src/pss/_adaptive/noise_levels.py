@@ -30,6 +30,7 @@ class Features(NamedTuple):
     freedom: Array  # (..., 1): their degrees of freedom
     loadings: Array  # (..., p, k): the leading part of the covariance is their outer product
     spikes: Array  # (...): how many of those stand out of the standardised data
+    lengths: Array | None  # (..., n): of the standardised rows, squared; a row that is wild in one feature is not long
     factor: Array | None  # (..., p, widest): the same as `loadings`, for a data set that is not small
 
     def mean(self, values: Array) -> Array:
@@ -75,7 +76,8 @@ def features_of(source: Source, rank: Array | None, options: Options, with_facto
         if number + 1 < _ROUNDS:
             moved = pairs.vectors * xp.sqrt(units / residuals)[..., None]
             pairs, units = refined(source.in_units(residuals), moved, options), residuals
-    return Features(variances, live, shares, law, residuals, freedom, loadings, spikes, factor)
+    lengths = source.in_units(variances).row_squares(None)
+    return Features(variances, live, shares, law, residuals, freedom, loadings, spikes, lengths, factor)
 
 
 def _residuals(
@@ -123,10 +125,17 @@ def noise_levels(features: Features, kurtosis: Array | None, guides: list[Array]
     prior = _guided(logs, features, guides) if guides else 0.0
     departure, expected = xp.where(features.live, logs - prior, 0.0), sampling * (1 + sampling / 2)
     expected = expected if kurtosis is None else mean(expected)
-    spread = xp.maximum(mean(departure**2) - expected * (1 + _STANDARD_ERRORS * xp.sqrt(2 / p)), 0.0)
-    reliance = spread / (spread + sampling)
+    reliance = _reliance(mean(departure**2), expected, sampling, p)
     levels = xp.exp(prior + departure * reliance)
     return levels / xp.maximum(mean(levels), smallest(levels)), reliance
+
+
+@pointwise
+def _reliance(observed: Array, expected: Array, sampling: Array, p: Array) -> Array:
+    """Return the share of a feature's departure that is real. A spread that chance explains counts as none."""
+    xp = namespace(observed)
+    spread = xp.maximum(observed - expected * (1 + _STANDARD_ERRORS * xp.sqrt(2 / p)), 0.0)
+    return spread / (spread + sampling)
 
 
 def _guided(logs: Array, features: Features, guides: list[Array]) -> Array:

@@ -40,20 +40,29 @@ def choose_units(
     priors = _priors([y.variances for y in backgrounds], backgrounds, scored)
     kept = folds.kept_variances(squares, folds.removed_squares, divisor)
     cap = _cap(features, folds)
-    first_units = xp.minimum(_best(kept, folds.held, scored, priors, features)[0][..., -1, :], cap)
+    first_units = xp.minimum(
+        _best(kept, _mean_squares(folds.held, scored), scored, priors, features)[0][..., -1, :], cap
+    )
 
-    # Residuals are (rows - rows @ into @ back.mT), in the data's units.
     vectors, root = _leading(features, backgrounds, first_units), xp.sqrt(first_units)[..., None]
     into, back = vectors / root, vectors * root
     image = target.scatter_times(into)
     squares = xp.maximum(squares - xp.sum((2 * image - back @ (into.mT @ image)) * back, axis=-1), 0.0)
-    held, removed = (rows - times(times(rows, into), back.mT) for rows in (folds.held, folds.removed))
+
+    def residuals(rows: Array) -> Array:
+        explained = times(times(rows, into), -back.mT)
+        explained += rows
+        return explained
+
+    removed_squares = xp.sum(residuals(folds.removed) ** 2, axis=-2)
     leverage = xp.sum(vectors * vectors, axis=-1)
     n = features.law.n[..., None]
     correction = n / (n - xp.sum(leverage, axis=-1, keepdims=True)) / xp.maximum(1 - leverage, 0.1)
-    kept = folds.kept_variances(squares, xp.sum(removed * removed, axis=-2), divisor) * correction[..., None, :]
+    kept = folds.kept_variances(squares, removed_squares, divisor) * correction[..., None, :]
     priors = _priors([y.residuals for y in backgrounds], backgrounds, scored)
-    variances, gain = _best(kept, held * xp.sqrt(correction)[..., None, None, :], scored, priors, features)
+    variances, gain = _best(
+        kept, _mean_squares(residuals(folds.held), scored) * correction[..., None, :], scored, priors, features
+    )
     return Units(xp.minimum(variances, cap[..., None, :]), gain)
 
 
@@ -89,12 +98,16 @@ def _priors(variances: list[Array], backgrounds: list[Features], like: Array) ->
     return join([xp.ones_like(patterns[0]), xp.sqrt(stacked), stacked], axis=-2)
 
 
-def _best(kept: Array, held: Array, scored: Array, priors: Array, features: Features) -> tuple[Array, Array]:
+def _mean_squares(held: Array, scored: Array) -> Array:
+    """Return each fold's part, (..., F, p), in the held-out rows' mean square."""
+    return (scored[..., None, :] @ (held * held))[..., 0, :]
+
+
+def _best(kept: Array, squares: Array, scored: Array, priors: Array, features: Features) -> tuple[Array, Array]:
     """Return the shrunk variances with the best diagonal Gaussian likelihood, and their gain over a flat prior."""
     xp, weights, shares = namespace(kept), table(np.array, kept, _WEIGHTS), features.shares[..., None, :, None]
     own, priors = kept[..., None, :, :], priors[..., None, :]
     shifts = (own / priors) @ shares * priors - own  # (..., S, F + 1, p)
-    squares = (scored[..., None, :] @ (held * held))[..., 0, :]
     sizes, over_features = xp.sum(scored, axis=-1)[..., None, None, :], shares[..., None, :, :]
 
     def losses_for(some: Array) -> Array:

@@ -26,16 +26,17 @@ def block_jacobi(matrix: Array, eigh: Callable[[Array], tuple[Array, Array]]) ->
     # The padding is diagonal and lies below every eigenvalue, so it sorts first and mixes with nothing.
     padding = eye[:, side:] @ eye[side:, :] * xp.where(size > 0, -2 * size, -1.0)
     matrix = eye[:, :side] @ matrix @ eye[:side, :] + padding
-    rows, order = xp.broadcast_to(eye, (members, full, full)), index_table(_next_round, matrix, 2 * pairs)
+    rows, moves = xp.broadcast_to(eye, (members, full, full)), index_table(_moves, matrix, 2 * pairs)
 
-    def turned(x: Array, turns: Array) -> Array:
+    def turned(x: Array, turns: Array, order: Array) -> Array:
         in_pairs = turns.mT @ xp.reshape(x, (members, pairs, LARGEST_BATCHED, full))
         return xp.take(xp.reshape(in_pairs, (members, full, full)), order, axis=-2)
 
-    for _ in range(solves(side)):
+    for number in range(solves(side)):
+        order = moves[number % moves.shape[0], :]
         cuts = (slice(start, start + LARGEST_BATCHED) for start in range(0, full, LARGEST_BATCHED))
         turns = eigh(xp.stack([matrix[:, cut, cut] for cut in cuts], axis=1))[1]
-        matrix, rows = turned(turned(matrix, turns).mT, turns), turned(rows, turns)
+        matrix, rows = turned(turned(matrix, turns, order).mT, turns, order), turned(rows, turns, order)
     values = xp.linalg.diagonal(matrix)
     settled = xp.all(xp.abs(matrix * (1 - eye)) <= 20 * epsilon(matrix) * size)
     rising = xp.argsort(values, axis=-1)[:, full - side :]
@@ -43,9 +44,13 @@ def block_jacobi(matrix: Array, eigh: Callable[[Array], tuple[Array, Array]]) ->
     return xp.take_along_axis(values, rising, axis=-1), rows[..., :side].mT, settled
 
 
-def _next_round(blocks: int) -> np.ndarray:
-    """Seat the blocks for the next round of a tournament in which neighbours meet, and each meets every other."""
-    seats = np.arange(blocks)
-    circle = np.concatenate([seats[2::2], seats[:0:-2]])
-    seats[circle] = np.roll(circle, 1)
-    return (_BLOCK * seats[:, None] + np.arange(_BLOCK)).ravel()
+def _moves(blocks: int) -> np.ndarray:
+    """Return how to reseat the rows after each round of a tournament in which every block meets every other.
+
+    In each pair the lower block sits first and gets the lower eigenvalues, so a sorted matrix stays as it is.
+    """
+    others = np.arange(1, blocks)
+    circles = [np.append(0, np.roll(others, turn)) for turn in range(blocks - 1)]
+    seats = [np.sort(np.column_stack([c, c[::-1]])[: blocks // 2]).ravel() for c in circles]
+    moves = np.array([np.argsort(now)[then] for now, then in zip(seats, [*seats[1:], seats[0]], strict=True)])
+    return (_BLOCK * moves[..., None] + np.arange(_BLOCK)).reshape(blocks - 1, -1)

@@ -3,7 +3,7 @@
 import functools
 import math
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -60,17 +60,21 @@ def _over_stack(routine: Callable[[Array], Any], matrices: Array, with_vectors: 
     def pieces(size: int) -> list[Array]:
         return [stack[start : min(start + size, members), ...] for start in range(0, members, size)]
 
+    def joined(solved: Iterable[tuple[Array, ...]]) -> tuple[Array, ...]:
+        return tuple(x[0] if len(x) == 1 else xp.concat(x, axis=0) for x in zip(*solved, strict=True))
+
     if on_cpu(matrices):
         return routine(matrices)
     if backend == "cupy" and (members == 1 or side > _LARGEST_JACOBI):
         parts = [tuple(x[None, ...] for x in solve(piece[0, ...])) for piece in pieces(1)]
     elif _loops_above_32(matrices) and side > jacobi.LARGEST_BATCHED and members > 4 * jacobi.solves(side):
         *pairs, settled = jacobi.block_jacobi(stack, lambda blocks: linalg("eigh", blocks))
-        parts = [branch(settled, lambda: tuple(pairs[: 1 + with_vectors]), lambda: solve(stack))]
+        parts = [
+            branch(settled, lambda: tuple(pairs[: 1 + with_vectors]), lambda: joined(map(solve, pieces(_MOST_AT_ONCE))))
+        ]
     else:
         parts = [solve(piece) for piece in pieces(_MOST_AT_ONCE)]
-    whole = parts[0] if len(parts) == 1 else [xp.concat(results, axis=0) for results in zip(*parts, strict=True)]
-    values, *vectors = (xp.reshape(x, (*batch, *x.shape[1:])) for x in whole)
+    values, *vectors = (xp.reshape(x, (*batch, *x.shape[1:])) for x in joined(parts))
     return (values, *vectors) if with_vectors else values
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from pss._backend.arrays import Array, constant, empty_like, has_values, namespace, on_cpu
 from pss._backend.precision import full_precision
+from pss._backend.tracing import outside_compilation
 from pss._input.checks import refuse_non_finite, require_features, require_same_place
 from pss._input.containers import unwrap
 from pss._input.held import Held
@@ -17,6 +18,7 @@ from pss._linalg.masks import join
 _GAP_ENTRIES = 2**24
 
 
+@outside_compilation
 def read_points(x: Any, name: str, mean: Array, labels: Labels | None) -> tuple[Rows, bool]:
     """Return `x` as rows with the features of `mean`, and whether it was a single vector."""
     table = unwrap(x, name)
@@ -35,6 +37,7 @@ def read_points(x: Any, name: str, mean: Array, labels: Labels | None) -> tuple[
     return rows, single
 
 
+@outside_compilation
 def map_rows(function: Callable[[Array], Array], rows: Rows, gaps: int = 0) -> Array:
     """Apply a function from (..., n, p) to (..., n, k); held and host data go a block at a time.
 
@@ -59,7 +62,7 @@ def map_rows(function: Callable[[Array], Array], rows: Rows, gaps: int = 0) -> A
                 if n > step
                 else [function(block)]
             )
-        return parts[0] if len(parts) == 1 else join(parts, axis=-2)
+        return join(parts, axis=-2)
 
 
 def like_input(values: Array, rows: Rows, single: bool, columns: Sequence[Any] | None) -> Any:

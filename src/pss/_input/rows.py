@@ -171,9 +171,7 @@ class Rows:
         else:
             results = (function(span, block) for span, block in self.blocks(columns))
         if axis is not None:
-            return tuple(
-                parts[0] if len(parts) == 1 else join(list(parts), axis) for parts in zip(*results, strict=True)
-            )
+            return tuple(join(list(parts), axis) for parts in zip(*results, strict=True))
         totals = list(next(results))
         for terms in results:
             for i, term in enumerate(terms):
@@ -311,6 +309,9 @@ class Rows:
             about = self if mean is None else replace(self, shift=mean[None, :])
             return about._sparse_squares(self.data, columns=False)
         xp = namespace(self.like)
+        if self.column_scale is not None and mean is None:
+            scale, bare = self.column_scale.mT**2, replace(self, column_scale=None)
+            return join([(block * block) @ scale for _, block in bare.blocks(columns=False)], axis=-2)[..., 0]
         offset = None if mean is None else mean[..., None, :] - (0.0 if self.shift is None else self.shift)
 
         def lengths(_: slice, block: Array) -> tuple[Array]:

@@ -81,6 +81,9 @@ class Scatter:
         """Return V'X'X V, shape (..., k, k), of centred data."""
         return vectors.mT @ self.scatter_times(vectors)
 
+    def row_squares(self, mean: Array | None) -> None:
+        """The rows are gone."""
+
     def column_squares(self) -> Array:
         """Return the sum of squares of each column, (p,), of centred data."""
         return namespace(self.like).linalg.diagonal(self.products)

@@ -3,7 +3,6 @@
 import re
 import sys
 import warnings
-from pathlib import Path
 
 import numpy as np
 
@@ -12,13 +11,12 @@ from pss._input.rows import Rows
 
 _FEWEST_ROWS, _MOST_COUNTERS = 10, 4
 _COUNTER_NAME = re.compile(r"index|level_\d|row.?(n[a-z]*)?|(.*[_ .])?id|unnamed: \d+", re.IGNORECASE)
-_PACKAGE = str(Path(__file__).parents[1])
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the line of the first caller outside this package."""
     frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith(("pss.", "torch._dynamo")):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 

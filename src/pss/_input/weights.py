@@ -59,7 +59,7 @@ def _roots(weights: Array, center: bool, fewest_rows: int) -> Array:
     shares = weights / xp.sum(weights, axis=-1, keepdims=True)
     concentration = xp.sum(shares * shares, axis=-1, keepdims=True)
     usable = (concentration * (fewest_rows - 0.5) <= 1) & xp.all(weights >= 0, axis=-1, keepdims=True)
-    return xp.sqrt(xp.where(usable, shares * (weights.shape[-1] - center) / (1 - center * concentration), 0.0))
+    return xp.sqrt(xp.where(usable, shares * (weights.shape[-1] - center) / (1 - int(center) * concentration), 0.0))
 
 
 def _require_shape(shape: tuple[int, ...], name: str, source: Rows) -> None:

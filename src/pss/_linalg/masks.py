@@ -71,6 +71,8 @@ def compact(values: Array, mask: Array) -> Array:
 
 def join(parts: list[Array], axis: int = -1, core: int = 2) -> Array:
     """Concatenate arrays with `core` trailing axes, broadcasting their batch axes."""
+    if len(parts) == 1:
+        return parts[0]
     xp = namespace(parts[0])
     batch = common_shape(*[part.shape[:-core] for part in parts])
     return xp.concat([xp.broadcast_to(part, (*batch, *part.shape[-core:])) for part in parts], axis=axis)

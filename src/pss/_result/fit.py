@@ -241,7 +241,10 @@ class Fit:
         """Return a member of a batch, or a smaller batch."""
         with full_precision(self.covariance.mean):
             index = batch_index(index, tuple(self.status.shape), self.covariance.mean)
-            member = map_arrays(lambda x: unboxed(x[(*index, ...)]), self)
+            if index and not isinstance(index[0], int | slice):
+                member = map_arrays(lambda x: namespace(x).take(x, index[0], axis=0), self)
+            else:
+                member = map_arrays(lambda x: unboxed(x[(*index, ...)]), self)
             return member if member.status.ndim or not has_values(member.status) else unpadded(member)[0]
 
     def __len__(self) -> int:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from pss._backend.arrays import Array, epsilon, namespace
+from pss._backend.arrays import Array, namespace
 from pss._backend.constants import positions
 from pss._backend.pointwise import pointwise
 from pss._input.scatter import Source
@@ -37,7 +37,7 @@ def noise_law(source: Source, center: bool, p: Array | None = None) -> NoiseLaw:
     weights = xp.where(xp.any(weights > 0, axis=-1, keepdims=True), weights, 1.0)  # a member that has failed
     shares, present = weights / xp.sum(weights, axis=-1, keepdims=True), as_type(count(weights > 0), p) + 0 * p
     spread = present * xp.sum(shares * shares, axis=-1) - 1
-    spread = xp.where(spread > 100 * epsilon(p), spread, 0.0)
+    spread = xp.where(spread > xp.minimum(0.5 / present, _WHOLLY_UNEVEN / 100), spread, 0.0)  # as good as equal
     return NoiseLaw(
         present / (1 + spread) - int(center), p, widening(shares, p), xp.minimum(spread / _WHOLLY_UNEVEN, 1.0)
     )

@@ -52,8 +52,8 @@ def reduce(
 ) -> Spectrum:
     """Return the spectrum of a data set.
 
-    A `law` comes from a caller that has set constant features aside, and `solved` from one that has already
-    found the Gram matrix with all its eigenvalues and eigenvectors.
+    A `law` comes from a caller that has set constant features aside and looks for warning signs itself, and
+    `solved` from one that has already found the Gram matrix with all its eigenvalues and eigenvectors.
     """
     size = min(source.n - options.center, source.p)
     iterative = options.solver == "iterative" or (options.solver == "auto" and size > LARGEST_EXACT)
@@ -92,23 +92,32 @@ def _in_features(
     spectrum: Spectrum, source: Source, diagonal: Array | None, unit: Array, options: Options, white: bool
 ) -> Spectrum:
     """Lift the eigenvectors, and look for warning signs. `diagonal` is the Gram matrix's, if that was formed."""
-    vectors, mean, cautions, longest, lengths = spectrum.vectors, spectrum.mean, spectrum.cautions, None, None
-    if isinstance(source, Rows) and source.wide:
+    vectors, mean, wide = spectrum.vectors, spectrum.mean, isinstance(source, Rows) and source.wide
+    if isinstance(source, Rows) and wide:
         vectors, mean, variances = lift_eigenvectors(
             source, spectrum.eigenvalues, vectors, spectrum.rank, options.center
         )
-        lengths = source.row_squares(None) if diagonal is None else diagonal
-    else:
+    lifted = spectrum._replace(
+        vectors=vectors, mean=filled(0.0, (*unit.shape, source.p), unit) if mean is None else mean
+    )
+    if not white:
+        return lifted
+    if not wide:
         variances = source.column_squares() / source.n if diagonal is None else diagonal * unit[..., None]
-        if isinstance(source, Rows):
-            lengths = source.row_squares(mean if options.center and source.mean is None else None)
-    if white:
-        cautions = cautions | feature_cautions(variances, spectrum.noise, spectrum.n)
-    if lengths is not None:
-        wild, longest = wild_row(lengths, spectrum.n, options.center)
-        cautions = cautions | wild
-    mean = filled(0.0, (*unit.shape, source.p), unit) if mean is None else mean
-    return spectrum._replace(vectors=vectors, mean=mean, cautions=cautions, longest_row=longest)
+    lifted = lifted._replace(cautions=lifted.cautions | feature_cautions(variances, spectrum.noise, spectrum.n))
+    if wide and diagonal is not None:
+        return with_wild_row(lifted, diagonal, options.center)
+    lengths = source.row_squares(mean if options.center and source.mean is None else None)
+    return with_wild_row(lifted, lengths, options.center)
+
+
+@fused
+def with_wild_row(spectrum: Spectrum, lengths: Array | None, center: bool) -> Spectrum:
+    """Add the caution for a row that dwarfs the others, if the rows' squared lengths are known."""
+    if lengths is None:
+        return spectrum
+    wild, longest = wild_row(lengths, spectrum.n, center)
+    return spectrum._replace(cautions=spectrum.cautions | wild, longest_row=longest)
 
 
 def no_spikes(p: int, like: Array) -> Spectrum:

@@ -62,7 +62,9 @@ def _quantile_series() -> np.ndarray:
 def central_quantiles(probability: Array, ratio: Array) -> Array:
     """Return quantiles from 0.2 to 0.9, (..., k), for a `ratio`, (..., 1), from a series: a few calls, and no loop."""
     orders, middle, half = table(_orders, ratio), (_HIGHEST + _LOWEST) / 2, (_HIGHEST - _LOWEST) / 2
-    at_ratio = table(_quantile_series, ratio) @ _chebyshev(namespace(ratio).sqrt(ratio)[..., None], 0.5, 0.5, orders).mT
+    xp = namespace(ratio)
+    at_ratio = _chebyshev(xp.reshape(xp.sqrt(ratio), (-1, 1)), 0.5, 0.5, orders) @ table(_quantile_series, ratio).mT
+    at_ratio = xp.reshape(at_ratio, (*ratio.shape[:-1], _DEGREE, 1))
     return (_chebyshev(probability[..., None], middle, half, orders) @ at_ratio)[..., 0]
 
 

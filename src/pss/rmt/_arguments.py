@@ -1,11 +1,17 @@
 """Checks on what the functions of `pss.rmt` take."""
 
+import functools
 import math
-from typing import Any
+from collections.abc import Callable
+from contextlib import nullcontext
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
-from pss._backend.arrays import Array, constant, has_values, is_array, namespace, working_float
+from pss._backend.arrays import Array, constant, has_values, is_array, namespace, on_device_of, working_float
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 
 def floats(x: Any, name: str, like: Array = None) -> Array:
@@ -29,3 +35,15 @@ def positive(value: float, name: str) -> float:
     if not 0 < float(value) < math.inf:
         raise ValueError(f"{name} must be a positive number; got {value!r}.")
     return float(value)
+
+
+def on_their_device(function: Callable[P, T]) -> Callable[P, T]:
+    """Compute beside the first array among the arguments."""
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        like = next((x for x in (*args, *kwargs.values()) if is_array(x)), None)
+        with nullcontext() if like is None else on_device_of(like):
+            return function(*args, **kwargs)
+
+    return call

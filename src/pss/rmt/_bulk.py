@@ -4,7 +4,7 @@ import math
 
 from pss._backend.arrays import Array, constant, namespace, unboxed
 from pss._theory import bulk, spikes
-from pss.rmt._arguments import floats, fractions, positive
+from pss.rmt._arguments import floats, fractions, on_their_device, positive
 
 
 def detection_threshold(n: int, p: int, quantile: float = bulk.TRACY_WIDOM_90) -> float:
@@ -24,6 +24,7 @@ def detection_threshold(n: int, p: int, quantile: float = bulk.TRACY_WIDOM_90) -
     return float(bulk.detection_threshold(positive(n, "n"), positive(p, "p"), quantile))
 
 
+@on_their_device
 def marchenko_pastur_density(x: Array, c: float) -> Array:
     """Density of the non-zero sample eigenvalues of pure noise.
 
@@ -45,6 +46,7 @@ def marchenko_pastur_density(x: Array, c: float) -> Array:
     return unboxed(height / (2 * math.pi * min(c, 1.0) * xp.where(x > 0, x, 1.0)))
 
 
+@on_their_device
 def marchenko_pastur_quantile(probability: Array, c: float) -> Array:
     """Quantiles of the non-zero sample eigenvalues of pure noise.
 

@@ -4,9 +4,10 @@ from pss._backend.arrays import Array, namespace, unboxed
 from pss._backend.constants import identity
 from pss._linalg.small import column_squares
 from pss._theory import pooling, spikes
-from pss.rmt._arguments import floats, fractions, positive
+from pss.rmt._arguments import floats, fractions, on_their_device, positive
 
 
+@on_their_device
 def limiting_cosines(
     target_spikes: Array,
     background_spikes: Array,
@@ -35,6 +36,7 @@ def limiting_cosines(
     return namespace(x).linalg.svdvals(x[..., None] * overlap * y[..., None, :])
 
 
+@on_their_device
 def pooling_loss(
     alpha: Array,
     target_spikes: Array,
@@ -76,6 +78,7 @@ def pooling_loss(
     return unboxed(x.shape[-1] - xp.sum(column_squares(captured), axis=-1))
 
 
+@on_their_device
 def optimal_weight(
     target_spikes: Array,
     background_spikes: Array,
@@ -103,6 +106,7 @@ def optimal_weight(
     return unboxed(pooling.optimal_weight(*_losses(x, y, rotation)))
 
 
+@on_their_device
 def pooling_gain(
     target_spikes: Array,
     background_spikes: Array,

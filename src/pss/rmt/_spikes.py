@@ -2,9 +2,10 @@
 
 from pss._backend.arrays import Array, unboxed
 from pss._theory import spikes
-from pss.rmt._arguments import floats, positive
+from pss.rmt._arguments import floats, on_their_device, positive
 
 
+@on_their_device
 def phi(spike: Array, c: float) -> Array:
     """Limiting cosine between a sample eigenvector and its population eigenvector.
 
@@ -23,6 +24,7 @@ def phi(spike: Array, c: float) -> Array:
     return unboxed(spikes.phi(floats(spike, "spike"), positive(c, "c")))
 
 
+@on_their_device
 def sample_eigenvalue(spike: Array, c: float) -> Array:
     """Limit of the sample eigenvalue that belongs to a population spike.
 
@@ -41,6 +43,7 @@ def sample_eigenvalue(spike: Array, c: float) -> Array:
     return unboxed(spikes.sample_eigenvalue(floats(spike, "spike"), positive(c, "c")))
 
 
+@on_their_device
 def debias(eigenvalue: Array, c: float) -> Array:
     """Population spike that explains a sample eigenvalue: the inverse of `sample_eigenvalue`.
 
@@ -60,6 +63,7 @@ def debias(eigenvalue: Array, c: float) -> Array:
     return unboxed(spikes.debias(floats(eigenvalue, "eigenvalue"), positive(c, "c")))
 
 
+@on_their_device
 def shrink(eigenvalue: Array, c: float, loss: str = "frobenius") -> Array:
     """Optimal shrinkage of sample eigenvalues, after Donoho, Gavish and Johnstone (2018).
 
