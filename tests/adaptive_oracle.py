@@ -181,7 +181,7 @@ def spiked_model(X, Ys, folds):
 
 def best_variances(own, held, patterns, n):
     """`own` has each fold's variances and then all rows'. Return the best shrunk ones, and the patterns' gain."""
-    patterns = [pattern / np.exp(np.log(pattern).mean()) + 0.001 for pattern in patterns]
+    patterns = [np.ones(len(own[0])) if v is None else v / np.exp(np.log(v).mean()) + 0.001 for v in patterns]
     patterns += [np.exp(np.log(patterns).mean(axis=0))] if len(patterns) > 1 else []
     trials = []
     for prior in [1, *np.sqrt(patterns), *patterns]:
@@ -195,9 +195,16 @@ def best_variances(own, held, patterns, n):
 
 def choose_units(X, Ys, folds):
     covariances, held = [*(fold.S for fold in folds), X.S], [fold.held for fold in folds]
+    related = [np.corrcoef(np.log(X.variances), np.log(Y.variances))[0, 1] > 2.5 / np.sqrt(X.p) for Y in Ys]
+    Ys = [
+        Y if counts else SimpleNamespace(variances=None, residuals=None) for Y, counts in zip(Ys, related, strict=True)
+    ]
     cap = 2 * X.variances * np.exp(20 / np.maximum(X.n / np.maximum(X.kurtosis, 1) - 3, 0.5))
     first = np.minimum(best_variances([*map(np.diag, covariances)], held, [Y.variances for Y in Ys], X.n)[0][-1], cap)
-    parts = [in_units(Z.loadings @ Z.loadings.T, first) / np.mean(Z.variances / first) for Z in (X, *Ys)]
+    parts = [
+        in_units(Z.loadings @ Z.loadings.T, first) / np.mean(Z.variances / first)
+        for Z in (X, *itertools.compress(Ys, related))
+    ]
     k = min(X.spikes, 16, min(X.n, X.p) // 4)
     leading = eigenpairs(parts[0] + sum(parts[1:]) / max(len(Ys), 1))[1][:, :k]
     residual = np.eye(X.p) - leading @ leading.T * np.sqrt(np.outer(1 / first, first))

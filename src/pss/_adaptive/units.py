@@ -7,12 +7,13 @@ import numpy as np
 
 from pss._adaptive.folds import Folds, times
 from pss._adaptive.noise_levels import Features
-from pss._backend.arrays import Array, namespace, on_cpu
+from pss._backend.arrays import Array, epsilon, namespace, on_cpu
 from pss._backend.constants import table
 from pss._backend.memory import block_entries
+from pss._backend.pointwise import pointwise
 from pss._backend.tracing import fused
 from pss._input.scatter import Source
-from pss._linalg.masks import as_count, filled, first, gather, join
+from pss._linalg.masks import as_count, as_type, filled, first, gather, join
 from pss._linalg.small import finite_or_zero, inverse_root, resolved, safe_eigh
 from pss._steps.options import Options
 
@@ -20,6 +21,7 @@ _WEIGHTS = (0.003, 0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.7, 0.9, 1.0)
 _PRIOR_FLOOR = 1e-3
 _MOST_REMOVED = 16
 _FEW_ROWS = 4
+_STANDARD_ERRORS = 2.5
 _CAP, _CAP_SPREAD, _GAUSSIAN_KURTOSIS = 2.0, 20.0, 3.0
 
 
@@ -37,14 +39,15 @@ def choose_units(
     """Choose on the variances, take the leading directions out in those units, and choose again on what is left."""
     xp, divisor = namespace(scored), target.n - options.center
     squares = xp.where(features.live, features.variances * divisor, 0.0)
-    priors = _priors([y.variances for y in backgrounds], backgrounds, scored)
+    related = [_related(features, y) for y in backgrounds]
+    priors = _priors([y.variances for y in backgrounds], backgrounds, related, scored)
     kept = folds.kept_variances(squares, folds.removed_squares, divisor)
     cap = _cap(features, folds)
     first_units = xp.minimum(
         _best(kept, _mean_squares(folds.held, scored), scored, priors, features)[0][..., -1, :], cap
     )
 
-    vectors, root = _leading(features, backgrounds, first_units), xp.sqrt(first_units)[..., None]
+    vectors, root = _leading(features, backgrounds, related, first_units), xp.sqrt(first_units)[..., None]
     into, back = vectors / root, vectors * root
     image = target.scatter_times(into)
     squares = xp.maximum(squares - xp.sum((2 * image - back @ (into.mT @ image)) * back, axis=-1), 0.0)
@@ -59,7 +62,7 @@ def choose_units(
     n = features.law.n[..., None]
     correction = n / (n - xp.sum(leverage, axis=-1, keepdims=True)) / xp.maximum(1 - leverage, 0.1)
     kept = folds.kept_variances(squares, removed_squares, divisor) * correction[..., None, :]
-    priors = _priors([y.residuals for y in backgrounds], backgrounds, scored)
+    priors = _priors([y.residuals for y in backgrounds], backgrounds, related, scored)
     variances, gain = _best(
         kept, _mean_squares(residuals(folds.held), scored) * correction[..., None, :], scored, priors, features
     )
@@ -84,18 +87,31 @@ def _cap(features: Features, folds: Folds) -> Array:
     return xp.where(features.live, _CAP * xp.exp(slack) * features.variances, xp.inf)
 
 
-def _priors(variances: list[Array], backgrounds: list[Features], like: Array) -> Array:
+def _related(target: Features, background: Features) -> Array:
+    """Tell, (..., 1), whether the log variances of the two go together beyond chance. If not, it has no part here."""
+    xp = namespace(target.variances)
+    own, theirs = (logs - target.mean(logs) for logs in (xp.log(target.variances), xp.log(background.variances)))
+    chance = xp.sqrt(target.mean(own * own) * target.mean(theirs * theirs) / target.law.p[..., None])
+    return target.mean(own * theirs) > _STANDARD_ERRORS * chance + 100 * epsilon(chance)
+
+
+def _priors(variances: list[Array], backgrounds: list[Features], related: list[Array], like: Array) -> Array:
     """Return the patterns to shrink toward, (..., S, p or 1): flat, then each background's to the powers 1/2 and 1."""
     if not backgrounds:
         return filled(1.0, (1, 1), like)
     xp, patterns = namespace(like), []
-    for values, features in zip(variances, backgrounds, strict=True):
-        relative = xp.where(features.live, values * xp.exp(-features.mean(xp.log(values))), 0.0)
-        patterns.append(relative[..., None, :] + _PRIOR_FLOOR)
+    for values, features, counts in zip(variances, backgrounds, related, strict=True):
+        patterns.append(_pattern(values, features.mean(xp.log(values)), features.live, counts)[..., None, :])
     if len(patterns) > 1:
         patterns.append(xp.exp(sum(map(xp.log, patterns)) / len(patterns)))
     stacked = join(patterns, axis=-2)
     return join([xp.ones_like(patterns[0]), xp.sqrt(stacked), stacked], axis=-2)
+
+
+@pointwise
+def _pattern(variances: Array, mean_log: Array, live: Array, related: Array) -> Array:
+    xp = namespace(variances)
+    return xp.where(related, xp.where(live, variances * xp.exp(-mean_log), 0.0) + _PRIOR_FLOOR, 1.0)
 
 
 def _mean_squares(held: Array, scored: Array) -> Array:
@@ -126,12 +142,14 @@ def _best(kept: Array, squares: Array, scored: Array, priors: Array, features: F
     return kept + gather(weights, best % len(_WEIGHTS))[..., None] * shift, gain
 
 
-def _leading(target: Features, backgrounds: list[Features], units: Array) -> Array:
+def _leading(target: Features, backgrounds: list[Features], related: list[Array], units: Array) -> Array:
     """Return the leading directions of all data sets stacked in `units`, as many as the target has spikes."""
     xp, parts = namespace(units), []
-    for features in [target, *backgrounds]:
-        total = features.mean(features.variances / units) * (1 if features is target else len(backgrounds))
-        parts.append(features.loadings * ((units * total) ** -0.5)[..., None])
+    shares = [1.0, *(as_type(counts, units) / len(backgrounds) for counts in related)]
+    for features, share in zip([target, *backgrounds], shares, strict=True):
+        parts.append(
+            features.loadings * xp.sqrt(share / (units * features.mean(features.variances / units)))[..., None]
+        )
     stacked = finite_or_zero(join(parts))
     values, turn = safe_eigh(stacked.mT @ stacked)
     k = min(_MOST_REMOVED, stacked.shape[-1])
