@@ -15,7 +15,7 @@ from tests.oracle import bulk_quantiles, debias, phi
 def eigenpairs(matrix):
     """Those that are not only rounding, largest first."""
     values, vectors = np.linalg.eigh(matrix)
-    kept = np.flatnonzero(values > 1e-11 * values[-1])[::-1]
+    kept = np.flatnonzero(values > 1e-13 * values[-1])[::-1]
     return values[kept], vectors[:, kept]
 
 

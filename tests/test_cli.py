@@ -31,7 +31,7 @@ def small_studies(monkeypatch):
 @pytest.mark.parametrize("flags", [[], ["--engine", "spectral", "--backend", "torch", "--device", "cpu"]], ids=str)
 def test_all_studies(tmp_path, capsys, flags):
     assert main(["study", "all", "--reps", "2", "--out", str(tmp_path), *flags]) == 0
-    assert re.search(r"top, p=200 +\d\.\d\d \(\d\.\d\d\) \[4\.58\]", capsys.readouterr().out)
+    assert re.search(r"top, p=200 +\d\.\d\d \(\d\.\d\d\) \[4\.58 \(0\.05\)\]", capsys.readouterr().out)
     for name in STUDIES:
         table = pd.read_csv(tmp_path / f"{name}.csv")
         assert len(table) == 4
@@ -63,7 +63,9 @@ def test_list_and_a_missing_name(capsys):
 
 def test_check_agrees(capsys):
     assert main(["check", "--backend", "torch", "--dtype", "float32"]) == 0
-    assert capsys.readouterr().out.count(" ok") == 6
+    report = capsys.readouterr().out
+    assert report.count(" ok") == 6
+    assert all(text in report for text in ("all 6 agree", f"torch {torch.__version__}", "cpu", "NumPy ms"))
 
 
 def test_check_notices_a_faulty_solver(capsys, monkeypatch):

@@ -1,13 +1,16 @@
 """`pss check`: does a backend and device agree with NumPy in float64, and how fast is it?"""
 
+import platform
+import sys
 import time
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pss._backend.arrays import Array, item_bytes, place, to_numpy
-from pss._backend.devices import prototype, synchronize
+from pss._backend.arrays import Array, backend_name, item_bytes, place, to_numpy
+from pss._backend.devices import describe, prototype, synchronize
+from pss._backend.tracing import map_arrays
 from pss._fit import fit
 from pss._result.fit import Fit
 from pss.simulate import draw, paper_design, run
@@ -59,12 +62,29 @@ def findings(backend: str, device: str | None, dtype: str | None) -> Iterator[Fi
         )
 
 
+def report(like: Array, found: list[Finding]) -> str:
+    """Return what to paste into an issue."""
+    libraries = dict.fromkeys(["pss", backend_name(like), "numpy", "array_api_compat"])
+    versions = ", ".join(f"{name} {sys.modules[name].__version__}" for name in libraries)
+    wrong = [finding.name for finding in found if not finding.agrees]
+    lines = [
+        f"{versions}, Python {platform.python_version()} on {platform.system()}",
+        f"device: {describe(like)}; {like.dtype}",
+        f"against NumPy in float64: {', '.join(wrong) + ' disagree' if wrong else f'all {len(found)} agree'}",
+        f"{'':20} {'difference':>10} {'limit':>8} {'ms':>9} {'NumPy ms':>9}",
+    ]
+    for name, difference, limit, seconds, numpy_seconds in found:
+        times = f"{1e3 * seconds:9.1f} {1e3 * numpy_seconds:9.1f}"
+        lines.append(f"{name:20} {difference:10.2g} {limit:8.2g} {times}  {'DISAGREES' if name in wrong else 'ok'}")
+    return "\n".join(lines)
+
+
 def _timed(function: Callable[..., Any], *args: Any, **kwargs: Any) -> tuple[Any, float]:
-    """Time the second call: the first compiles and allocates."""
+    """Time the second call, until its result is ready: the first compiles and allocates."""
     for _ in range(2):
         start, result = time.perf_counter(), function(*args, **kwargs)
         if isinstance(result, Fit):
-            synchronize(result.covariance.basis)
+            map_arrays(synchronize, result)
     return result, time.perf_counter() - start
 
 

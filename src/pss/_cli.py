@@ -5,8 +5,10 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
+from tqdm import tqdm
+
 from pss._backend.devices import BACKENDS, prototype
-from pss._check import findings
+from pss._check import findings, report
 from pss._fit import fit
 from pss._version import __version__
 from pss.simulate import draw, paper_design
@@ -82,12 +84,8 @@ def _study(arguments: argparse.Namespace) -> int:
 
 def _check(arguments: argparse.Namespace) -> int:
     like = prototype(arguments.backend, arguments.device, arguments.dtype)
-    print(f"{arguments.backend} on {like.device} in {like.dtype}, against NumPy in float64")
-    print(f"{'':20} {'difference':>10} {'limit':>8} {'ms':>9} {'NumPy ms':>9}")
-    agreed = True
-    for finding in findings(arguments.backend, arguments.device, arguments.dtype):
-        agreed &= finding.agrees
-        times = f"{1e3 * finding.seconds:9.1f} {1e3 * finding.numpy_seconds:9.1f}"
-        verdict = "ok" if finding.agrees else "DISAGREES"
-        print(f"{finding.name:20} {finding.difference:10.2g} {finding.limit:8.2g} {times}  {verdict}", flush=True)
-    return 0 if agreed else 1
+    found = list(
+        tqdm(findings(arguments.backend, arguments.device, arguments.dtype), "checks", disable=None, leave=False)
+    )
+    print(report(like, found))
+    return 0 if all(finding.agrees for finding in found) else 1

@@ -128,7 +128,15 @@ def scores(
         ax.figure.colorbar(ax.scatter(points[:, 0], points[:, 1], s=14, c=tags), ax=ax)
     else:
         dots = [
-            ax.scatter(*points[members].T, s=14, alpha=0.8, color=color, marker=_MARKERS[i // 20 % 5], label=name)
+            ax.scatter(
+                points[members, 0],
+                points[members, 1],
+                s=14,
+                alpha=0.8,
+                color=color,
+                marker=_MARKERS[i // 20 % 5],
+                label=name,
+            )
             for i, (name, (members, color)) in enumerate(_groups(tags, _categories(labels)).items())
         ]
         _legend(ax, dots)
@@ -218,8 +226,8 @@ def _one_each(tags: Any, length: int, name: str, what: str) -> np.ndarray:
 
 def _categories(labels: Any) -> list[Any] | None:
     """Return the order that a pandas or Polars categorical declares."""
-    categories = getattr(getattr(labels, "dtype", None), "categories", None)
-    return list(categories) if hasattr(categories, "__len__") and hasattr(categories, "shape") else None
+    categories: Any = getattr(getattr(labels, "dtype", None), "categories", None)
+    return list(categories) if hasattr(categories, "shape") else None
 
 
 def _groups(tags: np.ndarray, order: list[Any] | None) -> dict[str, tuple[np.ndarray, Any]]:

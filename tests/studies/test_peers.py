@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from pss._backend.arrays import to_numpy
-from pss.simulate import Design, draw
+from pss.simulate import Design, draw, paper_design
 from pss.simulate._losses import frobenius_error
 from pss.studies import peers
 from tests import oracle
@@ -59,17 +59,22 @@ def test_mgcov_climbs_to_a_stationary_point_of_its_marginal_posterior():
     assert objective(basis) > max(map(objective, nearby))
 
 
-def test_perpca_finds_the_shared_rank_and_subspace():
+def test_perpca_finds_the_shared_subspace():
     a, b, truth = draw(Design(200, 150, 150, (40, 25, 15, 8), (50, 30, 20, 10), (1, 2), (1, 3)), reps=5)
-    rank, covariance = peers.perpca(a, b, leading(a), leading(b))
+    rank, covariance = peers.perpca(a, b, (4, 4), 2, most=2)
     assert rank.tolist() == [2] * 5
     captured = [np.sum((basis.mT @ truth.shared_basis) ** 2) for basis in (covariance.basis, leading(a))]
     assert captured[0] > captured[1]
 
 
+def test_perpca_runs_to_the_end_of_the_papers_grid_when_nothing_is_shared():
+    a, b, _ = draw(paper_design("nothing_shared", 200), reps=2)
+    assert peers.perpca(a, b, (4, 7), 0).rank.tolist() == [15, 15]
+
+
 def test_other_backends(backend):
     a, b = backend.array(x[:, :200]), backend.array(y[:, :200])
-    for method in (lambda a, b: peers.mgcov(a, b, 10), lambda a, b: peers.perpca(a, b, leading(a), leading(b))):
+    for method in (lambda a, b: peers.mgcov(a, b, 10), lambda a, b: peers.perpca(a, b, (4, 4), 2, most=2)):
         actual, expected = method(a, b), method(x[:, :200], y[:, :200])
         assert to_numpy(actual.rank).tolist() == expected.rank.tolist()
         backend.check(actual.covariance.dense(), expected.covariance.dense(), slack=100)

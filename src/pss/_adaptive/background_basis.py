@@ -9,7 +9,7 @@ from pss._backend.arrays import Array, epsilon, namespace
 from pss._backend.kernels import outer_gram
 from pss._input.rows import Rows
 from pss._linalg.masks import join
-from pss._linalg.small import finite_or_zero, inverse_root, orthonormaliser, safe_eigh
+from pss._linalg.small import finite_or_zero, inverse_root, orthonormaliser, resolved, safe_eigh
 from pss._linalg.spans import Extension, extend, unit_columns
 
 _LEAST_RELEVANCE = 1e-3
@@ -53,7 +53,7 @@ def background_basis(
             for y, factor in zip(backgrounds, factors, strict=True)
         )
         values, vectors = safe_eigh(sum(m * scale * scale.mT for m, scale in zip(matrices, scales, strict=True)))
-        live = values > max(100 * epsilon(values), 2.0**-31.2) * values[..., :1]
+        live = resolved(values)
         return BackgroundBasis(live, vectors.mT @ own.vectors, times(own.held, vectors), vectors)
 
     rows = join([factor * scale for factor, scale in zip(factors, scales, strict=True)], axis=-2)

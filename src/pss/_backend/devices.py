@@ -1,12 +1,14 @@
 """Reach a backend and device by name, and wait for one."""
 
 import importlib
+import platform
 import sys
 from typing import Any
 
 import numpy as np
 
 from pss._backend.arrays import Array, backend_name, empty_like, namespace, on_cpu, widest_float
+from pss._backend.threads import blas_threads
 
 BACKENDS = ("numpy", "torch", "jax", "cupy")
 
@@ -66,3 +68,18 @@ def synchronize(x: Array) -> None:
         x.device.synchronize()
     elif name == "torch" and not on_cpu(x):
         sys.modules["torch"].accelerator.synchronize(x.device)
+
+
+def describe(x: Array) -> str:
+    """Name the device of `x` as its maker does."""
+    name = backend_name(x)
+    library = sys.modules[name]
+    if name == "cupy":
+        runtime = library.cuda.runtime
+        model = runtime.getDeviceProperties(x.device.id)["name"].decode()
+        return f"cuda:{x.device.id}, {model}, CUDA {runtime.runtimeGetVersion()}"
+    if name == "torch" and x.is_cuda:
+        return f"{x.device}, {library.cuda.get_device_name(x.device)}, CUDA {library.version.cuda}"
+    if on_cpu(x):
+        return f"cpu, {platform.machine()}, {blas_threads()} threads"
+    return f"{x.device}, {x.device.device_kind}" if name == "jax" else str(x.device)

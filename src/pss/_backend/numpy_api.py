@@ -16,7 +16,7 @@ matmul, ones_like, sign, zeros_like = np.matmul, np.ones_like, np.sign, np.zeros
 
 
 def _reduction(operation: np.ufunc) -> Any:
-    reduce = operation.reduce
+    reduce: Any = operation.reduce
 
     def reduction(x: Any, axis: Any = None, keepdims: Any = False) -> Any:
         if axis == -2 and x.ndim == 2 and len(x) > _FOLD * _FOLD > _FOLD * x.shape[1] > 0 and x.flags.c_contiguous:
@@ -56,7 +56,7 @@ def flip(x: Any, axis: Any = None) -> Any:
 
 
 def mean(x: Any, axis: int | None = None, keepdims: Any = False) -> Any:
-    return np.add.reduce(x, axis, None, None, keepdims) / (x.size if axis is None else x.shape[axis])
+    return sum(x, axis, keepdims) / (x.size if axis is None else x.shape[axis])
 
 
 def moveaxis(x: Any, source: int, destination: int) -> Any:

@@ -42,10 +42,13 @@ def across_cores(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
     try:
         with SERIAL_BLAS:
             pool = _workers(os.getpid(), threads - 1)
-            shares = [items[start::threads] for start in range(threads)]
-            others = [pool.submit(copy_context().run, list, map(function, share)) for share in shares[1:]]
+
+            def share(start: int) -> list[T]:
+                return [function(item) for item in items[start::threads]]
+
+            others: list[Any] = [pool.submit(copy_context().run, share, start) for start in range(1, threads)]
             try:
-                done: list[list[Any]] = [list(map(function, shares[0]))]
+                done = [share(0)]
             finally:
                 wait(others)
             done += [other.result() for other in others]

@@ -18,7 +18,7 @@ def tridiagonal_eigensystem(matrix: np.ndarray) -> tuple[np.ndarray, Callable[[i
     The matrix may be overwritten.
     """
     side, dtype, info = len(matrix), matrix.dtype, integers(1)
-    packed = np.require(matrix, requirements="CAW")  # symmetric, so its order is Fortran's too
+    packed = np.require(matrix, requirements=["C", "A", "W"])  # symmetric, so its order is Fortran's too
     diagonal, below, scales = np.empty((3, side), dtype)
     work = np.empty(_PANEL * side, dtype)
     call("sytrd", dtype, b"L", side, packed, side, diagonal, below, scales, work, len(work), info)

@@ -135,7 +135,7 @@ def dense(block: Any) -> np.ndarray:
     """Return what a file or a worker gave as a NumPy array, with masked entries as NaN."""
     block = block.compute() if hasattr(block, "compute") else block
     if isinstance(block, np.ma.MaskedArray):
-        return block.astype(np.result_type(block.dtype, np.float32)).filled(np.nan)
+        return np.ma.filled(block.astype(np.result_type(block.dtype, np.float32)), np.nan)
     return block.toarray() if hasattr(block, "toarray") else np.asarray(block)
 
 

@@ -38,7 +38,10 @@ def comparison(fitted: Fitted) -> dict[str, Array]:
     ranks = len(design.target_spikes), len(design.background_spikes)
     vectors = [peers.principal_components(rows, rank)[1] for rows, rank in zip((x, y), ranks, strict=True)]
     columns["rank CDE"] = peers.cde_rank(*vectors)
-    rivals = {"MgCov": peers.mgcov(x, y, sum(ranks) + SPARE_SPIKES), "PerPCA": peers.perpca(x, y, *vectors)}
+    rivals = {
+        "MgCov": peers.mgcov(x, y, sum(ranks) + SPARE_SPIKES),
+        "PerPCA": peers.perpca(x, y, ranks, design.shared_rank),
+    }
     for name, (rank, covariance) in rivals.items():
         columns |= {f"rank {name}": rank, f"error {name}": frobenius_error(covariance, truth, design.p)}
     pooled = join([x, y], axis=-2)

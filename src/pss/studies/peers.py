@@ -16,6 +16,7 @@ _CDE_COSINE = 0.9
 _MGCOV_STEPS = 60
 _PERPCA_ROUNDS = 25
 _PERPCA_RATE = 1.0
+_PERPCA_GRID = 15
 _HELD_OUT = 5
 
 
@@ -79,37 +80,45 @@ def _mgcov_step(groups: list[Array], totals: list[Array], basis: Array, rank: Ar
     return _nearest_orthonormal(ascent)
 
 
-def perpca(x: Array, y: Array, target_vectors: Array, background_vectors: Array) -> Estimate:
+def perpca(x: Array, y: Array, totals: tuple[int, int], shared_rank: int, most: int = _PERPCA_GRID) -> Estimate:
     """Return the personalised PCA of Shi and Al Kontar, started from each set's own leading vectors.
 
-    The total ranks are those of the vectors. How many are shared is chosen by the reconstruction error of
-    the last fifth of the rows, with all candidates run as one batch.
+    The shared rank, from 0 to `most`, is that with the least reconstruction error on the last fifth of the rows;
+    all candidates run as one batch. Each set's own rank is its true one, its total less the true `shared_rank`.
     """
-    xp, widths = namespace(x), [target_vectors.shape[-1], background_vectors.shape[-1]]
-    cuts = [rows.shape[-2] - rows.shape[-2] // _HELD_OUT for rows in (x, y)]
+    xp, cuts = namespace(x), [rows.shape[-2] - rows.shape[-2] // _HELD_OUT for rows in (x, y)]
     training = [rows[..., :cut, :] for rows, cut in zip((x, y), cuts, strict=True)]
-    starts = [principal_components(rows, width)[1] for rows, width in zip(training, widths, strict=True)]
-    bases = _perpca_bases(training, starts, positions(min(widths) + 1, x))
+    bases = _perpca_bases(training, totals, shared_rank, positions(most + 1, x), most)
     kept = sum(
         squared_norm(rows[..., None, cut:, :] @ basis) / (rows.shape[-2] - cut)
         for rows, cut, basis in zip((x, y), cuts, bases, strict=True)
     )
     rank = xp.argmax(kept, axis=-1)
-    basis = _perpca_bases([x, y], [target_vectors, background_vectors], rank[..., None])[0]
-    return Estimate(rank, _within(x, basis[..., 0, :, :]))
+    return Estimate(
+        rank, _within(x, _perpca_bases([x, y], totals, shared_rank, rank[..., None], most)[0][..., 0, :, :])
+    )
 
 
-def _perpca_bases(groups: list[Array], starts: list[Array], ranks: Array) -> list[Array]:
+def _perpca_bases(
+    groups: list[Array], totals: tuple[int, int], shared_rank: int, ranks: Array, most: int
+) -> list[Array]:
     """Return each group's [shared, own] basis, (..., candidates, p, width), for the candidate shared `ranks`."""
-    xp, most = namespace(ranks), min(start.shape[-1] for start in starts)
+    xp, own = namespace(ranks), []
+    starts = [
+        principal_components(rows, total - shared_rank + most)[1] for rows, total in zip(groups, totals, strict=True)
+    ]
+    # Vectors past a set's total count for little, and are there so that the grid can pass the totals.
+    starts = [
+        start * (0.1 + 0.9 * as_type(positions(start.shape[-1], start) < total, start))
+        for start, total in zip(starts, totals, strict=True)
+    ]
     both = join(starts)
     shared = _nearest_orthonormal(both @ falling_eigh(both.mT @ both)[1][..., :most])
     shared = keep_columns(shared[..., None, :, :], first(ranks, most))
-    own = []
-    for start in starts:
+    for start, total in zip(starts, totals, strict=True):
         rest = start[..., None, :, :] - shared @ (shared.mT @ start[..., None, :, :])
         values, mixing = falling_eigh(rest.mT @ rest)
-        scale = inverse_root(values, first(start.shape[-1] - ranks, start.shape[-1]))
+        scale = inverse_root(values, positions(start.shape[-1], start) < total - shared_rank)
         own.append(xp.flip(rest @ (mixing * scale[..., None, :]), axis=-1))
     for _ in range(_PERPCA_ROUNDS):
         shared, own = _perpca_round(groups, shared, own, ranks)

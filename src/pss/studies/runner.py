@@ -75,7 +75,7 @@ def _report(study: Study, results: Results, settings: Settings) -> str:
     def cell(case: str, name: str) -> str:
         values = results[case][name].astype(float)
         error = f" ({values.std(ddof=1) / len(values) ** 0.5:.2f})" if len(values) > 1 else ""
-        return f"{values.mean():.2f}{error}" + (f" [{PUBLISHED[case, name]:.2f}]" if (case, name) in PUBLISHED else "")
+        return f"{values.mean():.2f}{error}" + (f" [{PUBLISHED[case, name]}]" if (case, name) in PUBLISHED else "")
 
     names = [name for name in next(iter(results.values())) if name != "replication"]
     grid = [["", *names], *([case, *(cell(case, name) for name in names)] for case in results)]
