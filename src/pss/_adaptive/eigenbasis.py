@@ -53,7 +53,7 @@ def eigenbasis(
     scatter = diagonal_matrix(values * (target.n - options.center))[..., None, :, :] - removed.mT @ removed
     kept, turns = safe_eigh(scatter / folds.freedom[..., None])
     # The subtraction leaves rounding on the scale of the whole.
-    kept = xp.where(resolved(kept, values[..., None, :1]) & (folds.freedom > 0.5), kept, 0.0)
+    kept = xp.where(resolved(kept, values[..., None, :1]) & (positions(kept.shape[-1], kept) < folds.rank), kept, 0.0)
     held = folds.held * (units[..., :-1, None, :] ** -0.5)
     return Eigenbasis(
         vectors,

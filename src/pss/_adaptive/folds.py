@@ -14,7 +14,7 @@ from pss._backend.tracing import fused
 from pss._input.rows import Rows
 from pss._input.sampling import MOST_SAMPLED, sampling_keys, smallest_keys
 from pss._input.scatter import Source
-from pss._linalg.masks import as_count, filled, gather, join, take_rows
+from pss._linalg.masks import as_count, count, filled, gather, join, take_rows
 from pss._steps.options import Options
 
 FOLDS = 5
@@ -31,6 +31,7 @@ class Folds(NamedTuple):
     inflation: Array  # (..., F, 1): the variance that the error of that mean had added
     removed: Array  # (..., F, s + 1, p): their scatter is what the training rows lack of the whole
     freedom: Array  # (..., F, 1): the training rows' degrees of freedom
+    rank: Array  # (..., F, 1): the most directions that they can span
     share: Array  # (..., F, 1): the same, over those of all rows
     rows: Array  # (..., F, s, p): about the mean of all
     squares: Array  # of those
@@ -68,12 +69,12 @@ def deal(target: Source, features: Features, groups: np.ndarray | None, options:
 def _by_group(groups: np.ndarray, used: int) -> np.ndarray:
     """Give each group, largest first, to the shortest fold. Return row numbers, (F, s), filled with -1."""
     sizes = np.bincount(groups)
-    count = min(len(sizes), max(FOLDS, math.ceil(FOLDS * len(groups) / MOST_SAMPLED)))
-    loads, fold_of = [(0, fold) for fold in range(count)], np.empty(len(sizes), int)
+    folds = min(len(sizes), max(FOLDS, math.ceil(FOLDS * len(groups) / MOST_SAMPLED)))
+    loads, fold_of = [(0, fold) for fold in range(folds)], np.empty(len(sizes), int)
     for group in np.argsort(-sizes, kind="stable"):
         load, fold_of[group] = loads[0]
         heapq.heapreplace(loads, (load + sizes[group], fold_of[group]))
-    members = [np.flatnonzero(fold_of[groups] == fold) for fold in range(min(used, count))]
+    members = [np.flatnonzero(fold_of[groups] == fold) for fold in range(min(used, folds))]
     longest = max(map(len, members))
     return np.stack([np.pad(rows, (0, longest - len(rows)), constant_values=-1) for rows in members])
 
@@ -93,10 +94,10 @@ def _by_length(target: Source, features: Features, used: int, center: bool) -> F
     rows, numbers, weights = _sample(target, MOST_SAMPLED if used > 1 else MOST_SAMPLED // FOLDS)
     # A data set that is not small has one fold: the whole of a shorter sample.
     m, precisions = rows.shape[-2], 1 / features.variances[..., None]
-    count = min(FOLDS, m) if used > 1 else 1
+    folds = min(FOLDS, m) if used > 1 else 1
     lengths = rows**2 @ precisions + _TIE_BREAK * (rows @ (features.loadings[..., :1] * precisions)) ** 2
     order = xp.argsort(xp.where(weights > 0, lengths[..., 0], xp.inf), axis=-1, stable=True)
-    places = table(_places, like, m, count, min(used, count))
+    places = table(_places, like, m, folds, min(used, folds))
     order = gather(order, xp.reshape(as_count(places), (-1,)))
     shape = (*order.shape[:-1], *places.shape)
     weights = xp.where(places < m, xp.reshape(gather(weights, order), shape), 0.0)
@@ -104,10 +105,10 @@ def _by_length(target: Source, features: Features, used: int, center: bool) -> F
     return _folds(target, rows, xp.reshape(gather(numbers, order), shape), weights, center)
 
 
-def _places(rows: int, count: int, used: int) -> np.ndarray:
-    """Deal 0, 1, 2, ... round `count` folds, and keep `used` of them. The longest row is always held out."""
-    places = np.arange(math.ceil(rows / count) * count).reshape(-1, count).T
-    return places if used == count else places[(rows - 1 - count // used * np.arange(used)) % count]
+def _places(rows: int, folds: int, used: int) -> np.ndarray:
+    """Deal 0, 1, 2, ... round so many `folds`, and keep `used` of them. The longest row is always held out."""
+    places = np.arange(math.ceil(rows / folds) * folds).reshape(-1, folds).T
+    return places if used == folds else places[(rows - 1 - folds // used * np.arange(used)) % folds]
 
 
 def _sample(target: Source, most: int) -> tuple[Array, Array, Array]:
@@ -128,8 +129,10 @@ def _sample(target: Source, most: int) -> tuple[Array, Array, Array]:
 def _folds(target: Source, rows: Array, index: Array, weights: Array, center: bool) -> Folds:
     xp = namespace(rows)
     total = squared = float(target.n)
+    present = target.n
     if target.row_scale is not None:
         total, squared = (xp.sum(target.row_scale**power, axis=-2, keepdims=True) for power in (2, 4))
+        present = count(target.row_scale.mT > 0)[..., None]
         rows = xp.where(weights[..., None] > 0, rows, 0.0)
     kept = xp.maximum(total - xp.sum(weights, axis=-1, keepdims=True), 1e-6)
     # The training mean has this variance, in units of one row's.
@@ -142,4 +145,7 @@ def _folds(target: Source, rows: Array, index: Array, weights: Array, center: bo
     freedom = xp.maximum(kept * (1 - error), 1e-3)
     squares, share = rows * rows, freedom / (target.n - center)
     removed_squares = (weights[..., None, :] @ squares + pull * pull * kept[..., None])[..., 0, :]
-    return Folds(index, weights, held, 1 + error, removed, freedom, share, rows, squares, removed_squares, leverage)
+    rank = present - int(center) - count(weights > 0)[..., None]
+    return Folds(
+        index, weights, held, 1 + error, removed, freedom, rank, share, rows, squares, removed_squares, leverage
+    )
