@@ -228,7 +228,8 @@ def cross_validated(covariances, held, whitening):
     """Return an estimate for each fold and then for all rows, and their floor."""
     root, p, rows = linalg.sqrtm(whitening).real, len(whitening), sum(map(len, held))
     inverse = linalg.inv(root)
-    bases = [eigenpairs(inverse @ S @ inverse)[1] for S in covariances]
+    ranks = [*(rows - len(part) - 1 for part in held), rows - 1]
+    bases = [eigenpairs(inverse @ S @ inverse)[1][:, :rank] for S, rank in zip(covariances, ranks, strict=True)]
     totals, weights = np.zeros((2, min(rows, p) + 1))
     for basis, white in zip(bases, (part @ inverse for part in held), strict=False):
         k, energies = basis.shape[1], np.sum((white @ basis) ** 2, axis=0)
