@@ -1,26 +1,52 @@
 # Each target sets up what it needs in $(VENV), so a fresh clone needs only Python 3.11 or newer.
 PYTHON ?= python3
 VENV ?= .venv
+BACKEND ?= numpy
+DEVICE ?=
+# A command that gives its arguments a CuPy; empty on a machine that has a GPU.
+WITH_CUPY ?=
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet
+SERIAL := OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1
+PYTEST := -m pytest -W error -n auto --maxprocesses 4 --dist worksteal
 # Ratios must come from the kernels that OpenBLAS picks for this processor.
-NATIVE := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE
+BENCH := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m pytest benchmarks --backend=$(BACKEND) \
+	--device=$(DEVICE) --benchmark-columns=min,median,rounds --benchmark-time-unit=ms
 
-.PHONY: demo test lint bench accuracy
+.PHONY: demo test test-numpy test-cupy test-lowest lint docs bench bench-full accuracy
 
 demo: $(VENV)/.base
 	$(BIN)/pss demo
 
 test: $(VENV)/.test
-	OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/python -m pytest -W error -n auto --maxprocesses 4 --dist worksteal
+	$(SERIAL) $(BIN)/python $(PYTEST)
+
+test-numpy: $(VENV)/.test-numpy
+	PSS_NUMPY_ONLY=1 $(SERIAL) $(BIN)/python $(PYTEST)
+
+test-cupy: $(VENV)/.test
+	$(SERIAL) $(WITH_CUPY) $(BIN)/python $(PYTEST) -k cupy
+	$(WITH_CUPY) $(BIN)/pss check --backend cupy
+
+test-lowest:
+	$(PYTHON) -m venv $(VENV)-lowest
+	$(VENV)-lowest/bin/python .ci/lowest.py > $(VENV)-lowest/pins.txt
+	$(VENV)-lowest/bin/python -m pip install --quiet -r $(VENV)-lowest/pins.txt -e .
+	$(SERIAL) $(VENV)-lowest/bin/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+docs: $(VENV)/.docs
+	MPLBACKEND=Agg $(BIN)/python -m sphinx -W --keep-going -q docs docs/_build/html
+
 bench: $(VENV)/.bench
-	$(NATIVE) $(BIN)/python -m pytest benchmarks --benchmark-columns=min,median,rounds --benchmark-time-unit=ms
+	$(BENCH) $(ARGS)
+
+bench-full: $(VENV)/.bench
+	$(BENCH) --full $(ARGS)
 
 accuracy: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.accuracy $(PSS_DATA)
@@ -30,6 +56,6 @@ $(VENV)/.base: pyproject.toml
 	$(INSTALL) -e .
 	touch $@
 
-$(VENV)/.test $(VENV)/.bench: $(VENV)/.%: $(VENV)/.base
+$(VENV)/.test $(VENV)/.test-numpy $(VENV)/.bench $(VENV)/.docs: $(VENV)/.%: $(VENV)/.base
 	$(INSTALL) -e ".[$*]"
 	touch $@

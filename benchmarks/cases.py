@@ -8,14 +8,6 @@ import numpy as np
 import pss
 from pss._backend.devices import synchronize
 from pss.simulate import draw, paper_design
-from tests.backends import BACKENDS, Backend
-
-PLACES = [
-    Backend(f"{place.name} {dtype}", place.library, place.device, dtype)
-    for place in BACKENDS
-    if place.library != "strict" and place.dtype == "float64"
-    for dtype in ("float64", "float32")
-]
 
 
 @functools.lru_cache(maxsize=1)
@@ -23,6 +15,16 @@ def main_design(p, n_target, n_background, strength=1, dtype="float64"):
     base = paper_design("top")
     spikes = {name: strength * np.array(getattr(base, name)) for name in ("target_spikes", "background_spikes")}
     return draw(paper_design("top", p, n_target=n_target, n_background=n_background, **spikes), dtype=dtype)[:2]
+
+
+def rough_data(p, n_target, n_background):
+    """Like real data: a spectrum that falls slowly, and a different scale for each feature."""
+    rng, k = np.random.default_rng(0), min(p, 500)
+    factors = rng.standard_normal((k, p)) * np.arange(1.0, k + 1)[:, None] ** -0.6
+    rows = rng.standard_normal((n_target + n_background, k)) @ factors + rng.standard_normal(
+        (n_target + n_background, p)
+    )
+    return np.split(rows * np.exp(0.5 * rng.standard_normal(p)), [n_target])
 
 
 def finished(function, *args, **kwargs):

@@ -15,17 +15,16 @@ from tests.data import peak_bytes
 @pytest.mark.parametrize(
     ("engine", "p", "reps", "loop_p", "loop_reps", "rounds"),
     [
-        ("direct", 200, 300, 200, 300, 6),
+        ("direct", 200, 200, 200, 200, 4),
         ("spectral", 1000, 200, 1000, 5, 3),
-        ("spectral", 4000, 100, 4000, 1, 2),
-        ("spectral", 1_000_000, 10, 2000, 1, 3),
+        pytest.param("spectral", 4000, 100, 4000, 1, 1, marks=pytest.mark.full),
+        ("spectral", 1_000_000, 10, 2000, 1, 2),
     ],
 )
-def test_engine(timed, measured, engine, p, reps, loop_p, loop_reps, rounds):
+def test_engine(timed, engine, p, reps, loop_p, loop_reps, rounds):
     beside = {"loop": partial(loop, paper_design("top", loop_p), loop_reps)}
-    table = timed(f"p={p}", engine, partial(run, paper_design("top", p), reps, engine=engine), rounds, False, beside)
-    measured[f"p={p}: {engine}"] /= reps
-    measured[f"p={p}: loop"] /= loop_reps
+    ours = partial(run, paper_design("top", p), reps, engine=engine)
+    table = timed(f"p={p}", engine, ours, rounds, False, beside, items={engine: reps, "loop": loop_reps})
     assert 16 < table["covariance_error"].mean() < 25
     assert 16 < timed.results["loop"].mean() < 25
 
@@ -35,12 +34,13 @@ def test_the_loop_does_the_same_work():
     assert loop(design, 100).mean() == pytest.approx(run(design, 100)["covariance_error"].mean(), rel=0.07)
 
 
+@pytest.mark.full
 def test_engine_memory(measured):
     for reps in (1000, 10_000):
         measured[f"p=200: bytes of {reps}"] = peak_bytes(lambda reps=reps: run(paper_design("top", 200), reps))
     measured["p=1000000: bytes"] = peak_bytes(lambda: run(paper_design("top", 1_000_000), 10, engine="spectral"))
     measured["p=1000000: a gigabyte"] = 1e9
-    assert measured["p=1000000: bytes"] > 0
+    assert measured["p=200: bytes of 1000"] > 8 * 200 * 250  # the data of one replication, so the tracer saw them
 
 
 def batches(rows):
@@ -49,11 +49,18 @@ def batches(rows):
     return lambda: itertools.islice(itertools.cycle(pool), rows // 4000)
 
 
-def test_streaming(timed, measured):
-    streams = {rows: batches(rows) for rows in (100_000, 1_000_000)}
-    million = streams[1_000_000]
-    beside = {"products": lambda: sum(batch.T @ batch for batch in million())}
-    assert timed("stream", "moments", lambda: pss.Moments.from_batches(million()), 5, False, beside).n == 10**6
-    assert timed.results["products"].any()
-    for rows, stream in streams.items():
-        measured[f"stream: bytes of {rows}"] = peak_bytes(lambda stream=stream: pss.Moments.from_batches(stream()))
+def test_streaming(timed):
+    stream = batches(200_000)
+    beside = {"products": lambda: sum(batch.T @ batch for batch in stream())}
+    assert timed("stream", "moments", lambda: pss.Moments.from_batches(stream()), 4, False, beside).n == 200_000
+    assert timed.results["products"][0, 0] == pytest.approx(200_000 * 100**2, rel=0.01)
+
+
+@pytest.mark.full
+def test_streaming_memory(measured):
+    for rows in (100_000, 1_000_000):
+        stream, seen = batches(rows), []
+        measured[f"stream: bytes of {rows}"] = peak_bytes(
+            lambda s=stream, n=seen: n.append(pss.Moments.from_batches(s()).n)
+        )
+        assert seen == [rows]

@@ -1,5 +1,7 @@
 """Whole fits beside the floor, the hand-written script and the peers."""
 
+import subprocess
+import sys
 from functools import partial
 
 import jax
@@ -8,25 +10,34 @@ import pytest
 from contrastive import CPCA
 from generalized_contrastive_PCA import gcPCA
 from sklearn.covariance import LedoitWolf
+from sklearn.decomposition import PCA
 
 import pss
-from benchmarks.cases import finished, fitter, main_design
-from benchmarks.ratios import LARGE, PEERS, SMALL, WIDE
+from benchmarks.cases import finished, fitter, main_design, rough_data
+from benchmarks.ratios import GENES, LARGE, PEERS, SMALL, STOCKS, TINY, WIDE
 from benchmarks.script import decompose, floor, script
 from tests import oracle
 from tests.backends import Backend, close
-from tests.data import peak_bytes
+from tests.data import peak_bytes, sparse_counts
+
+full = pytest.mark.full
+
+
+def fitted(model, *data):
+    model.fit(*data)
+    return model
+
 
 PEER_FITS = {
-    "literal": oracle.fit,
-    "LedoitWolf": lambda x, y: LedoitWolf().fit(x),
+    "literal": lambda x, y: oracle.fit(x, y).covariance,
+    "LedoitWolf": lambda x, y: LedoitWolf().fit(x).covariance_,
     "contrastive": lambda x, y: CPCA().fit_transform(x, y, alpha_selection="manual", alpha_value=1.0),
-    "gcPCA": lambda x, y: gcPCA().fit(x, y) or True,
+    "gcPCA": lambda x, y: fitted(gcPCA(), x, y).loadings_,
 }
 
 
 def data_for(case):
-    return main_design(*map(int, case.split("x")), strength=20 if case == WIDE else 1)
+    return main_design(*map(int, case.split("x")), strength=20 if case in (WIDE, GENES) else 1)
 
 
 def test_the_script_computes_the_same_estimate():
@@ -34,23 +45,114 @@ def test_the_script_computes_the_same_estimate():
     close(noise * (np.eye(1000) + basis * strengths @ basis.T), pss.fit(*data_for(SMALL)).covariance.dense())
 
 
-@pytest.mark.parametrize(("case", "rounds"), [(SMALL, 20), (LARGE, 4), (WIDE, 3)])
-def test_numpy(timed, case, rounds):
+@pytest.mark.parametrize("name", ["paper", "adaptive"])
+@pytest.mark.parametrize(
+    ("case", "rounds"),
+    [
+        (TINY, 60),
+        (STOCKS, 20),
+        (SMALL, 8),
+        (GENES, 5),
+        pytest.param(LARGE, 2, marks=full),
+        pytest.param(WIDE, 2, marks=full),
+    ],
+)
+def test_numpy(timed, case, rounds, name):
     x, y = data_for(case)
-    beside = {"adaptive": partial(pss.fit, x, y, method="adaptive"), "floor": partial(floor, x, y)}
-    beside |= {} if case == WIDE else {"script": partial(script, x, y)}
-    assert timed(case, "paper", partial(pss.fit, x, y), rounds, warm=False, beside=beside).shared_rank >= 4
+    beside = {"floor": partial(floor, x, y)} | ({} if case in (WIDE, GENES) else {"script": partial(script, x, y)})
+    beside = {} if name == "adaptive" and case in (LARGE, WIDE) else beside
+    fit = timed(case, name, partial(pss.fit, x, y, method=name), rounds, warm=False, beside=beside)
+    assert fit.target_noise == pytest.approx(1, abs=0.35 if case == TINY else 0.15)
+    assert fit.shared_rank >= 3
 
 
+@pytest.mark.parametrize(("case", "rounds"), [(TINY, 30), (STOCKS, 8), (SMALL, 3), (GENES, 3)])
+def test_rough_data(timed, case, rounds):
+    """Here the spiked model is not adequate, so the adaptive method takes all of its steps."""
+    x, y = rough_data(*map(int, case.split("x")))
+    beside = {"floor": partial(floor, x, y)} if case == GENES else {"script": partial(script, x, y)}
+    assert (
+        timed(case, "adaptive, rough data", partial(pss.fit, x, y, method="adaptive"), rounds, False, beside).blend[0]
+        == 0
+    )
+
+
+@pytest.mark.parametrize("name", ["batch", "loop", "adaptive batch"])
+def test_many_windows_on_one_background(timed, name):
+    rows, y = rough_data(438, 63 + 5 * 127, 378)
+    windows, prepared = np.stack([rows[5 * i : 5 * i + 63] for i in range(128)]), pss.prepare(y)
+    batch = partial(pss.fit, windows, y)
+    ours, rounds, beside = {
+        "batch": (batch, 3, {"16 scripts": lambda: [script(x, y) for x in windows[:16]]}),
+        "loop": (lambda: [pss.fit(x, prepared) for x in windows], 3, {"batch": batch}),
+        "adaptive batch": (partial(batch, method="adaptive"), 1, {"batch": batch}),
+    }[name]
+    last = timed("windows", name, ours, rounds, False, beside)[-1]
+    close(last.covariance.logdet(), pss.fit(windows[-1], y, method=last.method).covariance.logdet(), 1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::pss.FitWarning")
+@pytest.mark.parametrize(
+    ("case", "name"),
+    [("small sparse", "paper"), *(pytest.param("sparse", name, marks=full) for name in ("paper", "adaptive"))],
+)
+def test_sparse(timed, measured, case, name):
+    sizes, p = ((2000, 20_000), 15_000) if case == "sparse" else ((2100, 5000), 5000)
+    data = [sparse_counts(n, p, seed=n, density=0.042, programs=60) for n in sizes]
+    fit, beside = partial(pss.fit, *data, method=name, max_rank=50), {"PCA": lambda: [PCA(50).fit(x) for x in data]}
+    result = timed(case, name, fit, 1 if case == "sparse" else 2, False, beside)
+    if name == "paper":
+        close(result.background_eigenvalues[:40], timed.results["PCA"][1].explained_variance_[:40], 1e-5)
+    assert result.background_rank == 50
+    if case == "sparse":
+        measured[f"sparse: {name} bytes"] = peak_bytes(fit)
+        measured["sparse: input bytes"] = sum(x.data.nbytes + x.indices.nbytes for x in data)
+
+
+@full
+@pytest.mark.filterwarnings("ignore::pss.FitWarning")
+def test_ten_times_the_stored_entries(timed):
+    small, large = (
+        partial(pss.fit, sparse_counts(20_000, 15_000, density=density, programs=60), max_rank=50)
+        for density in (0.004, 0.042)
+    )
+    assert timed("ten times the entries", "large", large, 1, False, {"small": small}).target_rank == 50
+
+
+@pytest.mark.parametrize("name", ["paper", "adaptive"])
+def test_the_first_jax_fit(measured, request, name):
+    """In a new process, beside the time that JAX takes to compile a short, plain function."""
+    code = f"""
+import time, jax, pss
+x, y, _ = pss.simulate.draw(pss.simulate.paper_design("top", 200))
+x, y, seconds = jax.numpy.asarray(x), jax.numpy.asarray(y), []
+for call in [*(lambda k=k: jax.jit(lambda a: jax.numpy.linalg.eigh(a @ a.T * k)[1].sort().cumsum())(x) for k in range(4)),
+             lambda: pss.fit(x, y, method="{name}").covariance.basis]:
+    start = time.perf_counter()
+    call().block_until_ready()
+    seconds.append(time.perf_counter() - start)
+print(min(seconds[:-1]), seconds[-1])
+"""
+    plain, ours = map(
+        float, subprocess.run([sys.executable, "-c", code], capture_output=True, check=True).stdout.split()
+    )
+    measured["first JAX fit: a plain compilation"] = plain
+    measured[f"first JAX fit: {name}"] = ours * request.config.getoption("slow_down")
+    assert ours > plain
+
+
+@full
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("name", PEERS)
 @pytest.mark.parametrize("case", [SMALL, LARGE])
 def test_peer(timed, case, name):
-    assert timed(case, name, partial(PEER_FITS[name], *data_for(case)), 3 if case == SMALL else 1, False) is not None
+    result = timed(case, name, partial(PEER_FITS[name], *data_for(case)), 3 if case == SMALL else 1, False)
+    assert np.isfinite(result).all()
+    assert np.ptp(np.real(result)) > 0
 
 
 @pytest.mark.parametrize("library", ["torch", "jax"])
-@pytest.mark.parametrize(("case", "rounds"), [(SMALL, 30), (LARGE, 3)])
+@pytest.mark.parametrize(("case", "rounds"), [(SMALL, 8), pytest.param(LARGE, 2, marks=full)])
 def test_other_libraries(timed, case, rounds, library):
     x, y = map(Backend(library, library).array, data_for(case))
     heavy = jax.jit(decompose, static_argnums=1) if library == "jax" else decompose
@@ -60,6 +162,7 @@ def test_other_libraries(timed, case, rounds, library):
     assert timed.results[f"{library} script"][0] == pytest.approx(1.02, abs=0.02)
 
 
+@full
 @pytest.mark.parametrize("size", ["p", "n"])
 def test_ten_times_the_size(timed, measured, size):
     small, large = (
@@ -72,6 +175,7 @@ def test_ten_times_the_size(timed, measured, size):
     measured[f"ten times {size}: large bytes"] = peak_bytes(large)
 
 
+@full
 def test_a_million_features_in_float32(timed, measured):
     case, (x, y) = "1000000x150x250 float32", main_design(1_000_000, 150, 250, 200, "float32")
     assert timed(case, "paper", lambda: pss.fit(x, y), rounds=2, warm=False).shared_rank > 0

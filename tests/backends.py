@@ -43,14 +43,16 @@ class Backend:
 
     def array(self, x):
         x = np.array(x, dtype=self.dtype if np.asarray(x).dtype.kind == "f" else None)
+        kind, _, index = (self.device or "").partition(":")
         if self.library == "torch":
             return torch.from_numpy(x).to(self.device or "cpu")
         if self.library == "jax":
-            return jax.device_put(x, jax.devices(self.device or "cpu")[-1])
+            return jax.device_put(x, jax.devices(kind or "cpu")[int(index or -1)])
         if self.library == "strict":
             return strict.asarray(x, device=strict.Device(self.device))
         if self.library == "cupy":
-            return importlib.import_module("cupy").asarray(x)
+            with (cupy := importlib.import_module("cupy")).cuda.Device(int(index or 0)):
+                return cupy.asarray(x)
         x.flags.writeable = False
         return x
 

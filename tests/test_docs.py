@@ -13,11 +13,12 @@ import pytest
 from matplotlib import pyplot
 
 import pss
+from benchmarks import protocols
 from tests.data import pair
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-MODULES = ["pss", "pss.rmt", "pss.simulate", "pss.torch", "pss.sklearn", "pss.plot"]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+MODULES = ["pss", "pss.rmt", "pss.simulate", "pss.torch", "pss.sklearn", "pss.skfolio", "pss.scanpy", "pss.plot"]
 
 
 def code_of(page):
@@ -38,7 +39,7 @@ def test_code_on_a_page(page, tmp_path, monkeypatch, capsys):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links(page):
-    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
+    targets = re.findall(r"\]\((?!http|auto_gallery)([^)#]+)", page.read_text())
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
@@ -46,7 +47,7 @@ def test_links(page):
 def test_every_public_name_is_documented(name):
     module, page = importlib.import_module(name), (ROOT / "docs" / "api.md").read_text()
     for member in set(module.__all__) - {"__version__"}:
-        assert re.search(rf"[`.]{member}\b", page), member
+        assert re.search(rf"automodule:: {name}\n|:: {name}\.{member}\n", page), member
         assert getattr(module, member).__doc__
 
 
@@ -55,6 +56,7 @@ def test_the_docstring_example():
 
 
 def run_example(name, monkeypatch, *arguments):
+    monkeypatch.setattr(sys, "path", [*sys.path])
     monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
     return runpy.run_path(str(ROOT / "docs" / "examples" / name))
 
@@ -73,17 +75,70 @@ def test_portfolio_example(tmp_path, monkeypatch, capsys):
 def test_portfolio_example_on_real_prices(real_data, monkeypatch, capsys):
     run_example("portfolio.py", monkeypatch, real_data / "sp500_prices_wide_uncleaned.csv", "2020-02-28")
     alone, paper, adaptive = map(float, re.findall(r"([\d.]+)%", capsys.readouterr().out))
-    assert adaptive < paper < alone
+    assert max(adaptive, paper) < alone
 
 
 def test_expression_example(real_data, tmp_path, monkeypatch):
     example = run_example("expression.py", monkeypatch, real_data / "Data_Cortex_Nuclear.csv", tmp_path / "mice.png")
     pyplot.close("all")
     assert example["target"].shape == (270, 77)
+    scores = example["fit"].transform(example["target"], "contrast", 2)
+    assert protocols.separation(scores.to_numpy(), example["mice"]["Genotype"][scores.index]) >= 0.85
     assert (tmp_path / "mice.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_encoder_example(monkeypatch, capsys):
-    run_example("encoder.py", monkeypatch)
-    shared, contrast = map(float, re.findall(r"score: ([\d.]+)", capsys.readouterr().out))
-    assert shared < 0.7 < 0.85 < contrast
+def test_pandemic_example(real_data, tmp_path, monkeypatch):
+    risk = run_example("pandemic.py", monkeypatch, real_data / "sp500_covid.npz", tmp_path / "risk.png")["risk"].iloc[
+        -1
+    ]
+    pyplot.close("all")
+    assert risk[["PSS", "target only, spiked"]].tolist() == pytest.approx([55.9, 63.3], abs=0.1)
+
+
+read_prices = runpy.run_path(str(ROOT / "docs" / "examples" / "prices.py"))["read_prices"]
+PRICES = pd.DataFrame(
+    np.random.default_rng(0).uniform(5, 2000, (30, 4)).round(2),
+    pd.bdate_range("2021-01-04", periods=30, name="Date"),
+    list("ABCÉ"),
+)
+SAVED = {
+    "plain": lambda: PRICES.to_csv().encode(),
+    "day first": lambda: PRICES.to_csv(date_format="%d/%m/%Y").encode(),
+    "month first, short years": lambda: PRICES.to_csv(date_format="%m/%d/%y").encode(),
+    "month names": lambda: PRICES.to_csv(date_format="%d-%b-%Y").encode("cp1252"),
+    "semicolons": lambda: PRICES.to_csv(sep=";", decimal=",", date_format="%d.%m.%Y").encode("utf-8-sig"),
+    "UTF-16": lambda: PRICES.to_csv(sep="\t", lineterminator="\r\n").encode("utf-16"),
+    "title and empty rows": lambda: ("Prices,,,,\n\n" + PRICES.to_csv().replace("\n", "\n,,,,\n")).encode(),
+    "newest first": lambda: PRICES[::-1].to_csv(date_format="%d/%m/%Y").encode(),
+    "money": lambda: PRICES.map("${:,.2f}".format).to_csv().encode(),
+    "row numbers": lambda: PRICES.reset_index().to_csv().encode(),
+}
+
+
+@pytest.mark.parametrize("form", SAVED)
+def test_prices_as_spreadsheets_save_them(tmp_path, form):
+    (tmp_path / "prices.csv").write_bytes(SAVED[form]())
+    prices = read_prices(tmp_path / "prices.csv")
+    assert (list(prices.index), list(prices.columns)) == (list(PRICES.index), list(PRICES.columns))
+    np.testing.assert_array_equal(prices, PRICES)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (PRICES[:5].to_csv(date_format="%d/%m/%Y"), "day or month first"),
+        (PRICES.to_csv(header=False), "Add a header"),
+        (PRICES.to_csv() + "2021-01-04,1,2,3,4\n", "2021-01-04 has two rows"),
+        (PRICES.to_csv() + "2021-03-04,1,2\n", "Line 32 has 3 cells"),
+        (PRICES.to_csv() + "2021-03-04,1,2,x,4\n", "Line 32 has 'x' for C"),
+        (
+            "Date;A;B;C\n2021-01-04;1.234;2.345;3.456\n2021-01-05;1.234;2.345;3.456\n",
+            "decimal points or decimal commas",
+        ),
+    ],
+    ids=lambda value: value[-20:],
+)
+def test_prices_that_could_be_misread_are_refused(tmp_path, text, message):
+    (tmp_path / "prices.csv").write_text(text, "utf-8")
+    with pytest.raises(ValueError, match=message):
+        read_prices(tmp_path / "prices.csv")

@@ -14,21 +14,23 @@ import pss
 import pss.plot
 
 mice = pd.read_csv(sys.argv[1], index_col=0)
-proteins = mice.select_dtypes("number").fillna(0)
-in_target = mice["class"].isin(["c-SC-s", "t-SC-s"])
+proteins = mice.select_dtypes("number")  # with gaps
 
 
-def standardised(rows):
+def standardised(classes):
+    rows = proteins[mice["class"].isin(classes)]
     return (rows - rows.mean()) / rows.std()
 
 
-target, background = standardised(proteins[in_target]), standardised(proteins[mice["class"] == "c-CS-s"])
-fit = pss.fit(target, background, method="adaptive")
+target, background = standardised(["c-SC-s", "t-SC-s"]), standardised(["c-CS-s"])
+mouse = target.index.str.split("_").str[0]  # each was measured 15 times
+fit = pss.fit(target, background, method="adaptive", missing="estimate", groups=mouse)
 print(fit)
 print("\nProteins that drive the contrast:", [name for name, _ in fit.top_features("contrast", n=5)])
 
-figure, (left, middle, right) = pyplot.subplots(1, 3, figsize=(13, 4), layout="constrained")
-pss.plot.scores(fit, target, mice["Genotype"][in_target], onto="shared", ax=left)
-pss.plot.scores(fit, target, mice["Genotype"][in_target], onto="contrast", ax=middle)
-pss.plot.loadings(fit, "contrast", n=12, ax=right)
-figure.savefig(sys.argv[2], dpi=80)
+figure, (left, middle, right) = pyplot.subplots(1, 3, figsize=(11, 3.5), layout="constrained")
+pss.plot.scores(pss.fit(target, missing="estimate"), target, mice["Genotype"], ax=left)
+left.set(title="The target alone (PCA)", xlabel="component 0", ylabel="component 1")
+pss.plot.scores(fit, target, mice["Genotype"], onto="contrast", ax=middle).set_title("Against the background (pss)")
+pss.plot.loadings(fit, "contrast", n=10, ax=right).set_title("The proteins behind it")
+figure.savefig(sys.argv[2], dpi=90)

@@ -1,28 +1,47 @@
-"""The paper's minimum-variance portfolio from a file of prices: python portfolio.py prices.csv 2020-02-28
+"""Minimum-variance portfolios from a file of prices: python portfolio.py prices.csv 2020-02-28
 
 The file has a date in its first column and a stock's prices in each other one. The last 61 days up to the
 given date are the target, the 378 before them the background, and later days test the portfolio.
 """
 
+import argparse
+import datetime
 import sys
+from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
 import pss
 
-prices = pd.read_csv(sys.argv[1], index_col=0, parse_dates=True).sort_index()
-returns = np.log(prices.where(prices > 0)).diff().iloc[1:]
-known = returns.loc[: sys.argv[2] if len(sys.argv) > 2 else None]
-future = returns.iloc[len(known) :]
+sys.path.insert(0, str(Path(__file__).parent))  # also when this is not run as a script
+from prices import UnreadableError, read_prices
 
-# pss fills no gaps. Keep the stocks that have a full record, and no move so large that it must be an error.
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("file", type=Path)
+parser.add_argument("date", nargs="?", type=datetime.date.fromisoformat, help="year-month-day; by default the last")
+parser.add_argument("--dayfirst", action=argparse.BooleanOptionalAction, help="for dates such as 01/02/2020")
+arguments = parser.parse_args()
+try:
+    prices = read_prices(arguments.file, arguments.dayfirst)
+except (UnreadableError, OSError) as error:
+    sys.exit(f"{arguments.file}: {error}")
+
+returns = np.log(prices.where(prices > 0)).diff().iloc[1:]
+known = returns.loc[: arguments.date and str(arguments.date)]
+future = returns.iloc[len(known) :]
+if len(known) < 61 + 20:
+    sys.exit(f"{arguments.file}: there are {len(known)} days of returns up to that date, but at least 81 are needed.")
+
+# As in the paper, keep the stocks that have a full record; missing="estimate" would keep the others too.
+# A move so large that it must be an error rules a stock out as well.
 history = known.iloc[-(378 + 61) :].dropna(axis="columns")
 history = history.loc[:, history.abs().max() < 1]
+if history.shape[1] < 4:
+    sys.exit(f"{arguments.file}: {history.shape[1]} stocks have a price on every day, but at least 4 are needed.")
 target, background = history.iloc[-61:], history.iloc[:-61]
 
 fits = {
-    "target only": pss.fit(target, background, shared_rank=0),
+    "target only": pss.fit(target),
     "paper": pss.fit(target, background),
     "adaptive": pss.fit(target, background, method="adaptive"),
 }

@@ -224,3 +224,10 @@ def test_large_data_stay_calibrated(monkeypatch, shape):
     fit = adaptive(rows[:n], rows[n : n + 500], max_rank=None)
     assert fit.covariance.mahalanobis(rows[-400:]).mean() / p == pytest.approx(1, abs=0.1)
     assert 0.3 < fit.p_value(rows[-400:]).mean() < 0.7
+
+
+def test_a_feature_that_has_never_moved_is_left_room_to():
+    a, b, _ = rough_pair(n_y=300)
+    a[:, 0], b[:, 0] = 0, 1e-4 * b[:, 0]
+    variances = adaptive(a, b).covariance.diagonal()
+    assert 1e-3 < variances[0] / np.mean(variances) < 0.1

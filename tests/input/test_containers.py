@@ -120,10 +120,10 @@ def test_two_levels_of_names_survive_a_fit_and_a_file(tmp_path):
 
 def test_series_of_weights_and_groups_follow_their_index():
     values = pd.Series(np.arange(40) // 4 + 1, index=X.index)
-    fits = [
-        pss.fit(X, Y, method="adaptive", weights=given, groups=given) for given in (values.to_numpy(), values[::-1])
-    ]
-    close(*(fit.covariance.dense() for fit in fits))
+    forms = values.to_numpy(), values[::-1], pd.Index(values), pl.Series(values.to_numpy())
+    expected, *others = (pss.fit(X, Y, method="adaptive", weights=given, groups=given) for given in forms)
+    for fit in others:
+        close(fit.covariance.dense(), expected.covariance.dense())
     with pytest.raises(ValueError, match="index does not match"):
         pss.fit(X, Y, weights=values.rename(lambda name: name + "x"))
 

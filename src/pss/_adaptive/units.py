@@ -66,7 +66,9 @@ def choose_units(
     variances, gain = _best(
         kept, _mean_squares(residuals(folds.held), scored) * correction[..., None, :], scored, priors, features
     )
-    return Units(xp.minimum(variances, cap[..., None, :]), gain)
+    # No held-out row can speak for a feature that has never moved. By the rule of succession it will, once in n + 2.
+    least = xp.where(features.live, 0.0, features.mean(features.variances) / (n + 2))
+    return Units(xp.maximum(xp.minimum(variances, cap[..., None, :]), least[..., None, :]), gain)
 
 
 def kurtosis_of(features: Features, folds: Folds) -> Array:

@@ -91,7 +91,7 @@ def matching_order(wanted: Labels | None, given: Labels | None, argument: str, r
 
 def along_rows(values: Any, index: Any, argument: str, reference: str) -> Any:
     """Put a pandas Series in the order of a frame's rows. Anything else goes by position."""
-    if index is None or not hasattr(values, "reindex") or values.index.equals(index):
+    if index is None or not hasattr(values, "iloc") or values.index.equals(index):
         return values
     if values.index.is_unique and index.isin(values.index).all():
         return values.reindex(index)

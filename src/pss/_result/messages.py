@@ -78,7 +78,7 @@ _WHOLE_FIT: dict[type, dict[int, str]] = {
         Caution.CYCLED: "Algorithm 1 did not converge: it cycled between ranks, and stopped at the first repeat.",
         Caution.NEARLY_SHARED: (
             "Nothing is shared despite large cosines: the subspaces lie close, but further apart than noise "
-            "explains. The covariance borrows from the background all the same."
+            "explains. The covariance may borrow from the background all the same."
         ),
         Caution.NO_FLOOR: (
             "Spikes take up half of a spectrum, where the count stops: it has no flat floor, and its rank means little."

@@ -1,0 +1,31 @@
+"""Sphinx's settings. `make docs` builds the manual, and runs the gallery."""
+
+from importlib.metadata import version as installed
+
+project, release = "pss", installed("pss-cov")
+extensions = [
+    "myst_parser",
+    "numpydoc",
+    "sphinx.ext.autodoc",
+    "sphinx_gallery.gen_gallery",
+    "sphinxcontrib.katex",
+    "sphinxcontrib.bibtex",
+]
+exclude_patterns = ["_build", "gallery"]
+myst_enable_extensions = ["dollarmath"]
+myst_heading_anchors = 3
+
+autodoc_member_order, autodoc_typehints, autodoc_inherit_docstrings = "bysource", "none", False
+numpydoc_show_class_members = False
+bibtex_bibfiles, bibtex_default_style, bibtex_reference_style = ["references.bib"], "plain", "author_year"
+sphinx_gallery_conf = {
+    "examples_dirs": "gallery",
+    "gallery_dirs": "auto_gallery",
+    "within_subsection_order": "FileNameSortKey",
+    "abort_on_example_error": True,
+    "download_all_examples": False,
+    "write_computation_times": False,
+    "capture_repr": (),
+}
+
+html_theme, html_title, html_show_copyright, html_show_sphinx = "furo", "pss", False, False
