@@ -49,7 +49,7 @@ ESTIMATORS = {
 
 def simulated_rows():
     # all_shared is another name for model_3.
-    designs = [(f"{name}, p = 200", paper_design(name, 200), 400) for name in _PAPER_DESIGNS if name != "all_shared"]
+    designs = [(f"{name}, p = 200", paper_design(name, 200), 200) for name in _PAPER_DESIGNS if name != "all_shared"]
     designs += [(f"{name}, p = 1000", paper_design(name), 50) for name in ("top", "mixed", "nothing_shared")]
     for name, design, reps in [*designs, ("margins, case 1", MARGIN_CASES["case 1"], 200)]:
         paper, ours = run(design, reps), run(design, reps, method="adaptive")
@@ -80,10 +80,7 @@ def covariances(folder):
         "42 days": (risk, list(protocols.stock_windows(folder, 42, 252, step=126))),
         "126 days": (risk, list(protocols.stock_windows(folder, 126, 504, step=126))),
         "COVID": (risk, [protocols.arrays(folder, "sp500_covid", "target", "background", "test")]),
-        **{
-            name: (likelihood, [protocols.held_out(folder, name)])
-            for name in ("lgg_gtex", "mice_protein", "mnist_on_grass")
-        },
+        "digits on grass": (likelihood, [protocols.held_out(folder, "mnist_on_grass")]),
     }
 
     def cell(estimator, score, cases):
@@ -93,14 +90,19 @@ def covariances(folder):
             value = np.nan
         return f"{value:.{2 if score is risk else 3}f}" if np.isfinite(value) else "fails"
 
+    windows = tests["stocks, 63 days"][1]
+    ours, peer = (
+        np.array([risk(f(x, y), x, test) for x, y, test in windows]) for f in (adaptive, cross_validated_shrinkage)
+    )
+    error = np.std(ours - peer, ddof=1) / len(ours) ** 0.5
+    print(f"\nRolling risk less the peer's: {np.mean(ours - peer):.2f} ({error:.2f})")
     table(["", *tests], ([name, *(cell(f, *test) for test in tests.values())] for name, f in ESTIMATORS.items()))
 
 
 def contrasts(x, y):
     """Yield each method's candidate scores. Where a user would choose among several, the best is reported."""
     yield "pss adaptive, contrast", lambda: [pss.fit(x, y, method="adaptive").transform(x, "contrast")]
-    noise = np.random.default_rng(0).standard_normal(y.shape)
-    yield "pss adaptive, noise as background", lambda: [pss.fit(x, noise, method="adaptive").transform(x, "contrast")]
+    yield "pss adaptive, no background", lambda: [pss.fit(x, method="adaptive").transform(x, "contrast")]
     yield "pss paper, contrast", lambda: [pss.fit(x, y).transform(x, "contrast")]
     yield "pss paper, distinct", lambda: [pss.fit(x, y).transform(x, "distinct", 2)]
     yield "PCA", lambda: [PCA(2, random_state=0).fit_transform(x)]

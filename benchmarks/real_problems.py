@@ -88,9 +88,39 @@ def anomalies(data):
     table(["ROC area", "pss", "Ledoit-Wolf"], rows)
 
 
+def gaps(data):
+    """How much of the held-out likelihood that the column mean gives away does missing="estimate" win back?"""
+
+    def at_random(rows, rng):
+        return np.where(rng.random(rows.shape) < 0.1, np.nan, rows)
+
+    def late(rows, rng):
+        return np.where(
+            np.outer(np.arange(len(rows)) < len(rows) // 2, np.arange(rows.shape[1]) % 5 == 0), np.nan, rows
+        )
+
+    def costs(split, gapped, method):
+        rng, groups = np.random.default_rng(0), split.groups if method == "adaptive" else None
+        with_gaps = [gapped(rows, rng) for rows in split[:2]]
+        means = [np.where(np.isnan(rows), np.nanmean(rows, axis=0), rows) for rows in with_gaps]
+        fits = (
+            pss.fit(*sets, method=method, missing="estimate", groups=groups) for sets in (split[:2], means, with_gaps)
+        )
+        whole, *others = (loss(fit.covariance, split.held_out) for fit in fits)
+        return np.array(others) - whole
+
+    columns = [(gapped, method) for method in ("adaptive", "paper") for gapped in (at_random, late)]
+    cells = {
+        name: [np.mean([costs(split, *column) for split in splits(problem, 100, 2, 4)], axis=0) for column in columns]
+        for name, problem in data.items()
+    }
+    rows = ([name, *(f"{mean:.3f}, {ours:.3f}" for mean, ours in row)] for name, row in cells.items())
+    table(["loss given away: column mean, estimate", *(f"{m}, {gapped.__name__}" for gapped, m in columns)], rows)
+
+
 def main(folder):
     data = problems(folder)
-    for report in (anomalies, false_alarms, likelihoods):
+    for report in (likelihoods, anomalies, false_alarms, gaps):
         report(data)
 
 

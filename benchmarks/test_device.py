@@ -1,4 +1,4 @@
-"""Each step of the hot path, whole fits, batches and engines, on the backend and device of `--backend` and `--device`."""
+"""Each step of the hot path, whole fits, batches and engines, on the `--backend` and `--device` given."""
 
 import numpy as np
 import pytest

@@ -126,8 +126,8 @@ def test_the_first_jax_fit(measured, request, name):
 import time, jax, pss
 x, y, _ = pss.simulate.draw(pss.simulate.paper_design("top", 200))
 x, y, seconds = jax.numpy.asarray(x), jax.numpy.asarray(y), []
-for call in [*(lambda k=k: jax.jit(lambda a: jax.numpy.linalg.eigh(a @ a.T * k)[1].sort().cumsum())(x) for k in range(4)),
-             lambda: pss.fit(x, y, method="{name}").covariance.basis]:
+plain = lambda: jax.jit(lambda a: jax.numpy.linalg.eigh(a @ a.T)[1].sort().cumsum())(x)
+for call in [*[plain] * 4, lambda: pss.fit(x, y, method="{name}").covariance.basis]:
     start = time.perf_counter()
     call().block_until_ready()
     seconds.append(time.perf_counter() - start)

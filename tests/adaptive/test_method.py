@@ -228,6 +228,15 @@ def test_large_data_stay_calibrated(monkeypatch, shape):
 
 def test_a_feature_that_has_never_moved_is_left_room_to():
     a, b, _ = rough_pair(n_y=300)
-    a[:, 0], b[:, 0] = 0, 1e-4 * b[:, 0]
+    a[:, 0], b[:, 0] = 0, 0
     variances = adaptive(a, b).covariance.diagonal()
     assert 1e-3 < variances[0] / np.mean(variances) < 0.1
+
+
+def test_a_large_stream_gives_what_its_rows_do(monkeypatch):
+    monkeypatch.setattr("pss._adaptive.leading.LARGEST_EXACT", 50)
+    monkeypatch.setattr("pss._adaptive.leading._WIDEST", 30)
+    rows, background, truth = rough_pair(n_x=1500)
+    streamed, whole = (adaptive(target, background).covariance for target in (pss.Moments().update(rows), rows))
+    close(streamed.dense(), whole.dense(), 1e-6)
+    assert divergence(whole, truth) < divergence(pss.fit(rows, background).covariance, truth) / 3

@@ -52,6 +52,9 @@ CASES = {
     "rough and tall": lambda seed: rough(seed, p=75, n_x=130, n_y=110),
     "few rows": lambda seed: rough(seed, p=30, n_x=8 + seed),
     "awkward": awkward,
+    "many spikes": lambda seed: designed(
+        "top", 90, seed, n_target=80, target_spikes=np.geomspace(90, 20, 20), student_t=5
+    ),
     "no background": lambda seed: (rough(seed)[0], []),
     "two backgrounds": lambda seed: (rough(seed)[0], [rough(seed)[1][0][:40], rough(seed + 9)[1][0][:30]]),
     "groups": lambda seed: (*rough(seed), [int(row**0.6) for row in range(40)]),

@@ -76,7 +76,8 @@ def _without_held_out(target: Source, folds: Folds, units: Array, options: Optio
         scale = as_type(~xp.any(held, axis=-1, keepdims=True), units)
         training: Source = replace(target, row_scale=scale if target.row_scale is None else scale * target.row_scale)
     else:
-        training = replace(target, products=target.products - (folds.removed.mT @ folds.removed)[..., 0, :, :])
+        held = folds.removed[..., 0, :-1, :]
+        training = replace(target, products=target.products - held.mT @ held)
     span = leading_pairs(training, widest(target), options).vectors
     values, turn = safe_eigh(target.scatter_along(span) / (target.n - options.center))
     return Leading(xp.where(resolved(values), values, 0.0), span @ turn)
