@@ -92,10 +92,11 @@ class Transformer(torch.nn.Module):
         return self.wrap(masked(input_ids, attention_mask))
 
 
-def test_encodings_and_model_outputs():
+@pytest.mark.parametrize("side", [1, 2])
+def test_encodings_and_model_outputs(side):
     encodings = [UserDict(input_ids=ids, attention_mask=MASK[:30], source="web") for ids in IDS.split(30)]
     maps = Transformer(
-        lambda rows: {"last_hidden_state": torch.ones(30, 60, 2, 2), "pooler_output": rows[..., None, None]}
+        lambda rows: {"last_hidden_state": torch.ones(30, 60, side, side), "pooler_output": rows[..., None, None]}
     )
     assert_all_rows(encodings, maps)
     tokens = Transformer(lambda rows: {"last_hidden_state": torch.ones(30, 4, 60), "pooler_output": rows})

@@ -112,6 +112,8 @@ def _only_matrix(data: Any, what: str, remedy: str, pooled: bool = False) -> Any
         return _squeezed(data)
     shapes = {name: tuple(_squeezed(value).shape) for name, value in data.items() if hasattr(value, "shape")}
     matrices = [name for name, shape in shapes.items() if len(shape) == 2 and "mask" not in str(name)]
+    if "pooler_output" in matrices and "logits" not in matrices:  # a small image's last feature map is 1 x 1 too
+        matrices = ["pooler_output"]
     if len(matrices) != 1 or "input_ids" in matrices or (pooled and any(len(shape) == 3 for shape in shapes.values())):
         raise ValueError(f"{what} with the keys {list(data)}, of the shapes {list(shapes.values())}. {remedy}")
     return _squeezed(data[matrices[0]])
