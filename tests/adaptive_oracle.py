@@ -361,8 +361,8 @@ def fit(target, backgrounds, groups=None):
         return 3 * differences.std(ddof=1) / np.sqrt(len(target))
 
     def spiked_wins(losses, rival):
-        allowance = optimism + margin(losses - rival) if is_gaussian(losses, X.p) else -margin(losses - rival)
-        return adequate or (X.n >= 9 and np.mean(losses - rival) <= allowance)
+        close_enough = np.mean(losses - rival) <= optimism + margin(losses - rival)
+        return adequate or (X.n >= 9 and is_gaussian(losses, X.p) and close_enough)
 
     chosen = spiked if spiked_wins(spiked.losses, blend.losses) else blend
     gains = (spiked if spiked_wins(spiked.own_losses, blend.own_losses) else blend).own_losses - chosen.losses

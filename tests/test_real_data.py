@@ -75,6 +75,16 @@ def test_the_real_problems_raise_no_warning_and_distances_are_near_p(real_data):
     assert sum(0.7 < distance < 1.4 for distance in distances) >= 9
 
 
+def test_the_joint_span_is_not_chosen_for_heavy_tailed_rows_with_gaps(real_data):
+    """Its held-out losses look the better here, and its true distances are 30 times too long."""
+    x, y, held, _ = problems.splits(problems.problems(real_data)["gas"], 100)[1]
+    rng = np.random.default_rng(0)
+    gapped = (np.where(rng.random(rows.shape) < 0.1, np.nan, rows) for rows in (x, y))
+    fit = pss.fit(*gapped, method="adaptive", missing="estimate")
+    assert fit.blend[0] == 0
+    assert np.mean(fit.covariance.mahalanobis(held)) < 5 * x.shape[1]
+
+
 def test_raw_genes_in_rows(real_data):
     files = [real_data / f"{name}_genes_by_samples.tsv" for name in ("lgg", "gtex_brain")]
     with pytest.raises(TypeError, match="wrong separator"):

@@ -1,7 +1,7 @@
 """PyTorch modules made from a fit, and `Moments` merged across processes.
 
 A module from a batch of fits broadcasts as the fit's own methods do: rows of shape (n, p) give a result for every
-member, (*batch, n, ...), and rows of shape (*batch, n, p) go each to their own.
+member, ``(*batch, n, ...)``, and rows of shape ``(*batch, n, p)`` go each to their own.
 """
 
 import math
