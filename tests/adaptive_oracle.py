@@ -114,9 +114,11 @@ def detected(values, vectors, rank, c):
     return vectors[:, kept], spikes - 1, phi(spikes, c) ** 2
 
 
-def with_leak(signal, trace):
-    values, vectors = np.linalg.eigh(signal)
+def with_leak(signal, trace, fitted=None):
+    """The floor takes up what `fitted`, by default the signal itself, leaves of the trace."""
+    values = np.linalg.eigvalsh(signal if fitted is None else fitted)
     floor = 1 + max(trace - len(signal) - values.sum(), 0) / max(len(signal) - np.sum(values > 1e-10), 1)
+    values, vectors = np.linalg.eigh(signal)
     return vectors * np.maximum(1 + values, floor) @ vectors.T
 
 
@@ -147,8 +149,9 @@ def lent_by(data, levels):
     return vectors / np.linalg.norm(vectors, axis=0), excess * cosines
 
 
-def is_gaussian(losses, p):
-    return losses.var() < 2.5 * p / 2
+def is_gaussian(losses, X):
+    _, excess, cosines = detected(X.values / X.noise, X.vectors, X.rank, X.p / X.n)
+    return losses.var() < 2.5 * (X.p + np.sum((excess * (1 - cosines)) ** 2)) / 2
 
 
 def spiked_model(X, Ys, folds):
@@ -157,22 +160,28 @@ def spiked_model(X, Ys, folds):
     theirs = sum(vectors * strengths @ vectors.T for vectors, strengths in lent) / max(len(Ys), 1)
     units = X.levels * X.noise
 
+    all_rows = joint_span(in_units(X.S, units), X.n, X.rank, others)
+
     def candidates(S, n):
         joint, alone = joint_span(in_units(S, units), n, X.rank, others)
-        return [
-            with_leak(signal, np.sum(X.variances / units)) for signal in (joint, 0.75 * joint + 0.25 * theirs, alone)
-        ]
+        error = (np.trace(joint) ** 2 + np.sum(joint**2)) / n
+        w = min(0.25, 2 * error / max(np.sum((theirs - joint) ** 2), 1e-16))
+        signals = (joint, all_rows[0]), ((1 - w) * joint + w * theirs, all_rows[0]), (alone, all_rows[1])
+        return [with_leak(signal, np.sum(X.variances / units), fitted) for signal, fitted in signals], w
 
     losses = []
     for fold in folds:
         own_units = units * np.maximum(np.diag(fold.S) / X.variances, 1 / X.n) ** X.reliance
-        losses.append([negative_log_density(fold.held, in_units(C, 1 / own_units)) for C in candidates(fold.S, fold.n)])
+        losses.append(
+            [negative_log_density(fold.held, in_units(C, 1 / own_units)) for C in candidates(fold.S, fold.n)[0]]
+        )
     apart, together, alone = np.hstack(losses)
-    pools = bool(together.mean() < apart.mean() and is_gaussian(together, X.p))
-    white = candidates(X.S, X.n)[pools]
+    pools = bool(together.mean() < apart.mean() and is_gaussian(together, X))
+    whole, w = candidates(X.S, X.n)
+    white = whole[pools]
     return SimpleNamespace(
         covariance=in_units(white, 1 / units), losses=together if pools else apart, own_losses=alone, others=others,
-        weights=[1 - pools / 4, 0, pools / 4], diagonal=units * np.linalg.eigvalsh(white)[0],
+        weights=[1 - pools * w, 0, pools * w], diagonal=units * np.linalg.eigvalsh(white)[0],
     )  # fmt: skip
 
 
@@ -354,15 +363,15 @@ def fit(target, backgrounds, groups=None):
         noise_refit(data)
     folds = list(folds_of(X, groups))
     spiked, blend = spiked_model(X, Ys, folds), whole_spectrum(X, Ys, folds)
-    adequate = all(map(has_white_bulk, (X, *Ys))) and is_gaussian(spiked.losses, X.p)
+    adequate = all(map(has_white_bulk, (X, *Ys))) and is_gaussian(spiked.losses, X)
     optimism = 3 * np.log(X.p) / len(target)
 
     def margin(differences):
         return 3 * differences.std(ddof=1) / np.sqrt(len(target))
 
     def spiked_wins(losses, rival):
-        close_enough = np.mean(losses - rival) <= optimism + margin(losses - rival)
-        return adequate or (X.n >= 9 and is_gaussian(losses, X.p) and close_enough)
+        allowance = optimism + margin(losses - rival) if is_gaussian(losses, X) else -margin(losses - rival)
+        return adequate or (X.n >= 9 and np.mean(losses - rival) <= allowance)
 
     chosen = spiked if spiked_wins(spiked.losses, blend.losses) else blend
     gains = (spiked if spiked_wins(spiked.own_losses, blend.own_losses) else blend).own_losses - chosen.losses

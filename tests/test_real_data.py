@@ -76,7 +76,6 @@ def test_the_real_problems_raise_no_warning_and_distances_are_near_p(real_data):
 
 
 def test_the_joint_span_is_not_chosen_for_heavy_tailed_rows_with_gaps(real_data):
-    """Its held-out losses look the better here, and its true distances are 30 times too long."""
     x, y, held, _ = problems.splits(problems.problems(real_data)["gas"], 100)[1]
     rng = np.random.default_rng(0)
     gapped = (np.where(rng.random(rows.shape) < 0.1, np.nan, rows) for rows in (x, y))

@@ -80,6 +80,26 @@ def test_feature_noise_is_found_and_white_noise_left_alone(spikes, spread):
     assert (fit.target_rank, fit.shared_rank) == (3, 2)
 
 
+@pytest.mark.parametrize(("p", "n", "strength"), [(100, 30, 1e4), (100, 600, 1e3), (2500, 60, 1e4)])
+def test_strong_spikes_cost_no_likelihood(p, n, strength):
+    spikes = strength * np.array([30, 15, 8])
+    a, b, truth = draw(Design(p, n, 200, spikes, spikes[::-1] * [8, 1, 0.2], (0, 2), (0, 2)))
+    fit, rows = adaptive(a, b), truth.covariance.sample(500, seed=1)
+    ours, papers = (
+        np.mean(truth.covariance.log_prob(rows) - f.covariance.log_prob(rows)) for f in (fit, pss.fit(a, b))
+    )
+    assert fit.blend[0] > 0
+    assert ours < 1.05 * papers
+
+
+def test_a_background_with_other_strengths_is_pooled_less():
+    weights = []
+    for name in ("model_4", "model_3"):  # both share the whole span, and the first has the nearer strengths
+        sample = draw(paper_design(name, 400), reps=4)
+        weights.append(np.mean(adaptive(sample.target, sample.background).blend[:, 2]))
+    assert 0 < 2 * weights[1] < weights[0]
+
+
 def test_two_backgrounds_that_each_share_half():
     errors = []
     for seed in range(8):

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from pss._adaptive.joint_span import with_leak
+from pss._adaptive.joint_span import excess_over, leaked_floor
 from pss._adaptive.noise_levels import Features, features_of, noise_levels
 from pss._adaptive.noise_refit import refit
 from pss._backend.arrays import Array, namespace
@@ -43,7 +43,9 @@ def reduce_background(source: Source, known: Known, options: Options) -> Backgro
 @fused
 def _alone(spectrum: Spectrum, features: Features, levels: Array) -> Covariance:
     levels, p = levels * spectrum.noise[..., None], spectrum.p[..., None]
-    floor, excess = with_leak(spikes_of(spectrum).shrunk_excess, features.mean(features.variances / levels) * p, p)
+    strengths = spikes_of(spectrum).shrunk_excess
+    floor = leaked_floor(strengths, features.mean(features.variances / levels) * p, p)
+    excess = excess_over(floor, strengths)
     return Covariance(levels * floor, spectrum.vectors, excess, spectrum.mean)
 
 

@@ -36,11 +36,10 @@ def judge(spiked: Spiked, blend: Blend | None, adequate: Array, scored: Array, l
         return mean, _STANDARD_ERRORS * xp.sqrt(variance / xp.maximum(rows - 1, 1.0))
 
     def spiked_wins(losses: Array, rival: Array) -> Array:
-        # The simpler model has the benefit of the doubt, but only while the rows scatter as it says: its folds take
-        # their rank and noise from all rows, which flatters it badly where it is wrong.
+        # The simpler model has the benefit of the doubt while the rows scatter as it says, and else must prove itself.
         behind, margin = with_margin(losses - rival)
-        plausible = scatter_as_gaussian(losses, scored, law.p) & (law.n >= _FEWEST_ROWS)
-        return adequate | (plausible & (behind <= optimism + margin))
+        allowance = xp.where(scatter_as_gaussian(losses, scored, spiked.variance), optimism + margin, -margin)
+        return adequate | ((behind <= allowance) & (law.n >= _FEWEST_ROWS))
 
     joint, losses, without = adequate, spiked.losses, spiked.own_losses
     weights = join([1 - spiked.pooling, 0 * spiked.pooling, spiked.pooling], core=1)

@@ -11,6 +11,8 @@ from pss._linalg.spans import outside_basis
 from pss._steps.spikes import Spikes
 from pss._theory import spikes as theory
 
+_MOST_POOLING = 0.25
+
 
 class JointSpan(NamedTuple):
     """An estimate of Sigma - I at unit noise: its eigenvectors and eigenvalues."""
@@ -23,16 +25,23 @@ class JointSpan(NamedTuple):
     def vectors(self) -> Array:
         return self.basis @ self.rotation
 
-    def pooled(self, others: Array, strengths: Array, weight: float) -> "JointSpan":
-        """Move by `weight` toward the estimate that has these strengths on the columns `others`."""
-        inside = self.basis.mT @ others
-        own, theirs = (
-            (self.rotation * self.strengths[..., None, :]) @ self.rotation.mT,
-            (inside * strengths[..., None, :]) @ inside.mT,
-        )
-        values, rotation = safe_eigh(own + weight * (theirs - own))
-        values = namespace(values).where(values > 30 * epsilon(values) * (1 + values[..., :1]), values, 0.0)
-        return JointSpan(self.basis, keep_columns(rotation, values > 0), values)
+    def pooled(self, others: Array, strengths: Array, n: Array) -> tuple["JointSpan", Array]:
+        """Move toward the estimate that has these strengths on the columns `others`, and say how far, (..., 1)."""
+        xp, inside = namespace(others), self.basis.mT @ others
+        own = (self.rotation * self.strengths[..., None, :]) @ self.rotation.mT
+        step = (inside * strengths[..., None, :]) @ inside.mT - own
+        total, squares = (xp.sum(x, axis=-1, keepdims=True) for x in (self.strengths, self.strengths**2))
+        weight = _pooling_weight(total, squares, n, xp.sum(step * step, axis=(-2, -1))[..., None])
+        values, rotation = safe_eigh(own + weight[..., None] * step)
+        values = xp.where(values > 30 * epsilon(values) * (1 + values[..., :1]), values, 0.0)
+        return JointSpan(self.basis, keep_columns(rotation, values > 0), values), weight
+
+
+@pointwise
+def _pooling_weight(total: Array, squares: Array, n: Array, squared_step: Array) -> Array:
+    """Past twice the estimate's own squared error over the squared step, a move adds more bias than it saves."""
+    xp = namespace(n)
+    return xp.minimum(2 * (total * total + squares) / (n * xp.maximum(squared_step, epsilon(n))), _MOST_POOLING)
 
 
 def joint_span(
@@ -85,15 +94,19 @@ def _without_bulk(values: Array, largest: Array, outward: Array, ratio: Array) -
     return namespace(values).where(strengths > 30 * epsilon(values) * (1 + largest), strengths, 0.0)
 
 
-def with_leak(strengths: Array, trace: Array, p: Array) -> tuple[Array, Array]:
-    """Spread over the other directions what the spikes, found or not, hold outside the estimate's span.
+def leaked_floor(strengths: Array, trace: Array, p: Array) -> Array:
+    """Spread over the other directions what the spikes, found or not, hold outside the estimate's span: (..., 1).
 
-    `trace` is the sample covariance's, at unit noise. Return the floor, (..., 1), and the excess over it.
+    `trace`, at unit noise, must be that of the very rows that gave the strengths, since the two nearly cancel.
     """
     xp = namespace(strengths)
     inside, used = (xp.sum(x, axis=-1, keepdims=True) for x in (strengths, as_type(strengths > 0, p)))
-    floor = _floor(trace, inside, used, p)
-    return floor, xp.maximum((1 + strengths) / floor - 1, 0.0)
+    return _floor(trace, inside, used, p)
+
+
+@pointwise
+def excess_over(floor: Array, strengths: Array) -> Array:
+    return namespace(floor).maximum((1 + strengths) / floor - 1, 0.0)
 
 
 @pointwise

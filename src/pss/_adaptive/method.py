@@ -62,7 +62,7 @@ def _estimate(
     ]
     spectrum, counted, levels, spiked = _spiked_model(study, lenders, known, options)
 
-    adequate = is_adequate([spectrum, *(y.spectrum for y in backgrounds)], spiked.losses, scored)
+    adequate = is_adequate([spectrum, *(y.spectrum for y in backgrounds)], spiked.losses, scored, spiked.variance)
     covariance, ridge = spiked.covariance, spiked.covariance.noise
     if options.reads_freely(adequate) and bool(xp.all(adequate)):
         choice = judge(spiked, None, adequate, scored, features.law)

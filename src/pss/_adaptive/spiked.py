@@ -2,16 +2,16 @@
 
 from typing import NamedTuple
 
-from pss._adaptive.adequacy import scatter_as_gaussian
+from pss._adaptive.adequacy import expected_variance, scatter_as_gaussian
 from pss._adaptive.background import Background
 from pss._adaptive.eigenbasis import Eigenbasis
 from pss._adaptive.folds import Folds, times
-from pss._adaptive.joint_span import joint_span, with_leak
+from pss._adaptive.joint_span import excess_over, joint_span, leaked_floor
 from pss._adaptive.leading import straightened
 from pss._adaptive.noise_levels import Features
 from pss._backend.arrays import Array, namespace
 from pss._backend.tracing import fused
-from pss._linalg.masks import as_type, filled, join, keep_columns
+from pss._linalg.masks import filled, join, keep_columns
 from pss._linalg.small import finite_or_zero
 from pss._linalg.spans import extend, unit_columns
 from pss._result.covariance import Covariance
@@ -19,8 +19,6 @@ from pss._steps.options import Options
 from pss._steps.spectrum import Spectrum
 from pss._steps.spikes import debiased, spikes_of
 from pss._theory.spikes import bulk_edge
-
-_POOLING = 0.25
 
 
 class Spiked(NamedTuple):
@@ -30,6 +28,7 @@ class Spiked(NamedTuple):
     losses: Array
     own_losses: Array  # without the backgrounds' spikes
     pooling: Array  # (..., 1): the weight on the backgrounds' own strengths
+    variance: Array  # (...): of the losses, if the model is true
 
 
 def lent_spikes(spectrum: Spectrum, levels: Array, new_levels: Array, independence: Array) -> Array:
@@ -71,24 +70,28 @@ def spiked_target(
     held = extension.project(own.along, times(own.held, others), times)
 
     def losses(vectors: Array, floor: Array, strengths: Array) -> Array:
-        level, strengths = noise * floor[..., :-1, :], strengths[..., :-1, :]
+        level, strengths = noise * floor, excess_over(floor, strengths[..., :-1, :])
         explained = ((held @ vectors[..., :-1, :, :]) ** 2 @ (strengths / (1 + strengths))[..., None])[..., 0]
         logdets = own.log_units + p * xp.log(level) + xp.sum(xp.log1p(strengths), axis=-1, keepdims=True)
         return (logdets + (own.lengths - explained) / level) / 2
 
     # Where the backgrounds' spikes have the target's strengths too, and not only its span, they are worth pooling.
-    pooled = joint.pooled(extension.coordinates[..., None, :, :], lent_strengths[..., None, :], _POOLING)
-    candidates = [(span.vectors, *with_leak(span.strengths, trace, p)) for span in (joint, pooled)]
+    pooled, weight = joint.pooled(extension.coordinates[..., None, :, :], lent_strengths[..., None, :], n)
+    floor = leaked_floor(joint.strengths[..., -1:, :], trace, p)
+    candidates = [(span.vectors, floor, span.strengths) for span in (joint, pooled)]
     apart, together = (losses(*candidate) for candidate in candidates)
     better = xp.sum(scored * (together - apart), axis=(-2, -1)) < 0
-    pools = (better & (independence == 1) & scatter_as_gaussian(together, scored, spectrum.p))[..., None, None]
+    variance = expected_variance(spikes, spectrum.p[..., None])[..., -1]
+    pools = (better & (independence == 1) & scatter_as_gaussian(together, scored, variance))[..., None, None]
     vectors = xp.where(pools, candidates[1][0][..., -1, :, :], candidates[0][0][..., -1, :, :])
-    floor, excess = (xp.where(pools, candidates[1][i], candidates[0][i])[..., -1, :] for i in (1, 2))
+    excess = excess_over(floor, xp.where(pools, pooled.strengths, joint.strengths)[..., -1:, :])[..., 0, :]
     on_rows, on_others = extension.expand(vectors)
     basis = straightened(own.vectors @ on_rows + others @ on_others)
-    covariance = Covariance(levels * noise[..., 0] * floor, basis, excess, spectrum.mean)
-    alone = losses(leading, *with_leak(spikes.shrunk_excess, trace, p))
-    return Spiked(covariance, xp.where(pools, together, apart), alone, as_type(pools[..., 0], p) * _POOLING)
+    covariance = Covariance(levels * (noise * floor)[..., 0], basis, excess, spectrum.mean)
+    alone = losses(leading, leaked_floor(spikes.shrunk_excess[..., -1:, :], trace, p), spikes.shrunk_excess)
+    return Spiked(
+        covariance, xp.where(pools, together, apart), alone, xp.where(pools, weight, 0.0)[..., -1, :], variance
+    )
 
 
 @fused
@@ -105,5 +108,5 @@ def spiked_background(
     others = lent_spikes(target, target_levels, levels, independence)
     joint = joint_span(spectrum.vectors, spikes_of(spectrum), others, quadratic, independence)
     features, p = background.features, spectrum.p[..., None]
-    floor, excess = with_leak(joint.strengths, features.mean(features.variances / levels) * p, p)
-    return Covariance(levels * floor, joint.vectors, excess, spectrum.mean)
+    floor = leaked_floor(joint.strengths, features.mean(features.variances / levels) * p, p)
+    return Covariance(levels * floor, joint.vectors, excess_over(floor, joint.strengths), spectrum.mean)
