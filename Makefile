@@ -28,11 +28,12 @@ test-cupy: $(VENV)/.test
 	$(SERIAL) $(WITH_CUPY) $(BIN)/python $(PYTEST) -k cupy
 	$(WITH_CUPY) $(BIN)/pss check --backend cupy
 
+# The estimator checks of scikit-learn 1.6 cannot be imported without SCIPY_ARRAY_API.
 test-lowest:
 	$(PYTHON) -m venv $(VENV)-lowest
 	$(VENV)-lowest/bin/python .ci/lowest.py > $(VENV)-lowest/pins.txt
 	$(VENV)-lowest/bin/python -m pip install --quiet -r $(VENV)-lowest/pins.txt -e .
-	$(SERIAL) $(VENV)-lowest/bin/python -m pytest -n auto --maxprocesses 4 --dist worksteal
+	SCIPY_ARRAY_API=1 $(SERIAL) $(VENV)-lowest/bin/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .
