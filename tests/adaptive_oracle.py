@@ -117,7 +117,7 @@ def detected(values, vectors, rank, c):
 def with_leak(signal, trace, fitted=None):
     """The floor takes up what `fitted`, by default the signal itself, leaves of the trace."""
     values = np.linalg.eigvalsh(signal if fitted is None else fitted)
-    floor = 1 + max(trace - len(signal) - values.sum(), 0) / max(len(signal) - np.sum(values > 1e-10), 1)
+    floor = 1 + max(trace - len(signal) - values.sum(), 0) / max(len(signal) - np.sum(values > 1e-12 * values[-1]), 1)
     values, vectors = np.linalg.eigh(signal)
     return vectors * np.maximum(1 + values, floor) @ vectors.T
 

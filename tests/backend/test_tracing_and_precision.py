@@ -6,6 +6,8 @@ import sys
 from pathlib import Path
 
 import jax
+import jax.experimental
+import jax.export
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -32,7 +34,8 @@ def test_jit_and_vmap(method):
 
 def test_jax_without_x64():
     expected = pss.fit(x, y).covariance.dense()
-    with jax.enable_x64(False):
+    enable_x64 = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64  # it moved in JAX 0.8
+    with enable_x64(False):
         for run in (pss.fit, jax.jit(lambda a, b: pss.fit(a, b, max_rank=6))):
             dense = run(jnp.asarray(x), jnp.asarray(y)).covariance.dense()
             assert dense.dtype == jnp.float32

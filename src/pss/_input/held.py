@@ -120,7 +120,8 @@ class Chunked(Stored):
         array = self.source.rechunk({int(not columns): -1})
         spans = itertools.starmap(slice, itertools.pairwise([0, *itertools.accumulate(array.chunks[columns])]))
         task = dask.delayed(lambda span, block: function(span, dense(block)), pure=False)
-        results = [task(span, block) for span, block in zip(spans, array.to_delayed().ravel(), strict=True)]
+        blocks = array.to_delayed(optimize_graph=False).ravel()  # Dask 2025.1 cannot run the optimised graph
+        results = [task(span, block) for span, block in zip(spans, blocks, strict=True)]
         while add and len(results) > 1:
             starts = range(0, len(results), _ADDED_AT_ONCE)
             results = [dask.delayed(_added)(*results[start : start + _ADDED_AT_ONCE]) for start in starts]
