@@ -108,4 +108,4 @@ def _help(gains: np.ndarray, amount: str, batch: bool) -> str:
         return f"{amount} {unit}; beyond chance in {helped.sum()} of {len(helped)} members"
     if helped[0]:
         return f"+{amount} {unit}"
-    return f"none. It did not help: the change {unit}, {amount}, is no gain beyond chance"
+    return f"none shown. It did not help beyond chance: {amount} {unit}, where chance gives up to {gains[0, 1]:.2g}"
