@@ -60,6 +60,13 @@ def test_a_column_that_one_set_lacks_is_kept(method, side):
         estimate(*data, method=method)
 
 
+def test_a_background_is_filled_without_the_target():
+    gaps = at_random(y)
+    first, second = (estimate(target, gaps).background_eigenvalues for target in (x, at_random(pair(2)[0])))
+    close(first, second)
+    close(first, estimate(x, pss.prepare(gaps, missing="estimate")).background_eigenvalues)
+
+
 def test_complete_data_give_the_usual_fit_and_no_input_is_changed(method):
     close(estimate(x, y, method=method).covariance.dense(), pss.fit(x, y, method=method).covariance.dense(), 0)
     gaps = at_random(x)

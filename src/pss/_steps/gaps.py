@@ -1,6 +1,6 @@
 """Complete data sets that have gaps, so that their sample covariance is about what whole rows would have given.
 
-A gap gets its conditional mean under a ridge model of all data sets' rows, refitted a few times. Each row is left
+A gap gets its conditional mean under a ridge model of the stacked rows, refitted a few times. Each row is left
 out of its own model: with more features than rows, that would otherwise hand back what the row was filled with.
 Conditional means vary too little, so each column's observed residuals are then enlarged to make up for the others.
 """
@@ -34,33 +34,46 @@ class _Set(NamedTuple):
 
 
 def completed(sources: list[Source], wanted: list[bool], options: Options) -> list[Source]:
-    """Fill the gaps of the `wanted` data sets, if the options ask for that. The others only inform the model."""
+    """Fill the gaps of the `wanted` data sets, if the options ask for that. The others only inform the model.
+
+    The first is the target. The others are filled without it wherever they can be: a background that has learnt from
+    the target's rows is no longer independent evidence, and would seem to predict them better than it does.
+    """
     if options.missing == "refuse":
         return sources
     xp, tables = namespace(sources[0].like), {i: x for i, x in enumerate(sources) if isinstance(x, Rows)}
     gapped = [i for i, rows in tables.items() if wanted[i] and _may_have_gaps(rows)]
     if not gapped:
         return sources
-    data = {i: rows.take(None) for i, rows in tables.items()}
-    weights = [filled(1.0, (x.n, 1), x.like) if x.row_scale is None else x.row_scale**2 for x in tables.values()]
-    sets, origins, units, seen = _standardised(list(data.values()), weights, options.center)
+    filled_rows, observed = _filled_together(tables, options)
+    seen = sum(observed.values()) > 0
     if seen.ndim == 2 and has_values(seen) and not bool(xp.all(seen)):
         labels, empty = sources[0].labels, [j for j in range(seen.shape[-1]) if not bool(seen[0, j])]
         names = some(empty if labels is None else [labels.names[j] for j in empty])
         raise ValueError(
             f"{tables[gapped[0]].name} has no value in the columns {names}, nor has any other set of rows. Drop them."
         )
-    noise = fixed_normals((sum(rows.n for rows in tables.values()), sources[0].p), options.seed, sources[0].like)
+    if 0 in tables and gapped != [0]:
+        apart, _ = _filled_together({i: rows for i, rows in tables.items() if i}, options)
+        filled_rows |= {i: xp.where(observed[i] >= _LEAST_OBSERVED, apart[i], filled_rows[i]) for i in apart}
+    return [replace(tables[i], data=filled_rows[i]) if i in gapped else x for i, x in enumerate(sources)]
+
+
+def _filled_together(tables: dict[int, Rows], options: Options) -> tuple[dict[int, Array], dict[int, Array]]:
+    """Return each set's rows, filled under one model of them all, and each column's observed share, (..., 1, p)."""
+    data = [rows.take(None) for rows in tables.values()]
+    xp, like = namespace(data[0]), next(iter(tables.values())).like
+    weights = [filled(1.0, (x.n, 1), like) if x.row_scale is None else x.row_scale**2 for x in tables.values()]
+    sets, origins, units, observed = _standardised(data, weights, options.center)
+    noise = fixed_normals((sum(x.shape[-2] for x in data), data[0].shape[-1]), options.seed, like)
     for _ in range(_ROUNDS):
         sets = _refilled(sets, options.center)
-    sources = list(sources)
-    for i, (rows, extra), origin, unit in zip(
-        tables, _with_spread(sets, noise, options.center), origins, units, strict=True
-    ):
-        if i in gapped:
-            fills = xp.where(seen, origin + rows * unit, xp.nan)
-            sources[i] = replace(tables[i], data=xp.where(xp.isnan(data[i]), fills, data[i]) + extra * unit)
-    return sources
+    seen, parts = sum(observed) > 0, zip(data, _with_spread(sets, noise, options.center), origins, units, strict=True)
+    whole = [
+        xp.where(xp.isnan(given), xp.where(seen, origin + rows * unit, xp.nan), given) + extra * unit
+        for given, (rows, extra), origin, unit in parts
+    ]
+    return dict(zip(tables, whole, strict=True)), dict(zip(tables, observed, strict=True))
 
 
 def _may_have_gaps(rows: Rows) -> bool:
@@ -72,8 +85,8 @@ def _may_have_gaps(rows: Rows) -> bool:
 @fused
 def _standardised(
     data: list[Array], weights: list[Array], center: bool
-) -> tuple[list[_Set], list[Array], list[Array], Array]:
-    """Return the sets, with each one's origin and units, and which columns any has seen: all (..., 1, p)."""
+) -> tuple[list[_Set], list[Array], list[Array], list[Array]]:
+    """Return the sets, with each one's origin, units and observed shares: all (..., 1, p)."""
     xp = namespace(data[0])
     tiny = smallest(data[0]) / epsilon(data[0])
     known = [xp.isfinite(x) & (w > 0) for x, w in zip(data, weights, strict=True)]
@@ -100,7 +113,7 @@ def _standardised(
     units = [xp.sqrt(pattern * level) for level in levels]
     parts = zip(rows, units, known, shares, strict=True)
     sets = [_Set(x * inverse_root(unit**2, unit**2 > tiny), as_type(k, x), s) for x, unit, k, s in parts]
-    return sets, origins, units, sum(masses) > 0
+    return sets, origins, units, masses
 
 
 class _Model(NamedTuple):
