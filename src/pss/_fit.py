@@ -139,7 +139,7 @@ def fit_with(
                 raise ValueError(f"{sources[i].name} is prepared, so its weights are fixed. Give them to pss.prepare.")
         require_common_batch(sources)
         codes = group_codes(groups, sources[0].n, getattr(sources[0], "index", None))
-        sources = completed(sources, fresh, options)
+        sources = completed(sources, fresh, options, apart=method.holds_out_rows)
 
         def reduced() -> list[Any]:
             return [

@@ -60,11 +60,11 @@ def test_a_column_that_one_set_lacks_is_kept(method, side):
         estimate(*data, method=method)
 
 
-def test_a_background_is_filled_without_the_target():
+def test_a_background_that_is_scored_on_the_target_is_filled_without_it():
     gaps = at_random(y)
-    first, second = (estimate(target, gaps).background_eigenvalues for target in (x, at_random(pair(2)[0])))
-    close(first, second)
-    close(first, estimate(x, pss.prepare(gaps, missing="estimate")).background_eigenvalues)
+    alone = estimate(x, pss.prepare(gaps, method="adaptive", missing="estimate"), method="adaptive")
+    for target in (x, at_random(pair(2)[0])):
+        close(estimate(target, gaps, method="adaptive").background_eigenvalues, alone.background_eigenvalues)
 
 
 def test_complete_data_give_the_usual_fit_and_no_input_is_changed(method):

@@ -174,5 +174,6 @@ ADAPTIVE = Method(
     unused={"margin": "calibrates its own cutoff", "spikes": "shrinks the spikes itself"},
     takes_several=True,
     reads_rows=True,
+    holds_out_rows=True,
     working_entries=_working_entries,
 )

@@ -51,5 +51,6 @@ PAPER = Method(
     unused={"groups": "has no folds"},
     takes_several=False,
     reads_rows=False,
+    holds_out_rows=False,
     working_entries=lambda *_: 0,
 )

@@ -33,11 +33,11 @@ class _Set(NamedTuple):
     shares: Array  # (..., n, 1): the rows' weights, which sum to 1
 
 
-def completed(sources: list[Source], wanted: list[bool], options: Options) -> list[Source]:
+def completed(sources: list[Source], wanted: list[bool], options: Options, apart: bool = False) -> list[Source]:
     """Fill the gaps of the `wanted` data sets, if the options ask for that. The others only inform the model.
 
-    The first is the target. The others are filled without it wherever they can be: a background that has learnt from
-    the target's rows is no longer independent evidence, and would seem to predict them better than it does.
+    The first is the target. With `apart`, the others are filled without it wherever they can be: a background that has
+    learnt from the target's rows would seem to predict them better than it does.
     """
     if options.missing == "refuse":
         return sources
@@ -53,9 +53,9 @@ def completed(sources: list[Source], wanted: list[bool], options: Options) -> li
         raise ValueError(
             f"{tables[gapped[0]].name} has no value in the columns {names}, nor has any other set of rows. Drop them."
         )
-    if 0 in tables and gapped != [0]:
-        apart, _ = _filled_together({i: rows for i, rows in tables.items() if i}, options)
-        filled_rows |= {i: xp.where(observed[i] >= _LEAST_OBSERVED, apart[i], filled_rows[i]) for i in apart}
+    if apart and 0 in tables and gapped != [0]:
+        own, _ = _filled_together({i: rows for i, rows in tables.items() if i}, options)
+        filled_rows |= {i: xp.where(observed[i] >= _LEAST_OBSERVED, own[i], filled_rows[i]) for i in own}
     return [replace(tables[i], data=filled_rows[i]) if i in gapped else x for i, x in enumerate(sources)]
 
 

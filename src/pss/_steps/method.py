@@ -28,4 +28,5 @@ class Method:
     unused: Mapping[str, str]  # the options that it refuses, each with the reason
     takes_several: bool  # backgrounds
     reads_rows: bool  # and not only their leading eigenpairs
+    holds_out_rows: bool  # of the target, to weigh the backgrounds
     working_entries: Callable[[int, int, int], int]  # its own peak memory for (n_target, n_background, p), roughly
