@@ -1,5 +1,6 @@
 """Sphinx's settings. `make docs` builds the manual, and runs the gallery."""
 
+import logging
 from importlib.metadata import version as installed
 
 project, release = "pss", installed("pss-cov")
@@ -14,6 +15,7 @@ extensions = [
 exclude_patterns = ["_build", "gallery"]
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
+katex_options = "output: 'mathml',"  # which browsers draw by themselves, so formulas need no network
 
 autodoc_member_order, autodoc_typehints, autodoc_inherit_docstrings = "bysource", "none", False
 numpydoc_show_class_members = False
@@ -29,3 +31,7 @@ sphinx_gallery_conf = {
 }
 
 html_theme, html_title, html_show_copyright, html_show_sphinx = "furo", "pss", False, False
+html_static_path, html_css_files = ["_static"], ["wide.css"]
+
+# The theme's syntax colours would otherwise print every library's INFO messages.
+logging.basicConfig(level=logging.WARNING, force=True)
