@@ -46,7 +46,7 @@ def completed(sources: list[Source], wanted: list[bool], options: Options, apart
     if not gapped:
         return sources
     filled_rows, observed = _filled_together(tables, options)
-    seen = sum(observed.values()) > 0
+    seen: Array = sum(observed.values()) > 0
     if seen.ndim == 2 and has_values(seen) and not bool(xp.all(seen)):
         labels, empty = sources[0].labels, [j for j in range(seen.shape[-1]) if not bool(seen[0, j])]
         names = some(empty if labels is None else [labels.names[j] for j in empty])
