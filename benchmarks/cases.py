@@ -18,13 +18,11 @@ def main_design(p, n_target, n_background, strength=1, dtype="float64"):
 
 
 def rough_data(p, n_target, n_background):
-    """Like real data: a spectrum that falls slowly, and a different scale for each feature."""
-    rng, k = np.random.default_rng(0), min(p, 500)
+    """Like real data: a spectrum that falls slowly, and a different scale for each feature and for each row."""
+    rng, k, n = np.random.default_rng(0), min(p, 500), n_target + n_background
     factors = rng.standard_normal((k, p)) * np.arange(1.0, k + 1)[:, None] ** -0.6
-    rows = rng.standard_normal((n_target + n_background, k)) @ factors + rng.standard_normal(
-        (n_target + n_background, p)
-    )
-    return np.split(rows * np.exp(0.5 * rng.standard_normal(p)), [n_target])
+    rows = rng.standard_normal((n, k)) @ factors + rng.standard_normal((n, p))
+    return np.split(rows * np.exp(0.5 * rng.standard_normal(p) + 0.2 * rng.standard_normal((n, 1))), [n_target])
 
 
 def finished(function, *args, **kwargs):

@@ -13,6 +13,7 @@ from pss._backend.random import fixed_normals
 from pss._linalg.small import column_squares, orthonormaliser
 
 _SPARE = 6
+_KERNEL_WIDTH = 12  # of MKL's products; a block of another width can take twice as long
 _SAMPLED = 4
 
 
@@ -38,7 +39,8 @@ def _looks_spiked(matrix: Array) -> bool:
 
 def _filtered(matrix: Array, values: Array, k: int) -> Array:
     """Return the leading `k` vectors, or None if that would not pay or they fail their check."""
-    xp, side, block, eps = namespace(matrix), matrix.shape[-1], k + _SPARE, epsilon(matrix)
+    xp, side, eps = namespace(matrix), matrix.shape[-1], epsilon(matrix)
+    block = math.ceil((k + _SPARE) / _KERNEL_WIDTH) * _KERNEL_WIDTH
     if 8 * block > side or (half := float(values[block]) / 2) <= 0:
         return None
     # The polynomial stays within 1 up to eigenvalue `block`, and grows at these rates for each degree above it.
