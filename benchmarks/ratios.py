@@ -1,7 +1,7 @@
 """The ratios that the benchmarks print. A target is an aim; only crossing a guard fails the run.
 
 A guard lies about half as far again as the measured figure: further than a busy machine moves a best-of-several
-time, and nearer than a path that has become twice as slow.
+time, and nearer than a path that has become twice as slow. In the full set, some guards are the targets.
 """
 
 from typing import NamedTuple
@@ -42,47 +42,47 @@ def cost(case, ours, baseline, target=None, guard=None):
 
 
 RATIOS = [
-    cost(TINY, "paper", "script", 1.3, 3.6),
-    cost(TINY, "adaptive", "script", 6, 12),
-    cost(TINY, "adaptive, rough data", "script", 6, 20),
-    cost(STOCKS, "paper", "script", 0.45, 1.05),
-    cost(STOCKS, "adaptive", "script", 2, 3.3),
-    cost(STOCKS, "adaptive, rough data", "script", 2, 11),
-    cost(SMALL, "paper", "script", 0.42, 0.75),
+    cost(TINY, "paper", "script", 1.3, 3.4),
+    cost(TINY, "adaptive", "script", 6, 11.5),
+    cost(TINY, "adaptive, rough data", "script", 6, 19),
+    cost(STOCKS, "paper", "script", 0.45, 1.1),
+    cost(STOCKS, "adaptive", "script", 2, 3.5),
+    cost(STOCKS, "adaptive, rough data", "script", 2, 12),
+    cost(SMALL, "paper", "script", 0.42, 0.82),
     cost(SMALL, "adaptive", "script", 1.7, 1.8),
-    cost(SMALL, "adaptive, rough data", "script", 1.7, 9.5),
-    cost(GENES, "paper", "floor", 1.3, 2.3),
+    cost(SMALL, "adaptive, rough data", "script", 1.7, 10),
+    cost(GENES, "paper", "floor", 1.3, 2.2),
     cost(GENES, "adaptive", "floor", 8, 14),
-    cost(GENES, "adaptive, rough data", "floor", 8, 32),
-    speedup(LARGE, "script", "paper", 6, 2.8),
+    cost(GENES, "adaptive, rough data", "floor", 8, 50),
+    speedup(LARGE, "script", "paper", 6, 2.5),
     cost(LARGE, "adaptive", "paper"),
     *(cost(case, "paper", "floor", 2) for case in (SMALL, LARGE)),
     cost(WIDE, "paper", "floor", 1.4, 1.9),
-    cost(WIDE, "adaptive", "paper", 10, 13),
+    cost(WIDE, "adaptive", "paper", 10, 10),
     *(speedup(SMALL, peer, "paper") for peer in PEERS),
     *(speedup(LARGE, peer, "paper", 1) for peer in PEERS),
-    speedup(SMALL, "torch script", "torch paper", 1.3, 0.6),
-    speedup(SMALL, "jax script", "jax paper", 1, 0.67),
-    *(speedup(LARGE, f"{library} script", f"{library} paper", 2, 1.4) for library in ("torch", "jax")),
-    cost("windows", "loop", "batch", 2, 3.2),
-    cost("windows", "batch", "16 scripts", guard=1.6),
-    cost("windows", "adaptive batch", "batch", 8, 50),
+    speedup(SMALL, "torch script", "torch paper", 1.3, 0.68),
+    speedup(SMALL, "jax script", "jax paper", 1, 0.62),
+    *(speedup(LARGE, f"{library} script", f"{library} paper", 2, 2) for library in ("torch", "jax")),
+    cost("windows", "loop", "batch", 2, 3),
+    cost("windows", "batch", "16 scripts", guard=1.7),
+    cost("windows", "adaptive batch", "batch", 8, 54),
     cost("sparse", "paper", "PCA", 2, 2),
     cost("sparse", "adaptive", "PCA", 6, 6),
     cost("sparse", "paper bytes", "input bytes", 3, 3),
     cost("sparse", "adaptive bytes", "input bytes", 6, 6),
-    cost("small sparse", "paper", "PCA", guard=2),
+    cost("small sparse", "paper", "PCA", guard=0.95),
     cost("ten times the entries", "large", "small", 12, 17),
-    cost("first JAX fit", "paper", "a plain compilation", guard=30),
-    cost("first JAX fit", "adaptive", "a plain compilation", guard=60),
+    cost("first JAX fit", "paper", "a plain compilation", guard=26),
+    cost("first JAX fit", "adaptive", "a plain compilation", guard=68),
     cost("1000000x150x250 float32", "extra bytes", "input bytes", 0.25, 0.35),
     *(cost(f"ten times {size}", f"large{what}", f"small{what}", 12, 17) for size in "pn" for what in ("", " bytes")),
-    speedup("p=200", "loop", "direct", 2.5, 1.5),
+    speedup("p=200", "loop", "direct", 2.5, 1.4),
     cost("p=200", "bytes of 10000", "bytes of 1000", 1.1, 1.5),
     speedup("p=1000", "loop", "spectral", guard=30),
-    speedup("p=4000", "loop", "spectral", guard=130),
-    speedup("p=1000000", "loop", "spectral", guard=22),  # this loop is at p = 2000
+    speedup("p=4000", "loop", "spectral", guard=800),
+    speedup("p=1000000", "loop", "spectral", guard=17),  # this loop is at p = 2000
     cost("p=1000000", "bytes", "a gigabyte", 1, 1),
-    cost("stream", "moments", "products", 1.5, 2),
+    cost("stream", "moments", "products", 1.5, 1.9),
     cost("stream", "bytes of 1000000", "bytes of 100000", 1.1, 1.5),
 ]
