@@ -34,4 +34,4 @@ html_theme, html_title, html_show_copyright, html_show_sphinx = "furo", "pss", F
 html_static_path, html_css_files = ["_static"], ["wide.css"]
 
 # The theme's syntax colours would otherwise print every library's INFO messages.
-logging.basicConfig(level=logging.WARNING, force=True)
+logging.basicConfig(handlers=[logging.NullHandler()], force=True)
