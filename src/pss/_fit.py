@@ -7,7 +7,7 @@ from pss._backend.arrays import has_values
 from pss._backend.precision import full_precision
 from pss._backend.sharding import sharded_like
 from pss._backend.tracing import outside_compilation
-from pss._input.datasets import read, reconcile, require_common_batch
+from pss._input.datasets import read, reconcile, require_common_batch, with_all_columns
 from pss._input.groups import group_codes
 from pss._input.moments import Moments
 from pss._input.scatter import Source
@@ -125,11 +125,9 @@ def fit_with(
             sources.append(
                 replace(prepared_source(data), name=name) if isinstance(data, Prepared) else read(data, name)
             )
-        sources, orders = reconcile(sources)
-        known, fresh = (
-            split_known(ranks, noise, len(sources)),
-            [not isinstance(x, Prepared) for x in (target, *backgrounds)],
-        )
+        fresh = [not isinstance(x, Prepared) for x in (target, *backgrounds)]
+        sources, orders = reconcile(with_all_columns(sources, fresh) if options.missing == "estimate" else sources)
+        known = split_known(ranks, noise, len(sources))
         for i, given in enumerate(split_weights(weights, len(sources))):
             if fresh[i]:
                 rows = fewest_rows(known[i].noise, options, method.fewest_eigenvalues)

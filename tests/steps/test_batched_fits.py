@@ -99,3 +99,13 @@ def test_transform_of_a_batch(onto):
         expected = pss.fit(*member).transform(X[i], onto)
         close(scores[i, :, : expected.shape[1]], expected, 1e-6)
         assert not scores[i, :, expected.shape[1] :].any()
+
+
+def test_one_target_on_a_batch_of_backgrounds_with_a_fault(method):
+    a, b = pair(1)
+    with pytest.warns(pss.FitWarning, match="background"):
+        fit = pss.fit(a, np.stack([b, b * np.nan]), method=method)
+    assert (fit.status != 0).tolist() == [False, True]
+    close(fit[0].covariance.dense(), pss.fit(a, b, method=method).covariance.dense())
+    with pytest.raises(ValueError, match="target holds NaN"):
+        pss.fit(a * np.nan, np.stack([b, b]), method=method)

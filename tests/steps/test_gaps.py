@@ -60,6 +60,38 @@ def test_a_column_that_one_set_lacks_is_kept(method, side):
         estimate(*data, method=method)
 
 
+def test_a_column_that_a_frame_does_not_name_is_a_gap(method):
+    pandas = pytest.importorskip("pandas")
+    a, b = (pandas.DataFrame(rows).add_prefix("c") for rows in (x, y))
+    last = a.columns[-1]
+    blank = a.assign(**{last: np.nan})
+    fit, expected = estimate(a.drop(columns=last), b, method=method), estimate(blank, b, method=method)
+    close(fit.covariance.dense(), expected.covariance.dense())
+    close(fit.covariance.log_prob(a.drop(columns=last)), expected.covariance.log_prob(blank))
+    close(fit.transform(a.drop(columns=last).iloc[0]), expected.transform(blank.iloc[0]))
+    close(
+        estimate(a, b.drop(columns="c3"), method=method).covariance.dense(),
+        estimate(a, b.assign(c3=np.nan), method=method).covariance.dense(),
+    )
+    with pytest.warns(UserWarning, match="Only target has the columns 'c3', and only background has 'C3'"):
+        estimate(a, b.rename(columns={"c3": "C3"}), method=method)
+    with pytest.raises(ValueError, match="no column name in common"):
+        estimate(a, b.add_prefix("other "), method=method)
+    with pytest.raises(ValueError, match="lacks the columns 'c3'"):
+        pss.fit(a, b, method=method).transform(a.drop(columns="c3"))
+
+
+@pytest.mark.parametrize(("side", "name"), [(0, "target"), (1, "background")])
+def test_a_set_of_nothing_but_gaps_is_refused(method, side, name):
+    data = [x, y]
+    whole, data[side] = data[side], data[side] * np.nan
+    with pytest.raises(ValueError, match=f"{name} has no value at all"):
+        estimate(*data, method=method)
+    data[side] = np.stack([whole, data[side]])
+    with pytest.warns(pss.FitWarning):
+        assert (estimate(*data, method=method).status != 0).tolist() == [False, True]
+
+
 def test_a_background_that_is_scored_on_the_target_is_filled_without_it():
     gaps = at_random(y)
     alone = estimate(x, pss.prepare(gaps, method="adaptive", missing="estimate"), method="adaptive")

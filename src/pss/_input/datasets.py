@@ -6,11 +6,11 @@ from typing import Any
 from pss._backend.arrays import common_shape, empty_like, namespace
 from pss._input.checks import require_features, require_same_place
 from pss._input.containers import unwrap
-from pss._input.labels import matching_order
+from pss._input.labels import matching_order, some
 from pss._input.moments import Moments, source_of
 from pss._input.rows import Rows, rows_of
 from pss._input.scatter import Source
-from pss._input.suspicions import warn_of_row_numbers
+from pss._input.suspicions import warn, warn_of_row_numbers
 
 
 def read(x: Any, name: str) -> Source:
@@ -31,6 +31,23 @@ def read(x: Any, name: str) -> Source:
     rows = rows_of(table, name)
     warn_of_row_numbers(rows)
     return rows
+
+
+def with_all_columns(sources: list[Source], fresh: list[bool]) -> list[Source]:
+    """Give each `fresh` frame the columns that only the others have, as gaps."""
+    named = [(source.name, source.labels.names) for source in sources if source.labels]
+    for name, names in named[1:]:
+        first, theirs = named[0]
+        only_first, only_here = (sorted(set(a) - set(b), key=str) for a, b in [(theirs, names), (names, theirs)])
+        if len(only_here) == len(names):
+            return sources
+        if only_first and only_here:
+            warn(
+                f"Only {first} has the columns {some(only_first)}, and only {name} has {some(only_here)}. They are "
+                "fitted as different features with gaps. If they are the same, give them one name."
+            )
+    union = list(dict.fromkeys(column for _, names in named for column in names))
+    return [x.with_gaps_for(union) if new and isinstance(x, Rows) else x for x, new in zip(sources, fresh, strict=True)]
 
 
 def reconcile(sources: list[Source]) -> tuple[list[Source], list[list[int] | None]]:

@@ -19,8 +19,11 @@ _GAP_ENTRIES = 2**24
 
 
 @outside_compilation
-def read_points(x: Any, name: str, mean: Array, labels: Labels | None) -> tuple[Rows, bool]:
-    """Return `x` as rows with the features of `mean`, and whether it was a single vector."""
+def read_points(x: Any, name: str, mean: Array, labels: Labels | None, gaps: bool = False) -> tuple[Rows, bool]:
+    """Return `x` as rows with the features of `mean`, and whether it was a single vector.
+
+    With `gaps`, a frame may lack some of the columns.
+    """
     table = unwrap(x, name)
     # Lists belong to no backend, so they follow the fit's.
     values = constant(table.values, mean) if isinstance(x, list | tuple) else table.values
@@ -31,9 +34,10 @@ def read_points(x: Any, name: str, mean: Array, labels: Labels | None) -> tuple[
     xp, single = namespace(mean), values.ndim == 1
     dtype = xp.result_type(like, mean) if "float" in str(values.dtype) else mean.dtype
     rows = Rows(name, values[None, :] if single else values, empty_like(like, dtype), table.labels, table.index)
-    if (order := matching_order(labels, table.labels, name, "the fit")) is not None:
+    rows = rows.with_gaps_for(labels.names) if gaps and labels else rows
+    if (order := matching_order(labels, rows.labels, name, "the fit")) is not None:
         rows = rows.reordered(order, labels)
-    require_features(tuple(values.shape), name, (mean.shape[-1],), "the fit")
+    require_features((*values.shape[:-1], rows.p), name, (mean.shape[-1],), "the fit")
     return rows, single
 
 

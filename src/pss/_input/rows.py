@@ -1,7 +1,7 @@
 """A data set held as rows, behind the products that a fit needs."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -95,6 +95,19 @@ class Rows:
         with on_device_of(self.like):
             data = namespace(self.like).take(self.data, place(np.array(order), self.like), axis=-1)
         return replace(self, data=data, labels=labels)
+
+    def with_gaps_for(self, names: Sequence[Any]) -> Self:
+        """Give a frame a column of NaN for each name that it lacks. One with none of them is left to be refused."""
+        if self.labels is None or not isinstance(self.data, np.ndarray):
+            return self
+        own = set(self.labels.names)
+        absent = tuple(name for name in names if name not in own)
+        if len(absent) in (0, len(names)):
+            return self
+        gaps = np.full((self.n, len(absent)), np.nan, self.like.dtype)
+        return replace(
+            self, data=np.hstack([self.data, gaps]), labels=replace(self.labels, names=self.labels.names + absent)
+        )
 
     def in_units(self, variances: Array) -> Self:
         """Return the rows divided by the root of a variance for each feature, (..., p)."""

@@ -128,7 +128,7 @@ class Covariance:
         -------
         array, shape (...) or (..., n)
         """
-        rows, single = read_points(x, "x", self.mean, self._labels)
+        rows, single = read_samples(x, self)
         distances = map_filled(lambda block: squared_distance(block, *parts_of(self))[..., None], rows, self)
         return unboxed(like_input(distances, rows, single, None)[..., 0])
 
@@ -143,7 +143,7 @@ class Covariance:
         -------
         array, shape (...) or (..., n)
         """
-        rows, single = read_points(x, "x", self.mean, self._labels)
+        rows, single = read_samples(x, self)
 
         def density(block: Array) -> Array:
             block, observed, change = conditioned(block, *parts_of(self)) if self._scores_gaps else (block, rows.p, 0.0)
@@ -163,7 +163,7 @@ class Covariance:
         -------
         array or frame, shape (..., p) or (..., n, p)
         """
-        rows, single = read_points(x, "x", self.mean, self._labels)
+        rows, single = read_samples(x, self)
         white = map_filled(lambda block: whiten_rows(block, *parts_of(self)), rows, self)
         return like_input(white, rows, single, _columns(rows))
 
@@ -271,6 +271,11 @@ def times_power(covariance: Covariance, rows: Array, power: int) -> Array:
     """Multiply rows, (..., n, p), by the matrix or its inverse."""
     root = (covariance.noise ** (power / 2))[..., None, :]
     return stretch(rows * root, covariance.basis, covariance.excess, power) * root
+
+
+def read_samples(x: Any, covariance: Covariance) -> tuple[Rows, bool]:
+    """Return the samples to score as rows, and whether they were a single vector."""
+    return read_points(x, "x", covariance.mean, covariance._labels, covariance._scores_gaps)
 
 
 def gap_work(covariance: Covariance) -> int:

@@ -11,13 +11,13 @@ from pss._backend.precision import full_precision
 from pss._backend.tracing import STATIC, first_columns, map_arrays, pytree
 from pss._input.labels import Labels
 from pss._input.numbers import batch_index, one_of, whole_number
-from pss._input.points import like_input, map_rows, read_points
+from pss._input.points import like_input, map_rows
 from pss._linalg.factored import anomaly_scores, conformal_p_value, scores
 from pss._linalg.small import column_squares
 from pss._result import summary
 from pss._result.anomaly import AnomalyModel
 from pss._result.contrast import contrast_basis
-from pss._result.covariance import Covariance, gap_work, labels_of, map_filled, parts_of, reading
+from pss._result.covariance import Covariance, gap_work, labels_of, map_filled, parts_of, read_samples, reading
 from pss._result.members import each, map_covariances, without_padding
 from pss._result.messages import Notice, notices
 from pss._result.status import FAILED
@@ -179,7 +179,7 @@ class Fit:
         array or frame, shape (..., k) or (..., n, k)
         """
         basis, mean = basis_of(self, onto, components), self.covariance.mean
-        rows, single = read_points(x, "x", mean, labels_of(self.covariance))
+        rows, single = read_samples(x, self.covariance)
         values = map_filled(lambda block: scores(block, mean, basis), rows, self.covariance)
         return like_input(values, rows, single, _names(onto, basis))
 
@@ -273,7 +273,7 @@ class Fit:
             values = anomaly_scores(block, models, bool(gaps))
             return (conformal_p_value(values, model.scores, model.weights) if what == "p_value" else values)[..., None]
 
-        rows, single = read_points(x, "x", self.covariance.mean, labels_of(self.covariance))
+        rows, single = read_samples(x, self.covariance)
         return unboxed(like_input(map_rows(score, rows, gaps), rows, single, None)[..., 0])
 
 

@@ -15,10 +15,14 @@ from pss._steps.spectrum import Spectrum
 
 def refuse_if_failed(spectrum: Spectrum, source: Source, known: Known, options: Options) -> None:
     """Raise if a data set that is no batch has failed. This waits for its device."""
-    if source.batch or not has_values(spectrum.status) or not int(spectrum.status) & FAILED:
+    if source.batch or not has_values(spectrum.status):
         return
     with full_precision(source.like):
-        if int(spectrum.status) & Status.TARGET_NOT_FINITE:
+        # A batch of backgrounds gives the target a spectrum for each, but its own fault shows in them all.
+        status = int(namespace(source.like).min(spectrum.status & int(FAILED)))
+        if not status:
+            return
+        if status & Status.TARGET_NOT_FINITE:
             _refuse_unusable(Status.TARGET_NOT_FINITE, source)
         variance = float(namespace(source.like).mean(source.centred(options.center).column_squares())) / source.n
     if variance < smallest(source.like) / epsilon(source.like):

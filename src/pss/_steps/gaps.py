@@ -46,6 +46,9 @@ def completed(sources: list[Source], wanted: list[bool], options: Options, apart
     if not gapped:
         return sources
     filled_rows, observed = _filled_together(tables, options)
+    for i in gapped:
+        if observed[i].ndim == 2 and has_values(observed[i]) and not bool(xp.any(observed[i] > 0)):
+            raise ValueError(f"{tables[i].name} has no value at all, only gaps. Check how it was read and selected.")
     seen: Array = sum(observed.values()) > 0
     if seen.ndim == 2 and has_values(seen) and not bool(xp.all(seen)):
         labels, empty = sources[0].labels, [j for j in range(seen.shape[-1]) if not bool(seen[0, j])]
@@ -68,10 +71,12 @@ def _filled_together(tables: dict[int, Rows], options: Options) -> tuple[dict[in
     noise = fixed_normals((sum(x.shape[-2] for x in data), data[0].shape[-1]), options.seed, like)
     for _ in range(_ROUNDS):
         sets = _refilled(sets, options.center)
-    seen, parts = sum(observed) > 0, zip(data, _with_spread(sets, noise, options.center), origins, units, strict=True)
+    # What nothing is known of stays NaN, so that a member of a batch fails by itself.
+    fillable = [(sum(observed) > 0) & xp.any(shares > 0, axis=-1, keepdims=True) for shares in observed]
+    parts = zip(data, _with_spread(sets, noise, options.center), origins, units, fillable, strict=True)
     whole = [
         xp.where(xp.isnan(given), xp.where(seen, origin + rows * unit, xp.nan), given) + extra * unit
-        for given, (rows, extra), origin, unit in parts
+        for given, (rows, extra), origin, unit, seen in parts
     ]
     return dict(zip(tables, whole, strict=True)), dict(zip(tables, observed, strict=True))
 
