@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import pss
+from pss._backend.arrays import to_numpy
 from pss.simulate import Design, draw, paper_design, run
 from tests import oracle
 from tests.backends import close
@@ -260,3 +261,22 @@ def test_a_large_stream_gives_what_its_rows_do(monkeypatch):
     streamed, whole = (adaptive(target, background).covariance for target in (pss.Moments().update(rows), rows))
     close(streamed.dense(), whole.dense(), 1e-6)
     assert divergence(whole, truth) < divergence(pss.fit(rows, background).covariance, truth) / 3
+
+
+@pytest.mark.filterwarnings("ignore::pss.FitWarning")
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_fold_that_trains_on_copies_of_one_row(dtype):
+    a, b = (rows.astype(dtype) for rows in pair(1))
+    rows = a[[0, 1, 1]]
+    ratio = pss.fit(rows, b, method="adaptive").covariance.diagonal().sum() / rows.var(axis=0, ddof=1).sum()
+    assert 0.3 < ratio < 5
+
+
+@pytest.mark.parametrize("scale", [1e4, 1e9])
+def test_a_column_on_a_far_larger_scale(backend, scale):
+    a, b, _ = rough_pair(p=60, n_x=50, n_y=200)
+    units = np.r_[scale, np.ones(59)]
+    fit = adaptive(backend.array(a * units), backend.array(b * units))
+    basis = np.hstack([to_numpy(fit.shared_basis), to_numpy(fit.distinct_basis)])
+    close(basis.T @ basis, np.eye(int(fit.target_rank)), 0.01)
+    assert abs(basis[0, 0]) == pytest.approx(1, abs=0.01)

@@ -125,6 +125,13 @@ def test_rows_with_gaps_are_scored_by_their_observed_entries(backend, share):
     backend.check(fit.transform(backend.array(rows)), completed @ plain.distinct_basis, slack=100)
 
 
+def test_gaps_are_scored_under_a_covariance_with_no_spikes(backend):
+    fit, rows = estimate(backend.array(x), ranks=(0,)), at_random(y[:6])
+    plain = pss.fit(x, ranks=(0,)).covariance
+    densities = stats.norm(plain.mean, plain.noise**0.5).logpdf(rows)
+    backend.check(fit.covariance.log_prob(backend.array(rows)), np.nansum(densities, axis=-1), slack=10)
+
+
 def test_p_values_of_rows_with_gaps_stay_about_uniform(tmp_path):
     rows = at_random(pair(1, n_x=1100)[0])
     pss.save(estimate(rows[:100], y, method="adaptive"), tmp_path / "fit.npz")

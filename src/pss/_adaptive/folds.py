@@ -8,7 +8,7 @@ import numpy as np
 
 from pss._adaptive.leading import is_small
 from pss._adaptive.noise_levels import Features
-from pss._backend.arrays import Array, constant, namespace, place
+from pss._backend.arrays import Array, constant, epsilon, namespace, place
 from pss._backend.constants import positions, table
 from pss._backend.tracing import fused
 from pss._input.rows import Rows
@@ -19,6 +19,7 @@ from pss._steps.options import Options
 
 FOLDS = 5
 _LARGEST_FULLY_FOLDED = 600
+_ROUNDING = 100
 _TIE_BREAK = 1e-5  # rows of counts are often equally long, so the leading direction counts a little extra
 
 
@@ -37,15 +38,16 @@ class Folds(NamedTuple):
     squares: Array  # of those
     removed_squares: Array  # (..., F, p): the column sums of the squares of `removed`
     leverage: Array  # (..., F, s): the factor by which centring raises one row's part in the scatter
+    varies: Array = None  # (..., F, 1): the training rows have a spread to measure
 
     def kept_variances(self, squares: Array, removed_squares: Array, divisor: int) -> Array:
         """Return the variances, (..., F + 1, p), of each fold's training rows and then of all rows.
 
-        `squares` is the sum of squares of each column. A fold with one training row gets the whole's variances.
+        `squares` is the sum of squares of each column. A fold whose training rows do not vary gets the whole's.
         """
         xp, squares = namespace(squares), squares[..., None, :]
         kept = xp.maximum(squares - removed_squares, 0.0) / self.freedom
-        return join([xp.where(self.freedom > 0.5, kept, squares / divisor), squares / divisor], axis=-2)
+        return join([xp.where(self.varies, kept, squares / divisor), squares / divisor], axis=-2)
 
 
 def times(rows: Array, matrix: Array) -> Array:
@@ -60,10 +62,19 @@ def deal(target: Source, features: Features, groups: np.ndarray | None, options:
     size = min(target.n, target.p)
     used = 1 if not is_small(target, options) else 2 if size > _LARGEST_FULLY_FOLDED else FOLDS
     if groups is None:
-        return _by_length(target, features, used, options.center)
-    assert isinstance(target, Rows)
-    index = _by_group(groups, used)
-    return _of_rows(target, place(np.maximum(index, 0), target.like), constant(index >= 0, target.like), options.center)
+        folds = _by_length(target, features, used, options.center)
+    else:
+        assert isinstance(target, Rows)
+        index, like = _by_group(groups, used), target.like
+        folds = _of_rows(target, place(np.maximum(index, 0), like), constant(index >= 0, like), options.center)
+    return folds._replace(varies=_varies(folds, features, target.n - options.center))
+
+
+@fused
+def _varies(folds: Folds, features: Features, divisor: int) -> Array:
+    """Tell which folds train on more than one row, and on rows that are not all the same."""
+    removed = folds.removed_squares @ (features.shares / features.variances)[..., None]
+    return (folds.freedom > 0.5) & (removed < divisor * (1 - _ROUNDING * epsilon(removed)))
 
 
 def _by_group(groups: np.ndarray, used: int) -> np.ndarray:

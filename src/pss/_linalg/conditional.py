@@ -6,7 +6,7 @@ from typing import NamedTuple
 from pss._backend.arrays import Array, has_values, namespace
 from pss._backend.constants import identity
 from pss._backend.lapack import linalg
-from pss._linalg.masks import as_count, as_type, count, gather, take_rows
+from pss._linalg.masks import as_count, as_type, count, filled, gather, take_rows
 
 
 class Conditioned(NamedTuple):
@@ -26,17 +26,20 @@ def conditioned(rows: Array, mean: Array, noise: Array, basis: Array, excess: Ar
     most = max(1, int(xp.max(missing))) if has_values(missing) and math.prod(missing.shape) else p
     # The precision is I - A A', where A is the basis damped by the excess.
     damped = basis * xp.sqrt(excess / (1 + excess))[..., None, :]
+    if not damped.shape[-1]:  # not every backend solves empty systems
+        damped = filled(0.0, (p, 1), damped)
+    rank = damped.shape[-1]
     order = xp.argsort(as_count(~gaps), axis=-1, stable=True)[..., :most]
     chosen = take_rows(damped, xp.reshape(order, (*order.shape[:-2], -1)))
-    chosen = xp.reshape(chosen, (*order.shape, basis.shape[-1])) * as_type(gather(gaps, order), white)[..., None]
+    chosen = xp.reshape(chosen, (*order.shape, rank)) * as_type(gather(gaps, order), white)[..., None]
     pulls = (white @ damped)[..., None]
-    if most < basis.shape[-1]:
+    if most < rank:
         inner = identity(most, white) - chosen @ chosen.mT
         fills = linalg("solve", inner, chosen @ pulls)
     else:
-        inner = identity(basis.shape[-1], white) - chosen.mT @ chosen
+        inner = identity(rank, white) - chosen.mT @ chosen
         fills = chosen @ linalg("solve", inner, pulls)
     places = xp.cumulative_sum(as_count(gaps), axis=-1) - 1
-    filled = xp.where(gaps, mean[..., None, :] + root * gather(fills[..., 0], places), rows)
+    whole = xp.where(gaps, mean[..., None, :] + root * gather(fills[..., 0], places), rows)
     logdet = linalg("slogdet", inner)[1] - xp.sum(as_type(gaps, white) * xp.log(noise)[..., None, :], axis=-1)
-    return Conditioned(filled, p - missing, logdet)
+    return Conditioned(whole, p - missing, logdet)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from pss._backend.arrays import Array, namespace, unboxed
 from pss._backend.tracing import fused
-from pss._linalg.masks import count, filled, join
+from pss._linalg.masks import as_type, count, filled, join
 from pss._result.anomaly import AnomalyModel
 from pss._result.covariance import Covariance
 from pss._result.fit import Fit
@@ -65,6 +65,9 @@ def build_fit(
         shape = (*batch, *x.shape[x.ndim - core :])
         return unboxed(x if tuple(x.shape) == shape else xp.broadcast_to(x, shape))
 
+    def lifted(coefficients: Array) -> Array:
+        return over_batch(as_type(lift_basis(outcome.eigenvectors, coefficients), nan_if_failed), 2)
+
     def finished(covariance: Covariance) -> Covariance:
         noise = over_batch(covariance.noise + nan_if_failed[..., None], 1)
         return Covariance(
@@ -80,7 +83,7 @@ def build_fit(
             "shared": over_batch(shared, 1),
             "eigenvalues": over_batch(spectrum.eigenvalues, 1) if given else None,
             "threshold": over_batch(spectrum.threshold + nan_if_failed) if given else None,
-            "distinct_basis": over_batch(lift_basis(outcome.eigenvectors, plan.splits[i].distinct), 2),
+            "distinct_basis": lifted(plan.splits[i].distinct),
             "covariance": finished(outcome.covariances[i]) if given else None,
         }
 
@@ -116,7 +119,7 @@ def build_fit(
         **({name: tuple(members[name] for members in each) for name in each[0]} if several else each[0]),
         shared_rank=over_batch(plan.shared_rank),
         shared_ranks=tuple(over_batch(pooled.decision.rank) for pooled in plan.pooled),
-        shared_basis=over_batch(lift_basis(outcome.eigenvectors, plan.splits[0].shared), 2),
+        shared_basis=lifted(plan.splits[0].shared),
         iterations=over_batch(plan.pooled[0].decision.iterations),
         converged=over_batch(plan.pooled[0].decision.converged),
         status=over_batch(status),
