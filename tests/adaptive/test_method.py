@@ -274,9 +274,16 @@ def test_a_fold_that_trains_on_copies_of_one_row(dtype):
 
 @pytest.mark.parametrize("scale", [1e4, 1e9])
 def test_a_column_on_a_far_larger_scale(backend, scale):
-    a, b, _ = rough_pair(p=60, n_x=50, n_y=200)
+    a, b, _ = rough_pair(p=60, n_x=250, n_y=200)
     units = np.r_[scale, np.ones(59)]
-    fit = adaptive(backend.array(a * units), backend.array(b * units))
+    fit = adaptive(backend.array(a[:50] * units), backend.array(b * units))
+    assert to_numpy(fit.p_value(backend.array(a[50:] * units))).mean() == pytest.approx(0.5, abs=0.15)
     basis = np.hstack([to_numpy(fit.shared_basis), to_numpy(fit.distinct_basis)])
     close(basis.T @ basis, np.eye(int(fit.target_rank)), 0.01)
     assert abs(basis[0, 0]) == pytest.approx(1, abs=0.01)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_copies_of_a_column_leave_the_matrix_invertible(seed):
+    a, b = (np.c_[rows, rows[:, 0]] for rows in rough_pair(seed, p=30, n_x=100, n_y=200)[:2])
+    assert np.linalg.cond(adaptive(a, b).covariance.dense()) < 1e7

@@ -6,6 +6,7 @@ from pss._adaptive.folds import Folds, times
 from pss._adaptive.leading import is_small, leading_pairs
 from pss._adaptive.noise_levels import Features
 from pss._backend.arrays import Array, epsilon, namespace
+from pss._backend.pointwise import pointwise
 from pss._backend.tracing import fused
 from pss._input.scatter import Source
 from pss._linalg.factored import anomaly_ratio
@@ -33,8 +34,7 @@ def anomaly_model(
     keeps the rows' scores like those of new rows, which is what the p-value rests on.
     """
     xp, p, divisor = namespace(ridge), target.p, target.n - options.center
-    logs = xp.log(ridge)
-    ridge = xp.exp(_TEMPERING * logs + (1 - _TEMPERING) * features.mean(logs))
+    ridge = _tempered(ridge, features.mean(xp.log(ridge)))
     if is_small(target, options) and not grouped:
         values, vectors = leading_pairs(target.in_units(ridge), min(target.n, p), options)
         distances = _one_by_one(folds, ridge, values, vectors, divisor, features.law.n)
@@ -50,6 +50,13 @@ def anomaly_model(
     weights = xp.reshape(folds.weights, (*folds.weights.shape[:-2], -1))
     covariances = Covariance(ridge, vectors, values, target.mean), *(background.alone for background in backgrounds)
     return AnomalyModel(covariances, scores, weights / xp.max(weights, axis=-1, keepdims=True))
+
+
+@pointwise
+def _tempered(ridge: Array, mean_log: Array) -> Array:
+    """Flatten the pattern, but not so far that a feature on a large scale drowns the others in its rounding."""
+    xp = namespace(ridge)
+    return ridge * xp.maximum(xp.exp((1 - _TEMPERING) * (mean_log - xp.log(ridge))), epsilon(ridge) ** (1 / 3))
 
 
 def _distances(squares: Array, lengths: Array, values: Array) -> Array:

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from pss._backend.arrays import Array, has_values, namespace
+from pss._backend.arrays import Array, epsilon, has_values, namespace
 from pss._backend.constants import identity
 from pss._backend.lapack import linalg
 from pss._linalg.masks import as_count, as_type, count, filled, gather, take_rows
@@ -24,8 +24,8 @@ def conditioned(rows: Array, mean: Array, noise: Array, basis: Array, excess: Ar
     white = xp.where(gaps, 0.0, (xp.where(gaps, 0.0, rows) - mean[..., None, :]) / root)
     gaps, missing = xp.broadcast_to(gaps, white.shape), as_type(count(gaps), white)
     most = max(1, int(xp.max(missing))) if has_values(missing) and math.prod(missing.shape) else p
-    # The precision is I - A A', where A is the basis damped by the excess.
-    damped = basis * xp.sqrt(excess / (1 + excess))[..., None, :]
+    # The precision is I - A A', where A is the basis damped by the excess. Rounding must not make that singular.
+    damped = basis * xp.sqrt(xp.minimum(excess / (1 + excess), 1 - 10 * epsilon(excess)))[..., None, :]
     if not damped.shape[-1]:  # not every backend solves empty systems
         damped = filled(0.0, (p, 1), damped)
     rank = damped.shape[-1]

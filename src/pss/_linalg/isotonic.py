@@ -2,11 +2,12 @@
 
 import math
 
-from pss._backend.arrays import Array, namespace
+from pss._backend.arrays import Array, epsilon, namespace
 from pss._backend.constants import positions
 from pss._linalg.masks import filled, join
 
 _LEAST_WEIGHT = 1e-3
+_REST_DIGITS = 0.75
 
 
 def falling_means(totals: Array, weights: Array) -> Array:
@@ -46,6 +47,8 @@ def falling_variances(totals: Array, weights: Array, rest: Array, rest_weight: A
     of two copies of a column. It gets the least variance that was measured, which keeps the matrix invertible.
     """
     xp = namespace(totals)
+    # The rest is the whole less the others, so it carries the rounding of them all.
+    rest = xp.where(rest > epsilon(rest) ** _REST_DIGITS * xp.sum(totals, axis=-1, keepdims=True), rest, 0.0)
     totals, weights = join([totals, rest], core=1), join([weights, rest_weight], core=1)
     measured = (totals > rounding * xp.max(totals, axis=-1, keepdims=True)) & (weights > _LEAST_WEIGHT)
     variances = falling_means(xp.where(measured, totals, 0.0), xp.where(measured, weights, 0.0))
