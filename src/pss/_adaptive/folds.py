@@ -19,7 +19,7 @@ from pss._steps.options import Options
 
 FOLDS = 5
 _LARGEST_FULLY_FOLDED = 600
-_ROUNDING = 100
+_ROUNDING = 100  # epsilons of the whole scatter; training rows that keep less are copies of one row
 _TIE_BREAK = 1e-5  # rows of counts are often equally long, so the leading direction counts a little extra
 
 
@@ -38,7 +38,7 @@ class Folds(NamedTuple):
     squares: Array  # of those
     removed_squares: Array  # (..., F, p): the column sums of the squares of `removed`
     leverage: Array  # (..., F, s): the factor by which centring raises one row's part in the scatter
-    varies: Array = None  # (..., F, 1): the training rows have a spread to measure
+    varies: Array  # (..., F, 1): there are several training rows, and they are not all the same
 
     def kept_variances(self, squares: Array, removed_squares: Array, divisor: int) -> Array:
         """Return the variances, (..., F + 1, p), of each fold's training rows and then of all rows.
@@ -62,19 +62,10 @@ def deal(target: Source, features: Features, groups: np.ndarray | None, options:
     size = min(target.n, target.p)
     used = 1 if not is_small(target, options) else 2 if size > _LARGEST_FULLY_FOLDED else FOLDS
     if groups is None:
-        folds = _by_length(target, features, used, options.center)
-    else:
-        assert isinstance(target, Rows)
-        index, like = _by_group(groups, used), target.like
-        folds = _of_rows(target, place(np.maximum(index, 0), like), constant(index >= 0, like), options.center)
-    return folds._replace(varies=_varies(folds, features, target.n - options.center))
-
-
-@fused
-def _varies(folds: Folds, features: Features, divisor: int) -> Array:
-    """Tell which folds train on more than one row, and on rows that are not all the same."""
-    removed = folds.removed_squares @ (features.shares / features.variances)[..., None]
-    return (folds.freedom > 0.5) & (removed < divisor * (1 - _ROUNDING * epsilon(removed)))
+        return _by_length(target, features, used, options.center)
+    assert isinstance(target, Rows)
+    index, like = _by_group(groups, used), target.like
+    return _of_rows(target, features, place(np.maximum(index, 0), like), constant(index >= 0, like), options.center)
 
 
 def _by_group(groups: np.ndarray, used: int) -> np.ndarray:
@@ -91,11 +82,11 @@ def _by_group(groups: np.ndarray, used: int) -> np.ndarray:
 
 
 @fused
-def _of_rows(target: Rows, index: Array, present: Array, center: bool) -> Folds:
+def _of_rows(target: Rows, features: Features, index: Array, present: Array, center: bool) -> Folds:
     xp = namespace(present)
     rows = target.take(xp.reshape(index, (-1,)))
     weights = present if target.row_scale is None else present * gather(target.row_scale.mT**2, index)
-    return _folds(target, xp.reshape(rows, (*rows.shape[:-2], *index.shape, -1)), index, weights, center)
+    return _folds(target, features, xp.reshape(rows, (*rows.shape[:-2], *index.shape, -1)), index, weights, center)
 
 
 @fused
@@ -113,7 +104,7 @@ def _by_length(target: Source, features: Features, used: int, center: bool) -> F
     shape = (*order.shape[:-1], *places.shape)
     weights = xp.where(places < m, xp.reshape(gather(weights, order), shape), 0.0)
     rows = xp.reshape(take_rows(rows, order), (*shape, -1))
-    return _folds(target, rows, xp.reshape(gather(numbers, order), shape), weights, center)
+    return _folds(target, features, rows, xp.reshape(gather(numbers, order), shape), weights, center)
 
 
 def _places(rows: int, folds: int, used: int) -> np.ndarray:
@@ -137,7 +128,7 @@ def _sample(target: Source, most: int) -> tuple[Array, Array, Array]:
     return target.take(numbers), numbers, gather(weights, numbers)
 
 
-def _folds(target: Source, rows: Array, index: Array, weights: Array, center: bool) -> Folds:
+def _folds(target: Source, features: Features, rows: Array, index: Array, weights: Array, center: bool) -> Folds:
     xp = namespace(rows)
     total = squared = float(target.n)
     present = target.n
@@ -157,6 +148,8 @@ def _folds(target: Source, rows: Array, index: Array, weights: Array, center: bo
     squares, share = rows * rows, freedom / (target.n - center)
     removed_squares = (weights[..., None, :] @ squares + pull * pull * kept[..., None])[..., 0, :]
     rank = present - int(center) - count(weights > 0)[..., None]
+    lost = removed_squares @ (features.shares / features.variances)[..., None]
+    varies = (freedom > 0.5) & (lost < (target.n - center) * (1 - _ROUNDING * epsilon(lost)))
     return Folds(
-        index, weights, held, 1 + error, removed, freedom, rank, share, rows, squares, removed_squares, leverage
+        index, weights, held, 1 + error, removed, freedom, rank, share, rows, squares, removed_squares, leverage, varies
     )
