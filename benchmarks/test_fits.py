@@ -102,8 +102,9 @@ def test_sparse(timed, measured, case, name):
     fit, beside = partial(pss.fit, *data, method=name, max_rank=50), {"PCA": lambda: [PCA(50).fit(x) for x in data]}
     result = timed(case, name, fit, 1 if case == "sparse" else 2, False, beside)
     if name == "paper":
-        close(result.background_eigenvalues[:20], timed.results["PCA"][1].explained_variance_[:20], 1e-5)
-    assert result.background_rank >= (50 if case == "sparse" else 20)
+        k = 40 if case == "sparse" else 20  # the small case has only 22 spikes, and its bulk is an estimate
+        close(result.background_eigenvalues[:k], timed.results["PCA"][1].explained_variance_[:k], 1e-5)
+    assert result.background_rank == (50 if case == "sparse" else 22)
     if case == "sparse":
         measured[f"sparse: {name} bytes"] = peak_bytes(fit)
         measured["sparse: input bytes"] = sum(x.data.nbytes + x.indices.nbytes for x in data)
