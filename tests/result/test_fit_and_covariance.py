@@ -40,6 +40,17 @@ def test_covariance_methods(backend, method):
     close(white.T @ white, np.eye(60), 30 * backend.tolerance)
 
 
+def test_inverse_when_every_direction_dwarfs_the_noise(backend):
+    a, b = x[:, :5], y[:, :5]
+    noise = float(np.finfo(backend.dtype).eps) / 10
+    covariance = pss.fit(backend.array(a), backend.array(b), noise=(noise, noise)).covariance
+    assert covariance.basis.shape == (5, 5)
+    inverse = np.linalg.inv(to_numpy(covariance.dense()).astype(float))
+    backend.check(covariance.precision(), inverse, slack=5)
+    backend.check(covariance.solve(backend.array(b[0])), inverse @ b[0], slack=5)
+    backend.check(covariance.min_variance_weights(), inverse.sum(axis=0) / inverse.sum(), slack=5)
+
+
 def test_samples_have_the_covariance(backend):
     covariance = pss.fit(backend.array(x), backend.array(y)).covariance
     rows = covariance.sample(20_000, seed=3)

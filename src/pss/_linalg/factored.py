@@ -10,7 +10,13 @@ def stretch(rows: Array, basis: Array, excess: Array, power: float) -> Array:
     """Multiply rows, (..., n, p), by (I + W diag(e) W') to the given power."""
     xp = namespace(rows)
     change = excess if power == 1 else xp.expm1(power * xp.log1p(excess))
-    return rows + xp.matmul(xp.matmul(rows, basis) * change[..., None, :], basis.mT)
+    along = xp.matmul(rows, basis)
+    if power != -1:
+        return rows + xp.matmul(along * change[..., None, :], basis.mT)
+    # The inverse leaves so little of a large spike that the rounding of one projection would swamp it.
+    rest = rows - xp.matmul(along, basis.mT)
+    along = along / (1 + excess[..., None, :]) + xp.matmul(rest, basis) * change[..., None, :]
+    return rest + xp.matmul(along, basis.mT)
 
 
 def whiten_rows(rows: Array, mean: Array, noise: Array, basis: Array, excess: Array) -> Array:
