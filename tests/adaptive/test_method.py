@@ -283,6 +283,17 @@ def test_a_column_on_a_far_larger_scale(backend, scale):
     assert abs(basis[0, 0]) == pytest.approx(1, abs=0.01)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_huge_columns_among_few(backend, seed):
+    rng = np.random.default_rng(seed)
+    loadings, units = rng.normal(size=(3, 8)), np.r_[1e10, 1e10, np.ones(6)]
+    a, b = ((rng.normal(size=(n, 8)) + rng.normal(size=(n, 3)) @ loadings) * units for n in (30, 80))
+    fit = adaptive(backend.array(a), backend.array(b), ranks=(3, 3), shared_rank=0)
+    for basis in (to_numpy(fit.distinct_basis), to_numpy(fit.background_distinct_basis)):
+        close(basis.T @ basis, np.eye(3), 0.03)
+        close(np.sum(basis[:2, :2] ** 2), 2, 0.03)
+
+
 @pytest.mark.parametrize("seed", range(6))
 def test_copies_of_a_column_leave_the_matrix_invertible(seed):
     a, b = (np.c_[rows, rows[:, 0]] for rows in rough_pair(seed, p=30, n_x=100, n_y=200)[:2])

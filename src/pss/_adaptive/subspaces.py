@@ -78,11 +78,13 @@ def _in_data_units(spectra: list[Spectrum], roots: list[Array]) -> list[Array]:
     """
     xp, dtype = namespace(roots[0]), widest_float(roots[0])
     largest = xp.astype(functools.reduce(xp.maximum, roots), dtype, copy=False)
-    cut = _cut(largest, xp.mean(xp.log(largest), axis=-2, keepdims=True))
+    # The median, because among few features the large ones would carry any mean along with them.
+    middle = (largest.shape[-2] - 1) // 2
+    cut = _cut(largest, xp.sort(largest, axis=-2, stable=False)[..., middle : middle + 1, :])
     return [as_type(x.vectors, cut) * (as_type(root, cut) * cut) for x, root in zip(spectra, roots, strict=True)]
 
 
 @pointwise
-def _cut(roots: Array, mean_log: Array) -> Array:
+def _cut(roots: Array, typical: Array) -> Array:
     xp = namespace(roots)
-    return xp.minimum((_MOST_ROUNDING / epsilon(roots)) ** 0.5 * xp.exp(mean_log) / roots, 1.0)
+    return xp.minimum((_MOST_ROUNDING / epsilon(roots)) ** 0.5 * typical / roots, 1.0)
