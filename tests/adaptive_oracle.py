@@ -1,13 +1,14 @@
 """The adaptive method as `docs/adaptive.md` states it, with p x p matrices and a loop over the folds.
 
-It shares no code with the package. It takes centred, complete data with no constant column and no shared rows.
+It shares no code with the package, and states each constant again. It takes complete data with no constant column, no
+wild value, and no row that stands twice.
 """
 
 import itertools
 from types import SimpleNamespace
 
 import numpy as np
-from scipy import linalg, optimize
+from scipy import linalg, optimize, special
 
 from tests.oracle import bulk_quantiles, debias, phi
 
@@ -28,48 +29,186 @@ def edge(n, p, removed):
     return ((1 + c**0.5) ** 2 + 0.9793 * rows ** (-2 / 3) * c ** (-1 / 6) * (1 + c**0.5) ** (4 / 3)) * rows / n
 
 
-def negative_log_density(rows, covariance):
-    return (np.linalg.slogdet(covariance)[1] + np.sum(rows.T * np.linalg.solve(covariance, rows.T), axis=0)) / 2
-
-
-# Noise levels
-
-
 def data_set(rows):
-    n, p = len(rows) - 1, rows.shape[1]
-    S, k = np.cov(rows.T), min(32, min(n, p) // 2)
-    units = variances = np.diag(S)
-    values, vectors = (part[..., :k] for part in eigenpairs(in_units(S, units)))
-    edges = edge(n, p, np.arange(k))
-    loadings, spikes = vectors * np.sqrt(np.outer(units, values)), np.sum(values > edges)
-    for _ in range(3):
-        spiked = values > edges
-        freedom, squares = n - spiked.sum(), vectors[:, spiked] ** 2
-        left = (1 - units * (squares @ values[spiked]) / variances) * n / freedom / (1 - squares.sum(axis=1)).clip(0.1)
-        floor = 0.05 * np.minimum(variances, np.exp(np.log(variances).mean())) * np.exp(np.log(left).mean())
-        residuals = np.maximum(variances * left, floor)
-        start, C, units = vectors * np.sqrt(units / residuals)[:, None], in_units(S, residuals), residuals
-        values, vectors = eigenpairs(C @ start @ np.linalg.solve(start.T @ C @ start, start.T @ C))
-    centred = rows - rows.mean(axis=0)
-    kurtosis = np.mean(centred**4, axis=0) / variances**2
+    S = np.cov(rows.T)
     return SimpleNamespace(
-        rows=centred, n=n, p=p, S=S, variances=variances, residuals=residuals, freedom=freedom, loadings=loadings,
-        spikes=spikes, kurtosis=kurtosis, mean=rows.mean(axis=0),
+        rows=rows - rows.mean(axis=0), mean=rows.mean(axis=0), S=S, variances=np.diag(S), n=len(rows) - 1, p=len(S)
+    )
+
+
+def geometric_mean(values, axis=None):
+    return np.exp(np.log(values).mean(axis=axis))
+
+
+# Step 1: a background
+
+
+def describe_background(Y):
+    k, units = min(32, min(Y.n, Y.p) // 2), Y.variances
+    values, vectors = (part[..., :k] for part in eigenpairs(in_units(Y.S, units)))
+    Y.leading = in_units(vectors * values @ vectors.T, 1 / units)
+    for _ in range(3):
+        spiked = values > edge(Y.n, Y.p, np.arange(k))
+        freedom, squares = Y.n - spiked.sum(), vectors[:, spiked] ** 2
+        left = (1 - units * (squares @ values[spiked]) / Y.variances) * Y.n / freedom / (1 - squares.sum(axis=1)).clip(0.1)
+        floor = 0.05 * np.minimum(Y.variances, geometric_mean(Y.variances)) * geometric_mean(left)
+        Y.residuals = np.maximum(Y.variances * left, floor)
+        start, C, units = vectors * np.sqrt(units / Y.residuals)[:, None], in_units(Y.S, Y.residuals), Y.residuals
+        values, vectors = eigenpairs(C @ start @ np.linalg.solve(start.T @ C @ start, start.T @ C))
+    logs, sampling = np.log(Y.residuals / geometric_mean(Y.residuals)), 2 / freedom
+    spread = max(np.mean(logs**2) - sampling * (1 + sampling / 2) * (1 + 3 * np.sqrt(2 / Y.p)), 0)
+    levels = np.exp(logs * spread / (spread + sampling))
+    Y.levels = levels / levels.mean()
+
+
+def stack(Ys):
+    variances, levels = (geometric_mean([getattr(Y, name) for Y in Ys], 0) for name in ("variances", "levels"))
+    return SimpleNamespace(
+        variances=variances,
+        residuals=geometric_mean([Y.residuals for Y in Ys], 0),
+        leading=sum(Y.leading / np.mean(Y.variances / variances) for Y in Ys) / len(Ys),
+        levels=levels,
+        S=sum(Y.S / np.sum(Y.variances / levels) for Y in Ys),
+    )
+
+
+# Folds
+
+
+def folds_of(X, groups):
+    if groups is None:
+        standard = X.rows / np.sqrt(X.variances)
+        random = standard @ np.random.default_rng(0).standard_normal(X.p)
+        order = np.argsort(-(np.sum(standard**2, axis=1) + 1e-3 * standard.sum(axis=1) ** 2 / X.p + 1e-6 * random**2))
+        members = [order[fold::5] for fold in range(5)]
+    else:
+        members = [[] for _ in range(5)]
+        for label in sorted(dict.fromkeys(groups), key=lambda label: -list(groups).count(label)):
+            min(members, key=len).extend(np.flatnonzero(np.asarray(groups) == label))
+    for held in members:
+        train = np.delete(X.rows, held, axis=0)
+        centred = (X.rows[held] - train.mean(axis=0)) / np.sqrt(1 + (groups is None) / len(train))
+        yield SimpleNamespace(index=held, S=np.cov(train.T), held=centred, n=len(train) - 1)
+
+
+# Step 2: the target's units
+
+
+def fences(variances, reference):
+    ratios = variances / reference
+    lower, median, upper = np.quantile(ratios, [0.25, 0.5, 0.75], method="lower")
+    reach = max(max(upper / median, median / lower) ** 7, 30)
+    return median, reach, ratios < median / reach, ratios > median * reach
+
+
+def moderated(X, own, held, theirs, borrow):
+    """`own` has each fold's variances and then all rows'; `theirs` has the backgrounds', or is None."""
+    steady = np.sum(X.rows**2, axis=0) ** 2 > 4 * np.sum(X.rows**4, axis=0)
+    plausible, stuck, trials = own[-1], False, []
+    if theirs is not None:
+        median, _, stuck, _ = fences(own[-1], theirs)
+        plausible = np.where(stuck, median * theirs, own[-1])
+    for power in (0, 0.5, 1) if borrow and theirs is not None else (0,):
+        reference = theirs**power if power else np.ones(X.p)
+        _, _, low, high = fences(plausible, reference)
+        kept = (low & steady) | high | stuck
+        prior = reference * np.mean((own[-1] / reference)[~kept])
+        room = np.where(~kept & (~steady | (power > 0)), prior / (X.n + 1), 0)
+        for w in (0, 0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.7, 0.9, 1):
+            mixed = [np.where(kept, plausible, (1 - w) * v + w * prior) for v in own]
+            units = [np.max([m, 0.3 * v, own[-1] / (X.n + 1), room], axis=0) for m, v in zip(mixed, own, strict=True)]
+            loss = sum(np.sum(rows**2 / v + np.log(v)) for rows, v in zip(held, units, strict=False))
+            trials.append((loss - 2 * X.p * w, units))
+    return np.array(min(trials, key=lambda trial: trial[0])[1])
+
+
+def choose_units(X, Y, folds, borrow):
+    covariances, held = [*(fold.S for fold in folds), X.S], [fold.held for fold in folds]
+    first = moderated(X, [*map(np.diag, covariances)], held, Y and Y.variances, borrow)[-1]
+    stacked = in_units(X.S, first)
+    if Y and borrow:
+        usable = ~fences(first, Y.variances)[2]
+        stacked = stacked + in_units(Y.leading, first) * np.outer(usable, usable) / np.mean(usable * Y.variances / first)
+    leading = eigenpairs(stacked)[1][:, : int(min(32, max((X.n + 1) / 6, 3), X.n / 2, X.p / 4))]
+    residual = np.eye(X.p) - leading @ leading.T * np.sqrt(np.outer(1 / first, first))
+    residual /= np.sqrt((1 - np.sum(leading**2, axis=1)).clip(0.1))
+    own = [np.diag(residual.T @ S @ residual) for S in covariances]
+    return moderated(X, own, [rows @ residual for rows in held], Y and Y.residuals, borrow)
+
+
+# Steps 3 to 6: the whole spectrum
+
+
+def falling(totals, weights):
+    """Isotonic means. An entry with no weight takes the next one's value, or else the last."""
+    seen = np.flatnonzero(weights > 1e-3)
+    fitted = optimize.isotonic_regression(totals[seen] / weights[seen], weights=weights[seen], increasing=False).x
+    return fitted[np.searchsorted(seen, np.arange(len(totals))).clip(max=len(seen) - 1)]
+
+
+def borrowed_base(X, Y, units):
+    """Return the base, and its diagonal part."""
+    median, reach, _, _ = fences(units, Y.levels)
+    theirs, basis = np.clip(Y.levels, units / median / reach, units / median * reach), eigenpairs(in_units(Y.S, Y.levels))[1]
+    S, k = in_units(X.S, theirs), basis.shape[1]
+    along = np.diag(basis.T @ S @ basis)
+    variances = falling(np.append(along, np.trace(S) - along.sum()), np.append(np.ones(k), X.p - k)) * X.p / np.trace(S)
+    excess = variances[:-1] - variances[-1]
+    diagonal = variances[-1] * geometric_mean(theirs / units) * units
+    return np.diag(diagonal) + in_units(basis * (excess / np.sqrt(1 + excess / 30)) @ basis.T, 1 / theirs), diagonal
+
+
+def shrink(X, folds, base, diagonal, units):
+    root, rows = linalg.sqrtm(base).real, X.n + 1
+    inverse = linalg.inv(root)
+    *bases, whole = (eigenpairs(inverse @ part.S @ inverse)[1][:, : part.n] for part in (*folds, X))
+    totals, weights = np.zeros((2, min(rows, X.p) + 1))
+    for basis, white in zip(bases, (fold.held @ inverse for fold in folds), strict=True):
+        k, energies = basis.shape[1], np.sum((white @ basis) ** 2, axis=0)
+        totals[:k] += energies / rows
+        weights[:k] += len(white) / rows
+        totals[-1] += (np.sum(white**2) - energies.sum()) / rows
+        weights[-1] += (X.p - k) * len(white) / rows
+    variances = falling(totals, weights)
+    level, relative = variances[-1], variances / variances[-1]
+
+    def estimate(basis, along):
+        return root @ (np.eye(X.p) + basis * (along[: basis.shape[1]] - 1) @ basis.T) @ root
+
+    distances, optimism = [], []
+    for fold, basis, own_units in zip(folds, bases, units, strict=False):
+        solved = np.linalg.solve(estimate(basis, relative), fold.held.T).T
+        distances.append(np.sum(solved * fold.held, axis=1))
+        optimism.append(solved**2 @ (diagonal * (units[-1] / own_units - 1)))
+    level += max(np.concatenate(optimism).mean() / X.p, 0)
+    volume = np.linalg.slogdet(base)[1] + weights @ np.log(relative) + X.p * np.log(level)
+    distances = [d + o for d, o in zip(distances, optimism, strict=True)]
+    shares = np.array([d.sum() for d in distances]) / np.concatenate(distances).sum()
+    error = np.sqrt(np.sum((shares - [len(d) / rows for d in distances]) ** 2) * 5 / 4)
+    stretch = min(np.mean([fold.n for fold in folds]), X.p) / min(X.n, X.p)
+    stretched = np.exp(np.interp(np.arange(whole.shape[1]) * stretch, np.arange(len(relative)), np.log(relative)))
+    scale = level * np.exp(0.3 * error)
+    return SimpleNamespace(
+        covariance=scale * estimate(whole, stretched), diagonal=scale * diagonal, loss=volume / (2 * X.p),
+        row_losses=(volume + np.concatenate(distances) / level) / 2,
     )  # fmt: skip
 
 
-def noise_levels(data, sampling, guides):
-    logs, prior = np.log(data.residuals) - np.log(data.residuals).mean(), 0
-    if guides and np.ptp(guide := np.log(guides).mean(axis=0)) > 1e-9:
-        guide = guide - guide.mean()
-        slope = guide @ logs / (guide @ guide)
-        variance = np.mean((logs - slope * guide) ** 2) / (guide @ guide)
-        prior = guide * (np.clip(slope - 9 * variance / slope, 0, 1) if slope > 0 else 0)
-    chance = np.mean(sampling * (1 + sampling / 2)) * (1 + 3 * np.sqrt(2 / data.p))
-    spread = max(np.mean((logs - prior) ** 2) - chance, 0)
-    data.reliance = spread / (spread + sampling)
-    data.levels = np.exp(prior + data.reliance * (logs - prior))
-    data.levels /= data.levels.mean()
+def whole_spectrum(X, Y, folds, units):
+    own_units = choose_units(X, Y, folds, borrow=False)
+    own = shrink(X, folds, np.diag(own_units[-1]), own_units[-1], own_units)
+    if Y is None:
+        return SimpleNamespace(covariance=own.covariance, weights=[0, 1, 0], diagonal=own.diagonal, gain=None)
+    transferred = shrink(X, folds, *borrowed_base(X, Y, units[-1]), units)
+    w = special.expit((own.loss + 0.03 - transferred.loss) / 0.04)
+    saved = own.row_losses - transferred.row_losses
+    return SimpleNamespace(
+        covariance=(1 - w) * own.covariance + w * transferred.covariance, weights=[0, 1 - w, w], diagonal=own.diagonal,
+        gain=[saved.mean(), 3 * saved.std(ddof=1) / np.sqrt(len(saved)) + 3 * np.log(X.p) / X.n],
+    )  # fmt: skip
+
+
+# The spiked model
 
 
 def noise_refit(data):
@@ -82,30 +221,14 @@ def noise_refit(data):
     data.rank, data.threshold = rank, data.noise * edge(n, p, rank)
 
 
-def has_white_bulk(data):
-    bulk, (short, long) = data.values[data.rank :], sorted((data.n - data.rank, data.p - data.rank))
-    return short >= 15 and long * (short * np.sum(bulk**2) / bulk.sum() ** 2 - 1) - short - 1 < 12
-
-
-# Folds
-
-
-def folds_of(X, groups):
-    if groups is None:
-        standard = X.rows / np.sqrt(X.variances)
-        order = np.argsort(np.sum(standard**2, axis=1) + 1e-5 * (X.rows @ (X.loadings[:, 0] / X.variances)) ** 2)
-        members = [order[fold::5] for fold in range(5)]
-    else:
-        members = [[] for _ in range(5)]
-        for label in sorted(dict.fromkeys(groups), key=lambda label: -list(groups).count(label)):
-            min(members, key=len).extend(np.flatnonzero(np.asarray(groups) == label))
-    for held in members:
-        train = np.delete(X.rows, held, axis=0)
-        centred = (X.rows[held] - train.mean(axis=0)) / np.sqrt(1 + 1 / len(train))
-        yield SimpleNamespace(index=held, train=train, S=np.cov(train.T), held=centred, n=len(train) - 1)
-
-
-# The joint span
+def model_holds(sets):
+    statistics = []
+    for data in sets:
+        bulk, (short, long) = data.values[data.rank :], sorted((data.n - data.rank, data.p - data.rank))
+        if short < 15:
+            return False
+        statistics.append(long * (short * np.sum(bulk**2) / bulk.sum() ** 2 - 1) - short - 1)
+    return sum(statistics) <= 8 * np.sqrt(len(sets))
 
 
 def detected(values, vectors, rank, c):
@@ -149,148 +272,18 @@ def lent_by(data, levels):
     return vectors / np.linalg.norm(vectors, axis=0), excess * cosines
 
 
-def is_gaussian(losses, X):
-    _, excess, cosines = detected(X.values / X.noise, X.vectors, X.rank, X.p / X.n)
-    return losses.var() < 2.5 * (X.p + np.sum((excess * (1 - cosines)) ** 2)) / 2
-
-
-def spiked_model(X, Ys, folds):
+def spiked_model(X, Ys):
     lent = [lent_by(Y, X.levels) for Y in Ys]
     others = np.hstack([np.zeros((X.p, 0)), *(vectors for vectors, _ in lent)])
-    theirs = sum(vectors * strengths @ vectors.T for vectors, strengths in lent) / max(len(Ys), 1)
-    units = X.levels * X.noise
-
-    all_rows = joint_span(in_units(X.S, units), X.n, X.rank, others)
-
-    def candidates(S, n):
-        joint, alone = joint_span(in_units(S, units), n, X.rank, others)
-        error = (np.trace(joint) ** 2 + np.sum(joint**2)) / n
-        w = min(0.25, 2 * error / max(np.sum((theirs - joint) ** 2), 1e-16))
-        signals = (joint, all_rows[0]), ((1 - w) * joint + w * theirs, all_rows[0]), (alone, all_rows[1])
-        return [with_leak(signal, np.sum(X.variances / units), fitted) for signal, fitted in signals], w
-
-    losses = []
-    for fold in folds:
-        own_units = units * np.maximum(np.diag(fold.S) / X.variances, 1 / X.n) ** X.reliance
-        losses.append(
-            [negative_log_density(fold.held, in_units(C, 1 / own_units)) for C in candidates(fold.S, fold.n)[0]]
-        )
-    apart, together, alone = np.hstack(losses)
-    pools = bool(together.mean() < apart.mean() and is_gaussian(together, X))
-    whole, w = candidates(X.S, X.n)
-    white = whole[pools]
+    units, trace = X.levels * X.noise, np.sum(X.variances / X.levels / X.noise)
+    joint, alone = joint_span(in_units(X.S, units), X.n, X.rank, others)
+    step = sum(vectors * strengths @ vectors.T for vectors, strengths in lent) / max(len(Ys), 1) - joint
+    w = min(0.25, 2 * (np.trace(joint) ** 2 + np.sum(joint**2)) / X.n / np.sum(step**2)) if others.size else 0
+    white, without = with_leak(joint + w * step, trace, joint), with_leak(alone, trace)
+    ratios = linalg.eigvalsh(white, without)
     return SimpleNamespace(
-        covariance=in_units(white, 1 / units), losses=together if pools else apart, own_losses=alone, others=others,
-        weights=[1 - pools * w, 0, pools * w], diagonal=units * np.linalg.eigvalsh(white)[0],
-    )  # fmt: skip
-
-
-# Units
-
-
-def best_variances(own, held, patterns, n):
-    """`own` has each fold's variances and then all rows'. Return the best shrunk ones, and the patterns' gain."""
-    patterns = [np.ones(len(own[0])) if v is None else v / np.exp(np.log(v).mean()) + 0.001 for v in patterns]
-    patterns += [np.exp(np.log(patterns).mean(axis=0))] if len(patterns) > 1 else []
-    trials = []
-    for prior in [1, *np.sqrt(patterns), *patterns]:
-        for w in (w for w in (0.003, 0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.7, 0.9, 1) if w >= 1 - n / 4):
-            shrunk = [(1 - w) * v + w * prior * np.mean(v / prior) for v in own]
-            losses = [np.sum(rows**2 / v + np.log(v), axis=1) / 2 for rows, v in zip(held, shrunk, strict=False)]
-            trials.append((np.concatenate(losses).mean(), np.isscalar(prior), shrunk))
-    loss, _, shrunk = min(trials, key=lambda trial: trial[0])
-    return np.array(shrunk), min(loss for loss, flat, _ in trials if flat) - loss
-
-
-def choose_units(X, Ys, folds):
-    covariances, held = [*(fold.S for fold in folds), X.S], [fold.held for fold in folds]
-    related = [np.corrcoef(np.log(X.variances), np.log(Y.variances))[0, 1] > 2.5 / np.sqrt(X.p) for Y in Ys]
-    Ys = [
-        Y if counts else SimpleNamespace(variances=None, residuals=None) for Y, counts in zip(Ys, related, strict=True)
-    ]
-    cap = 2 * X.variances * np.exp(20 / np.maximum(X.n / np.maximum(X.kurtosis, 1) - 3, 0.5))
-    first = np.minimum(best_variances([*map(np.diag, covariances)], held, [Y.variances for Y in Ys], X.n)[0][-1], cap)
-    parts = [
-        in_units(Z.loadings @ Z.loadings.T, first) / np.mean(Z.variances / first)
-        for Z in (X, *itertools.compress(Ys, related))
-    ]
-    k = min(X.spikes, 16, min(X.n, X.p) // 4)
-    leading = eigenpairs(parts[0] + sum(parts[1:]) / max(len(Ys), 1))[1][:, :k]
-    residual = np.eye(X.p) - leading @ leading.T * np.sqrt(np.outer(1 / first, first))
-    residual *= np.sqrt(X.n / (X.n - k) / np.maximum(1 - np.sum(leading**2, axis=1), 0.1))
-    own = [np.diag(residual.T @ S @ residual) for S in covariances]
-    units, gain = best_variances(own, [rows @ residual for rows in held], [Y.residuals for Y in Ys], X.n)
-    return np.minimum(units, cap), gain
-
-
-# The whole spectrum
-
-
-def falling(totals, weights):
-    """Isotonic means. An entry with no weight takes the next one's value, or else the last."""
-    seen = np.flatnonzero(weights > 1e-3)
-    fitted = optimize.isotonic_regression(totals[seen] / weights[seen], weights=weights[seen], increasing=False).x
-    return fitted[np.searchsorted(seen, np.arange(len(totals))).clip(max=len(seen) - 1)]
-
-
-def cross_validated(covariances, held, whitening):
-    """Return an estimate for each fold and then for all rows, and their floor."""
-    root, p, rows = linalg.sqrtm(whitening).real, len(whitening), sum(map(len, held))
-    inverse = linalg.inv(root)
-    ranks = [*(rows - len(part) - 1 for part in held), rows - 1]
-    bases = [eigenpairs(inverse @ S @ inverse)[1][:, :rank] for S, rank in zip(covariances, ranks, strict=True)]
-    totals, weights = np.zeros((2, min(rows, p) + 1))
-    for basis, white in zip(bases, (part @ inverse for part in held), strict=False):
-        k, energies = basis.shape[1], np.sum((white @ basis) ** 2, axis=0)
-        totals[:k] += energies / rows
-        weights[:k] += len(white) / rows
-        totals[-1] += (np.sum(white**2) - energies.sum()) / rows
-        weights[-1] += (p - k) * len(white) / rows
-    variances, k = falling(totals, weights), bases[-1].shape[1]
-    stretched = np.exp(np.interp(np.arange(k) * weights[:-1].sum() / k, np.arange(len(variances)), np.log(variances)))
-    along, floor = [*(variances[: basis.shape[1]] for basis in bases[:-1]), stretched], variances[-1]
-    return [root @ (floor * np.eye(p) + B * (v - floor) @ B.T) @ root for B, v in zip(bases, along, strict=True)], floor
-
-
-def background_whitening(Ys, units, held):
-    p, stacked = len(units), 0
-    for Y in Ys:
-        span = linalg.orth(Y.loadings / np.sqrt(units)[:, None])
-        relevance = max(np.sum((held @ span) ** 2) / np.sum(held**2) - span.shape[1] / p, 1e-3)
-        own = np.maximum(units, Y.variances / (1000 * np.exp(np.log(Y.variances / units).mean())))
-        stacked = stacked + relevance * in_units(Y.S, own) / np.mean(Y.variances / own)
-    basis = eigenpairs(stacked)[1]
-    totals, whole, k = np.mean((held @ basis) ** 2, axis=0), np.sum(held**2) / len(held), basis.shape[1]
-    variances = falling(np.append(totals, whole - totals.sum()), np.append(np.ones(k), p - k)) * p / whole
-    variances /= np.sqrt(1 + variances / 30)
-    return variances[-1] * np.eye(p) + basis * (variances[:-1] - variances[-1]) @ basis.T
-
-
-def whole_spectrum(X, Ys, folds):
-    units, units_gain = choose_units(X, Ys, folds)
-    covariances = [in_units(S, units[-1]) for S in (*(fold.S for fold in folds), X.S)]
-    held = [fold.held / np.sqrt(own) for fold, own in zip(folds, units, strict=False)]
-    own, floor = cross_validated(covariances, held, np.eye(X.p))
-    transferred = (
-        cross_validated(covariances, held, background_whitening(Ys, units[-1], np.vstack(held)))[0] if Ys else own
-    )
-    blends = {}
-    for w in (0, 0.25, 0.5, 0.75, 1):
-        *in_folds, whole = (w * mine + (1 - w) * theirs for mine, theirs in zip(own, transferred, strict=True))
-        scale = (
-            sum(np.sum(rows.T * np.linalg.solve(C, rows.T)) for rows, C in zip(held, in_folds, strict=True))
-            / X.rows.size
-        )
-        losses = [
-            negative_log_density(f.held, scale * in_units(C, 1 / u))
-            for f, C, u in zip(folds, in_folds, units, strict=False)
-        ]
-        blends[w] = np.concatenate(losses), scale * in_units(whole, 1 / units[-1])
-    best = min(losses.mean() for losses, _ in blends.values())
-    w = max(w for w, (losses, _) in blends.items() if losses.mean() <= best + 0.0025 * X.p)
-    return SimpleNamespace(
-        covariance=blends[w][1], losses=blends[w][0], own_losses=blends[1][0] + units_gain, weights=[0, w, 1 - w],
-        diagonal=floor * units[-1],
+        covariance=in_units(white, 1 / units), weights=[1 - w, 0, w], others=others,
+        diagonal=units * np.linalg.eigvalsh(white)[0], gain=[np.sum(ratios - 1 - np.log(ratios)) / 2, 3 * np.log(X.p) / X.n],
     )  # fmt: skip
 
 
@@ -351,39 +344,29 @@ def anomaly_model(X, Ys, diagonal, held_out):
 
     rows = X.rows + X.mean
     left_out = np.concatenate([score(rows[index], np.delete(rows, index, axis=0)) for index in held_out])
-    return score, lambda rows: (1 + np.sum(left_out >= score(rows)[:, None], axis=1)) / (1 + len(left_out))
+    return score, left_out[np.argsort(np.concatenate(held_out))], lambda rows: (1 + np.sum(left_out >= score(rows)[:, None], axis=1)) / (1 + len(left_out))
 
 
 def fit(target, backgrounds, groups=None):
     X, Ys = data_set(target), [data_set(rows) for rows in backgrounds]
     for Y in Ys:
-        noise_levels(Y, 2 / Y.freedom, [])
-    noise_levels(X, np.maximum(X.kurtosis - 1, 2) / X.freedom, [Y.levels for Y in Ys])
+        describe_background(Y)
+    folds, both = list(folds_of(X, groups)), stack(Ys) if Ys else None
+    units = choose_units(X, both, folds, borrow=True)
+    X.levels = units[-1] / units[-1].mean()
     for data in (X, *Ys):
         noise_refit(data)
-    folds = list(folds_of(X, groups))
-    spiked, blend = spiked_model(X, Ys, folds), whole_spectrum(X, Ys, folds)
-    adequate = all(map(has_white_bulk, (X, *Ys))) and is_gaussian(spiked.losses, X)
-    optimism = 3 * np.log(X.p) / len(target)
-
-    def margin(differences):
-        return 3 * differences.std(ddof=1) / np.sqrt(len(target))
-
-    def spiked_wins(losses, rival):
-        allowance = optimism + margin(losses - rival) if is_gaussian(losses, X) else -margin(losses - rival)
-        return adequate or (X.n >= 9 and np.mean(losses - rival) <= allowance)
-
-    chosen = spiked if spiked_wins(spiked.losses, blend.losses) else blend
-    gains = (spiked if spiked_wins(spiked.own_losses, blend.own_losses) else blend).own_losses - chosen.losses
+    spiked, holds = spiked_model(X, Ys), model_holds([X, *Ys])
+    chosen = spiked if holds else whole_spectrum(X, both, folds, units)
     held_out = [[row] for row in range(len(target))] if groups is None else [fold.index for fold in folds]
-    score, p_value = anomaly_model(X, Ys, (spiked if adequate else blend).diagonal, held_out)
+    score, own_scores, p_value = anomaly_model(X, Ys, chosen.diagonal, held_out)
     rank, theirs = promoted_rank(X, spiked.others), []
     for Y in Ys:
         units = Y.levels * Y.noise
         signal = joint_span(in_units(Y.S, units), Y.n, Y.rank, lent_by(X, Y.levels)[0])[0]
         theirs.append(in_units(with_leak(signal, np.sum(Y.variances / units)), 1 / units))
     return SimpleNamespace(
-        target=X, backgrounds=Ys, covariance=chosen.covariance, blend=chosen.weights, adequate=adequate,
-        gain=[gains.mean(), margin(gains) + optimism], anomaly_score=score, p_value=p_value, target_rank=rank,
+        target=X, backgrounds=Ys, covariance=chosen.covariance, blend=chosen.weights, holds=holds, gain=chosen.gain,
+        anomaly_score=score, own_scores=own_scores, p_value=p_value, target_rank=rank,
         shared=[shared_rank(X, rank, Y) for Y in Ys], background_covariances=theirs,
     )  # fmt: skip

@@ -6,6 +6,7 @@ from types import ModuleType as _ModuleType
 from pss import rmt, simulate
 from pss._fit import fit
 from pss._input.moments import Moments
+from pss._permutation import PermutationTest, permutation_test
 from pss._prepared import Prepared, prepare
 from pss._rank import RankEstimate, estimate_rank
 from pss._result.covariance import Covariance
@@ -20,6 +21,7 @@ __all__ = [
     "Fit",
     "FitWarning",
     "Moments",
+    "PermutationTest",
     "Prepared",
     "RankEstimate",
     "Status",
@@ -27,6 +29,7 @@ __all__ = [
     "estimate_rank",
     "fit",
     "load",
+    "permutation_test",
     "prepare",
     "rmt",
     "save",

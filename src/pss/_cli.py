@@ -64,9 +64,14 @@ def _demo(_: argparse.Namespace) -> int:
         "adaptive method": fit(target, background, method="adaptive"),
     }
     print(f"Simulated data: 9 target spikes and 12 background spikes, of which {design.shared_rank} are shared.\n")
-    print(f"{paper.summary()}\n\nFrobenius error of the target's covariance")
+    print(f"{paper.summary()}\n\n{'':18}{'shared rank':>12}{'error':>8}")
     for name, estimate in estimates.items():
-        print(f"  {name:16} {frobenius_error(estimate.covariance, truth.covariance, design.p):5.1f}")
+        error = frobenius_error(estimate.covariance, truth.covariance, design.p)
+        print(f"  {name:16}{int(estimate.shared_rank):12}{error:8.1f}")
+    print(
+        f"\nThe true shared rank is {design.shared_rank}; an estimate falls short when a shared pair's cosine is just "
+        "under its cutoff.\nThe error is the Frobenius distance from the target's true covariance, and lower is better."
+    )
     return 0
 
 
@@ -78,7 +83,7 @@ def _study(arguments: argparse.Namespace) -> int:
         raise ValueError("study needs a NAME, or all. See pss study --list.")
     settings = Settings(arguments.reps, arguments.seed, arguments.engine, arguments.backend, arguments.device)
     for name in STUDIES if arguments.name == "all" else [arguments.name]:
-        print(run_study(name, settings, arguments.out), flush=True)
+        print(run_study(name, settings, arguments.out.expanduser()), flush=True)
     return 0
 
 

@@ -65,5 +65,7 @@ def merge_distributed(moments: Moments, group: Any = None) -> Moments:
 
 def _carrier(device: str, group: Any) -> str:
     """Return the kind of device that the group can send from: NCCL alone takes nothing from the host."""
-    backend = str(dist.get_backend(group))
-    return "cuda" if "nccl" in backend and "cpu:" not in backend else device
+    kinds = [
+        entry.partition(":")[0] for entry in str(dist.get_backend_config(group)).split(",")
+    ]  # "cpu:gloo,cuda:nccl"
+    return device if device in kinds else kinds[0]

@@ -1,5 +1,6 @@
 """One `.npz` with a versioned header and no pickle, written atomically: the container of every saved thing."""
 
+import io
 import json
 import math
 import os
@@ -23,7 +24,7 @@ def as_path(path: Any, name: str = "path") -> Path:
     """Refuse anything that does not name a file."""
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"{name} must be a file name or a Path; got a {type(path).__name__}.")
-    return Path(path)
+    return Path(path).expanduser()
 
 
 @contextmanager
@@ -74,13 +75,15 @@ def read_archive(path: Path, kind: str, newest: int) -> tuple[dict[str, Any], di
         try:
             with zipfile.ZipFile(file) as archive:
                 members = {member.filename.removesuffix(".npy"): member for member in archive.infolist()}
+                if any(member.comment for member in members.values()):  # we write none
+                    raise ValueError("a part of its directory has been read as a comment")
                 if (size := sum(member.file_size for member in members.values())) > host_capacity():
                     raise ValueError(f"it claims to hold {size:,} bytes, more than this machine's memory")
                 header = _header_of(_array(archive, members.pop(_HEADER))) if _HEADER in members else {}
                 ours = header.get("format") == kind and isinstance(header.get("version"), int)
                 readable = ours and header["version"] <= newest
                 arrays = {name: _array(archive, member) for name, member in members.items() if readable}
-        except (zipfile.BadZipFile, zlib.error, EOFError, OSError, ValueError, RuntimeError, SyntaxError) as error:
+        except Exception as error:  # the parsers of zip and of npy raise a dozen kinds for bytes that have changed
             raise damaged(path, error) from None
     if not ours:
         raise foreign
@@ -108,7 +111,7 @@ def _checksum(header: dict[str, Any]) -> int:
 
 def _array(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> np.ndarray:
     """Read one part, but set no memory aside for a shape that its bytes cannot fill."""
-    with archive.open(member) as file:
+    with io.BytesIO(archive.read(member)) as file:  # read whole, so that zip's checksum is tested before any parsing
         short = np.lib.format.read_magic(file) == (1, 0)
         shape, _, dtype = (np.lib.format.read_array_header_1_0 if short else np.lib.format.read_array_header_2_0)(file)
         if dtype.hasobject and member.filename == f"{_HEADER}.npy":

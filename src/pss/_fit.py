@@ -3,25 +3,25 @@
 from dataclasses import replace
 from typing import Any
 
-from pss._backend.arrays import has_values
-from pss._backend.precision import full_precision
+from pss._backend.arrays import has_values, on_device_of, place, to_numpy
+from pss._backend.precision import full_precision, outside_inference_mode
 from pss._backend.sharding import sharded_like
 from pss._backend.tracing import outside_compilation
+from pss._input.dataset import DataSet
 from pss._input.datasets import read, reconcile, require_common_batch, with_all_columns
-from pss._input.groups import group_codes
+from pss._input.groups import fold_groups
 from pss._input.moments import Moments
-from pss._input.scatter import Source
 from pss._input.suspicions import warn_of_feature_maps
-from pss._input.weights import split_weights, weighted
+from pss._input.weights import split_weights
 from pss._methods import method_for
 from pss._prepared import Prepared, prepared_source, reduced_for
-from pss._result.fit import Fit, present_bits, reading_as, unpadded
-from pss._result.members import each
+from pss._result.fit import Fit
 from pss._result.messages import warn_of
-from pss._result.status import FAILED, GRAVE, Status
+from pss._result.record import each, present_bits, reading_as, unpadded
+from pss._result.status import FAILED, GRAVE, PLACES, Status
 from pss._steps.failures import refuse_if_failed
 from pss._steps.gaps import completed
-from pss._steps.known import Known, check_known, fewest_rows, split_known
+from pss._steps.known import Known, checked, split_known
 from pss._steps.method import Method
 from pss._steps.options import KEYWORDS, Options, require_known, takes_options
 from pss._steps.outcome import Outcome, build_fit
@@ -69,7 +69,7 @@ def fit(target: Any, background: Any = None, *, groups: Any = None, weights: Any
     seed : int
         For the steps that draw. The same call always gives the same answer.
     missing : {"refuse", "estimate"}
-        With ``"estimate"``, NaN marks a gap, here and in the rows that the result scores.
+        With ``"estimate"``, NaN marks a gap, here and in the rows that the result scores. A blank row is absent.
 
     Returns
     -------
@@ -95,63 +95,60 @@ def fit(target: Any, background: Any = None, *, groups: Any = None, weights: Any
     """
     require_known(options, ("groups", "weights", *KEYWORDS), "pss.fit")
     ranks, noise = options.pop("ranks", None), options.pop("noise", None)
-    checked = Options(**options)
-    result, outcome, inputs = fit_with(target, background, ranks, noise, checked, groups, weights)
-    if not has_values(result.status):
-        return result
-    with full_precision(result.covariance.mean):
-        result = _reported(result, outcome, inputs, checked)
+    settings = Options(**options)
+    with outside_inference_mode():
+        result, outcome, inputs = fit_with(
+            target, background, settings, ranks=ranks, noise=noise, groups=groups, weights=weights
+        )
+        if not has_values(result.status):
+            return result
+        with on_device_of(result.status):
+            result = _reported(result, outcome, inputs, settings)
     return sharded_like(
         result, [target, *(background if isinstance(background, list) else [background])], result.status.ndim
     )
 
 
 def fit_with(
-    target: Any, background: Any, ranks: Any, noise: Any, options: Options, groups: Any = None, weights: Any = None
-) -> tuple[Fit, Outcome, list[tuple[Source, Known]]]:
+    target: Any, background: Any, options: Options, *, ranks: Any, noise: Any, groups: Any = None, weights: Any = None
+) -> tuple[Fit, Outcome, list[tuple[DataSet, Known]]]:
     """Return the fit, padded and with nothing reported; the steps' own results; and the data sets as they were read."""
     method = method_for(options, groups)
     if isinstance(target, Prepared):
         raise TypeError("target is a prepared background. Pass the target's data, or its Moments.")
-    sources: list[Source] = [read(target, "target")]
+    sources: list[DataSet] = [read(target, "target")]
     warn_of_feature_maps("target", (*sources[0].batch, sources[0].n, sources[0].p))
     several = _is_several(background, method, options, sources[0])
     backgrounds = list(background) if several else [] if background is None else [background]
     if not backgrounds:
         _refuse_sharing(options)
+    for i, data in enumerate(backgrounds):
+        name = f"background[{i}]" if several else "background"
+        sources.append(replace(prepared_source(data), name=name) if isinstance(data, Prepared) else read(data, name))
+    fresh, gaps = [not isinstance(x, Prepared) for x in (target, *backgrounds)], options.missing == "estimate"
+    sources, orders = reconcile(with_all_columns(sources, fresh) if gaps else sources)
+
     with full_precision(sources[0].like):
-        for i, data in enumerate(backgrounds):
-            name = f"background[{i}]" if several else "background"
-            sources.append(
-                replace(prepared_source(data), name=name) if isinstance(data, Prepared) else read(data, name)
-            )
-        fresh = [not isinstance(x, Prepared) for x in (target, *backgrounds)]
-        sources, orders = reconcile(with_all_columns(sources, fresh) if options.missing == "estimate" else sources)
         known = split_known(ranks, noise, len(sources))
         for i, given in enumerate(split_weights(weights, len(sources))):
             if fresh[i]:
-                rows = fewest_rows(known[i].noise, options, method.fewest_eigenvalues)
-                sources[i] = weighted(sources[i], given, options.center, rows)
-                known[i] = check_known(known[i], sources[i], options, method.fewest_eigenvalues)
+                sources[i], known[i] = checked(sources[i], known[i], given, options, method.fewest_eigenvalues)
             elif given is not None:
                 raise ValueError(f"{sources[i].name} is prepared, so its weights are fixed. Give them to pss.prepare.")
         require_common_batch(sources)
-        codes = group_codes(groups, sources[0].n, getattr(sources[0], "index", None))
+        codes = fold_groups(groups, sources[0])
         sources = completed(sources, fresh, options, apart=method.holds_out_rows)
 
-        def reduced() -> list[Any]:
-            return [
-                reduced_for(data, source, order is not None, given, options)
-                if isinstance(data, Prepared)
-                else method.reduce(source, given, options)
-                for data, source, order, given in zip(backgrounds, sources[1:], orders[1:], known[1:], strict=True)
-            ]
-
-        outcome = method.estimate(sources[0], known[0], reduced, options, codes)
+        reduced = [
+            reduced_for(data, source, order is not None, given, options)
+            if isinstance(data, Prepared)
+            else method.reduce(source.unnamed(), given, options)
+            for data, source, order, given in zip(backgrounds, sources[1:], orders[1:], known[1:], strict=True)
+        ]
+        outcome = method.estimate(sources[0].unnamed(), known[0], reduced, options, codes)
         scales = [source.row_scale for source in sources]
         result = build_fit(outcome, options, tuple(source.n for source in sources), several, scales)
-    result = reading_as(result, sources[0].labels, options.missing == "estimate")
-    return result, outcome, list(zip(sources, known, strict=True))
+    return reading_as(result, sources[0].labels, gaps), outcome, list(zip(sources, known, strict=True))
 
 
 def _refuse_sharing(options: Options) -> None:
@@ -160,7 +157,7 @@ def _refuse_sharing(options: Options) -> None:
             raise ValueError(f"{name} is not used without a background, when nothing is shared. Leave it out.")
 
 
-def _is_several(background: Any, method: Method, options: Options, target: Source) -> bool:
+def _is_several(background: Any, method: Method, options: Options, target: DataSet) -> bool:
     """Tell a list of data sets from one data set written as nested lists."""
     if not isinstance(background, list | tuple):
         return False
@@ -182,7 +179,7 @@ def _is_several(background: Any, method: Method, options: Options, target: Sourc
     return several
 
 
-def _reported(result: Fit, outcome: Outcome, inputs: list[tuple[Source, Known]], options: Options) -> Fit:
+def _reported(result: Fit, outcome: Outcome, inputs: list[tuple[DataSet, Known]], options: Options) -> Fit:
     """Cut a single fit's padding, and raise what its user must hear of. A sound fit waits for its device once."""
     if result.status.ndim:
         status, cautions = present_bits(result)
@@ -198,6 +195,26 @@ def _reported(result: Fit, outcome: Outcome, inputs: list[tuple[Source, Known]],
                 f"shared_rank={options.shared_rank} is impossible: target has rank {ranks[0]} and background "
                 f"has rank {ranks[1]}. Choose at most {min(ranks)}."
             )
+    if cautions & sum(PLACES):
+        result = _in_the_users_numbers(result, [source for source, _ in inputs])
     if status or cautions & GRAVE:
         warn_of(result.cautions)
     return result
+
+
+def _in_the_users_numbers(result: Fit, sources: list[DataSet]) -> Fit:
+    """Make the cautions of a fit to parts of one table name rows of that table."""
+    target, *backgrounds = (source.places for source in sources)
+    if target.rows is None or len(backgrounds) != 1 or result.status.ndim:
+        return result
+    members = {"_wild_rows": (0, 1), "_places": (0, 2)}  # where each holds a row of the target, and of the background
+    changes: dict[str, Any] = {}
+    for name, slots in members.items():
+        if (member := getattr(result, name)) is not None:
+            numbers = to_numpy(member).copy()
+            for slot, places in zip(slots, (target, *backgrounds), strict=True):
+                numbers[slot] = (
+                    places.row(numbers[slot]) if 0 <= numbers[slot] < len(places.rows or ()) else numbers[slot]
+                )
+            changes[name] = place(numbers, member)
+    return replace(result, **changes)

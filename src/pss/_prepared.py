@@ -3,15 +3,14 @@
 from dataclasses import dataclass
 from typing import Any
 
-from pss._backend.precision import full_precision
+from pss._backend.precision import full_precision, outside_inference_mode
 from pss._backend.tracing import outside_compilation
+from pss._input.dataset import DataSet
 from pss._input.datasets import read
-from pss._input.scatter import Source
-from pss._input.weights import weighted
 from pss._methods import method_for
 from pss._steps.failures import refuse_if_failed
 from pss._steps.gaps import completed
-from pss._steps.known import Known, check_known, fewest_rows
+from pss._steps.known import Known, checked
 from pss._steps.options import Options, require_known, takes_options
 
 _OPTIONS = ("method", "center", "max_rank", "solver", "seed", "missing")
@@ -21,7 +20,7 @@ _OPTIONS = ("method", "center", "max_rank", "solver", "seed", "missing")
 class Prepared:
     """A decomposed background, made by `pss.prepare`. Pass it to `pss.fit` in place of the data."""
 
-    _source: Source
+    _source: DataSet
     _known: Known
     _options: Options
     _reduced: dict[Any, Any]  # by the order of the features: None for its own, and the last other one
@@ -30,12 +29,12 @@ class Prepared:
         return f"Prepared(n={self._source.n}, p={self._source.p}, method={self._options.method!r})"
 
 
-def prepared_source(prepared: Prepared) -> Source:
+def prepared_source(prepared: Prepared) -> DataSet:
     """Return the data that were prepared."""
     return prepared._source
 
 
-def reduced_for(prepared: Prepared, source: Source, reordered: bool, known: Known, options: Options) -> Any:
+def reduced_for(prepared: Prepared, source: DataSet, reordered: bool, known: Known, options: Options) -> Any:
     """Return the decomposition with its features in the order of `source`, if it suits this fit."""
     for name in ("method", "center"):
         if (mine := getattr(prepared._options, name)) != (wanted := getattr(options, name)):
@@ -52,7 +51,7 @@ def reduced_for(prepared: Prepared, source: Source, reordered: bool, known: Know
         )
     key, kept = source.labels if reordered else None, prepared._reduced
     if (reduced := kept.get(key)) is None:
-        reduced = method_for(prepared._options).reduce(source, prepared._known, prepared._options)
+        reduced = method_for(prepared._options).reduce(source.unnamed(), prepared._known, prepared._options)
         for other in [other for other in list(kept) if other is not None]:
             kept.pop(other, None)
         kept[key] = reduced
@@ -80,12 +79,13 @@ def prepare(background: Any, *, rank: Any = None, noise: Any = None, weights: An
     Prepared
     """
     require_known(options, ("rank", "noise", "weights", *_OPTIONS), "pss.prepare")
-    checked = Options(**options)
-    method, source = method_for(checked), read(background, "background")
-    with full_precision(source.like):
-        source = weighted(source, weights, checked.center, fewest_rows(noise, checked, method.fewest_eigenvalues))
-        known = check_known(Known(rank, noise), source, checked, method.fewest_eigenvalues)
-        (source,) = completed([source], [True], checked)
-        reduced = method.reduce(source, known, checked)
-    refuse_if_failed(method.spectrum(reduced), source, known, checked)
-    return Prepared(source, known, checked, {None: reduced})
+    settings = Options(**options)
+    method = method_for(settings)
+    with outside_inference_mode():
+        source = read(background, "background")
+        with full_precision(source.like):
+            source, known = checked(source, Known(rank, noise), weights, settings, method.fewest_eigenvalues)
+            (source,) = completed([source], [True], settings)
+            reduced = method.reduce(source.unnamed(), known, settings)
+    refuse_if_failed(method.spectrum(reduced), source, known, settings)
+    return Prepared(source, known, settings, {None: reduced})

@@ -7,7 +7,7 @@ from pss._backend.precision import full_precision
 from pss._backend.tracing import outside_compilation
 from pss._input.datasets import read
 from pss._input.numbers import one_of
-from pss._paper.bema0 import FEWEST_EIGENVALUES, bema0
+from pss._paper.bema import FEWEST_EIGENVALUES, bema0
 from pss._paper.bema_gamma import bema_gamma
 from pss._paper.method import spectrum_of
 from pss._result.messages import warn_of_status
@@ -65,7 +65,7 @@ def estimate_rank(x: Any, *, method: str = "bema0", center: bool = True, seed: i
     options = Options(center=center, seed=seed, solver="exact")
     known = check_known(Known(rank=0), source, options, FEWEST_EIGENVALUES)
     with full_precision(source.like):
-        spectrum = spectrum_of(source, known, options)
+        spectrum = spectrum_of(source.unnamed(), known, options)
         refuse_if_failed(spectrum, source, known, options)
         xp, good = namespace(source.like), (spectrum.status & FAILED) == 0
         relative = spectrum.eigenvalues / spectrum.noise[..., None]

@@ -1,4 +1,4 @@
-"""Plots of a single fit. Each draws on a given or new matplotlib axis, and returns it."""
+"""Plots of a single fit, and of a permutation test. Each draws on a given or new matplotlib axis, and returns it."""
 
 import math
 from typing import Any
@@ -13,10 +13,11 @@ from pss._backend.arrays import to_numpy
 from pss._input.containers import unwrap
 from pss._input.labels import along_rows
 from pss._input.numbers import one_of, whole_number
+from pss._permutation import PermutationTest, significant
 from pss._result.fit import Fit, basis_of, require_single
-from pss._result.members import each
+from pss._result.record import OFFERS, each
 
-__all__ = ["cosines", "loadings", "scores", "spectrum"]
+__all__ = ["cosines", "loadings", "ratios", "scores", "spectrum"]
 
 _MARKED, _PLAIN, _RULE = "tab:blue", "0.6", "tab:red"
 _MOST_NUMBERS, _LEGEND_ROWS, _MOST_LISTED = 20, 20, 60
@@ -54,7 +55,8 @@ def spectrum(fit: Fit, side: str = "target", *, background: int = 0, ax: Axes | 
     # A square data set has eigenvalues near zero, which would take up the whole of a logarithmic axis.
     bottom = max(min(values.min(), model.min()), threshold / 300) / 1.5
     ax.set(yscale="log", ylim=(bottom, 1.5 * max(values[0], threshold)), title=f"Spectrum of the {side}")
-    ax.set(xlabel="number", ylabel="eigenvalue")
+    rescaled = OFFERS[fit.method].noise_for_each_feature
+    ax.set(xlabel="number", ylabel="eigenvalue, with the features' noise made equal" if rescaled else "eigenvalue")
     ax.legend()
     return ax
 
@@ -79,8 +81,7 @@ def cosines(fit: Fit, *, background: int = 0, ax: Axes | None = None) -> Axes:
     for part, color, label in [(slice(rank), _MARKED, "shared"), (slice(rank, None), _PLAIN, "not shared")]:
         if len(number[part]):
             ax.bar(number[part], values[part], color=color, label=label)
-    rule = "cutoff" if fit.blend is None else f"cutoff for pair {max(rank, 1)}:"
-    ax.axhline(cutoff, color=_RULE, linestyle="--", linewidth=1, label=f"{rule} {cutoff:.2f}")
+    ax.axhline(cutoff, color=_RULE, linestyle="--", linewidth=1, label=f"cutoff {cutoff:.2f}")
     ax.set(xlabel="principal pair", ylabel="cosine", ylim=(0, 1.05), title=f"Shared rank {rank}")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.legend()
@@ -140,7 +141,45 @@ def scores(
             for i, (name, (members, color)) in enumerate(_groups(tags, _categories(labels)).items())
         ]
         _legend(ax, dots)
-    ax.set(xlabel=f"{onto} component {pair[0]}", ylabel=f"{onto} component {pair[1]}")
+    sizes = _component_sizes(fit, onto, max(pair) + 1)
+    xlabel, ylabel = (f"{onto} component {position} ({sizes[position]})" for position in pair)
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    return ax
+
+
+def _component_sizes(fit: Fit, onto: str, components: int) -> list[str]:
+    """Say how large each component is: by its ratio of variances for a contrast, and else by its share of the total."""
+    own, theirs = fit.variances(onto, components)
+    if onto == "contrast" and theirs is not None:
+        return [f"variance ratio {ratio:.3g}" for ratio in to_numpy(own) / to_numpy(theirs)]
+    return [f"{share:.1%} of the variance" for share in to_numpy(own) / to_numpy(fit.covariance.diagonal()).sum()]
+
+
+def ratios(test: PermutationTest, *, ax: Axes | None = None) -> Axes:
+    """The variance ratios of a permutation test against the largest ratio of each shuffle.
+
+    Parameters
+    ----------
+    test : PermutationTest
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    if not isinstance(test, PermutationTest):
+        raise TypeError(f"test is a {type(test).__name__}. Pass the result of pss.permutation_test.")
+    values, null, found = to_numpy(test.ratios), to_numpy(test.null), significant(test)
+    number, ax = np.arange(len(values)), _axis(ax)
+    ax.axhspan(*np.quantile(null, [0.05, 0.95]), color=_PLAIN, alpha=0.3, label="largest ratio of 9 shuffles in 10")
+    ax.axhline(np.quantile(null, 0.95), color=_RULE, linestyle="--", linewidth=1, label="p = 0.05")
+    for part, color, label in [(slice(found), _MARKED, "beyond chance"), (slice(found, None), "0.3", "within chance")]:
+        if len(number[part]):
+            ax.plot(number[part], values[part], "o", color=color, label=label)
+    ax.set(xlabel="component", ylabel="target's variance over the background's", yscale="log")
+    ax.set(title=f"{found} of {len(values)} ratios beyond chance")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.legend()
     return ax
 
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from pss._backend.arrays import to_numpy
 from pss._fit import fit
-from pss._input.containers import is_instance
-from pss._input.labels import along_rows, some
+from pss._input.containers import Table, is_instance, unwrap
+from pss._input.labels import along_rows, some, unique_labels
 from pss._input.numbers import whole_number
 from pss._input.selection import selected
 from pss._input.suspicions import warn
@@ -48,7 +48,9 @@ def contrast(
         The genes to use, or a column of `var` that marks them, such as ``"highly_variable"``.
     key_added : str
         The results go to ``obsm["X_pss"]``, (cells, n_comps); ``varm["pss_loadings"]``, (genes, n_comps), which is
-        0 for unused genes; and ``uns["pss"]``, with this key in the place of ``pss``.
+        0 for unused genes; and ``uns["pss"]``, with this key in the place of ``pss``. There, `variance` and
+        `background_variance` are those of each group's scores; `estimated_variance`,
+        `estimated_background_variance` and their `variance_ratio` come from `pss.Fit.variances`.
     onto : {"contrast", "distinct", "shared"}
     copy : bool
         Return a changed copy, and leave `adata` as it is.
@@ -68,17 +70,13 @@ def contrast(
     )
     if (in_target & in_background).any():
         raise ValueError(f"target={target!r} and background={background!r} share cells. Name different groups.")
-    genes, values = (
-        _genes(adata, mask_var),
-        adata.X if layer is None else _member(adata.layers, layer, "layer", "layers"),
-    )
-    if values is None:
-        raise ValueError("adata has no X. Name one of its layers with layer=.")
+    genes, table = _genes(adata, mask_var), _table(adata, layer)
+    table = selected(table, columns=None if genes is None else np.flatnonzero(genes))
     options = {"method": "adaptive"} | options
     if isinstance(options.get("groups"), str):
         options["groups"] = _member(adata.obs, options["groups"], "groups", "obs").to_numpy()[in_target]
 
-    result = fit(selected(values, in_target, genes), selected(values, in_background, genes), **options)
+    result = fit(selected(table, np.flatnonzero(in_target)), selected(table, np.flatnonzero(in_background)), **options)
     found = basis_of(result, onto, None).shape[-1]
     if not found:
         raise ValueError(
@@ -87,9 +85,10 @@ def contrast(
     if found < n_comps:
         warn(f"n_comps={n_comps}, but the {onto} subspace has {found} components, so only those are kept.")
     kept = min(found, n_comps)
-    scores = to_numpy(result.transform(selected(values, None, genes), onto, kept))
+    scores = to_numpy(unwrap(result.transform(table, onto, kept), "the scores").values).copy()
+    variances = [to_numpy(variance) for variance in result.variances(onto, kept)]
     loadings = np.zeros((adata.n_vars, kept), scores.dtype)
-    loadings[slice(None) if genes is None else genes] = to_numpy(result.loadings(onto, kept))
+    loadings[slice(None) if genes is None else genes] = to_numpy(basis_of(result, onto, kept))
 
     adata = (adata.to_memory(copy=True) if adata.isbacked else adata.copy()) if copy else adata
     settings = {"groupby": groupby, "onto": onto, "method": result.method, "n_comps": kept, "layer": layer}
@@ -104,10 +103,22 @@ def contrast(
         **{name: int(getattr(result, name)) for name in ("target_rank", "background_rank", "shared_rank")},
         "variance": scores[in_target].var(axis=0, ddof=1),
         "background_variance": scores[in_background].var(axis=0, ddof=1),
+        "estimated_variance": variances[0],
+        "estimated_background_variance": variances[1],
+        "variance_ratio": variances[0] / variances[1],
         "cautions": {notice.code: notice.message for notice in result.cautions},
         "summary": result.summary(),
     }
     return adata if copy else None
+
+
+def _table(adata: Any, layer: str | None) -> Table:
+    """Return the chosen matrix with the names of its cells, and of its genes unless some share one."""
+    values = adata.X if layer is None else _member(adata.layers, layer, "layer", "layers")
+    if values is None:
+        raise ValueError("adata has no X. Name one of its layers with layer=.")
+    labels = unique_labels(adata.var_names, "adata") if adata.var_names.is_unique else None
+    return Table(unwrap(values, "adata").values, labels, adata.obs_names)
 
 
 def _member(container: Any, key: Any, argument: str, where: str) -> Any:

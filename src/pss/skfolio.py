@@ -1,17 +1,27 @@
 """A covariance estimator for skfolio's priors and optimisers."""
 
+import importlib
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 from skfolio.moments import BaseCovariance
-from sklearn.utils.validation import validate_data
+from sklearn.utils.validation import check_is_fitted
 
+from pss._estimators import as_table, matched, record_features, warn_if_background
 from pss._fit import fit as fit_model
+from pss._input.containers import unwrap
+from pss._input.labels import data_frame
 from pss._input.numbers import whole_number
+from pss._input.points import map_rows, read_points
+from pss._input.selection import selected
+from pss._input.suspicions import warn
+from pss._result.covariance import labels_of
 
 __all__ = ["PSSCovariance"]
 
 _FEWEST_HISTORY = 6
+_SMALLEST_DATE = 10_000  # as a whole number: days since 1970 or 1900, 20210104, or seconds
 
 
 class PSSCovariance(BaseCovariance):
@@ -59,19 +69,66 @@ class PSSCovariance(BaseCovariance):
         -------
         self
         """
-        recent, index = whole_number(self.recent, "recent", least=2), getattr(X, "index", None)
-        if getattr(index, "inferred_type", "").startswith(("date", "period")) and not X.index.is_monotonic_increasing:
+        recent, table = whole_number(self.recent, "recent", least=2), as_table(X, "X")
+        days = table.values.shape[0]
+        _require_oldest_first(table.index)
+        if getattr(y, "shape", (days,))[0] != days:  # a prior passes factor returns for the same days
+            warn_if_background(y, table, "Put the history first in X: PSSCovariance(recent).fit(history and then X).")
+        if days < recent + _FEWEST_HISTORY:
             raise ValueError(
-                "X is not in order of time, so its last rows are not the recent ones. Sort it, oldest first."
-            )
-        returns = validate_data(self, X, dtype=np.float64, ensure_all_finite=False)
-        if len(returns) < recent + _FEWEST_HISTORY:
-            raise ValueError(
-                f"X has {len(returns)} rows, but recent={recent} needs at least {recent + _FEWEST_HISTORY}, so that "
+                f"X has {days} rows, but recent={recent} needs at least {recent + _FEWEST_HISTORY}, so that "
                 "some are history. Lengthen the training window, or lower recent."
             )
-        options = {"method": self.method, "missing": self.missing, "max_rank": self.max_rank}
-        self.fit_ = fit_model(returns[-recent:], returns[:-recent], **options)
+        if isinstance(table.values, np.ndarray):  # skfolio works in double precision
+            table = replace(table, values=table.values.astype(np.float64, copy=False))
+        latest, history = (selected(table, rows) for rows in (np.arange(days - recent, days), np.arange(days - recent)))
+        self.fit_ = fit_model(latest, history, method=self.method, missing=self.missing, max_rank=self.max_rank)
+        record_features(self, table)
         self.location_ = self.fit_.covariance.mean
         self._set_covariance(self.fit_.covariance.dense())
         return self
+
+    def score(self, X_test: Any, y: Any = None) -> float:
+        """skfolio's mean log-likelihood of new returns, shape (days, p), whose assets are aligned by name."""
+        return float(super().score(self._aligned(X_test), y))
+
+    def mahalanobis(self, X: Any = None, **deprecated: Any) -> Any:
+        """skfolio's squared distances of new returns, shape (days, p) or (p,), whose assets are aligned by name."""
+        if X is None:
+            return super().mahalanobis(**{name: self._aligned(value) for name, value in deprecated.items()})
+        return super().mahalanobis(self._aligned(X), **deprecated)
+
+    def _aligned(self, returns: Any) -> Any:
+        """Return the returns in the fit's order. skfolio itself scores rows with gaps."""
+        check_is_fitted(self, "covariance_")
+        labels = labels_of(self.fit_.covariance)
+        if isinstance(returns, list | tuple) or type(returns) is np.ndarray:
+            return returns
+        table = matched(unwrap(returns, "X") if np.ndim(returns) == 1 else as_table(returns, "X"), labels)
+        rows, single = read_points(table, "X", self.location_, labels)
+        values = map_rows(lambda block: block, rows, gaps=1)
+        named = hasattr(self, "feature_names_in_") and table.labels is not None
+        return values[0] if single else data_frame("pandas", values, self.feature_names_in_, None) if named else values
+
+
+def _require_oldest_first(index: Any) -> None:
+    """Refuse dates that are out of order, and warn of text or numbers that would be if they were dates."""
+    if index is None or len(index) < 2:
+        return
+    kind, pandas = index.inferred_type, importlib.import_module("pandas")
+    message = "X is not in order of time, so its last rows are not the recent ones. Sort it, oldest first."
+    if kind.startswith(("date", "period")) and not index.is_monotonic_increasing:
+        raise ValueError(message)
+    if kind == "string" and not index.str.fullmatch(r"\d{1,5}").any():
+        readings = [
+            pandas.to_datetime(index, format="mixed", dayfirst=first, errors="coerce", utc=True)
+            for first in (False, True)
+        ]
+        dates = [reading for reading in readings if not reading.hasnans]
+        backward = bool(dates) and not any(reading.is_monotonic_increasing for reading in dates)
+    else:
+        # Small whole numbers are the positions that a frame keeps when it is reversed into the right order.
+        numbers = kind == "floating" or (kind == "integer" and index.min() >= _SMALLEST_DATE)
+        backward = numbers and index.is_monotonic_decreasing and index[0] != index[-1]
+    if backward:
+        warn(f"The index of X reads as dates, from {index[0]} to {index[-1]}. If it does hold dates, {message}")

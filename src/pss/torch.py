@@ -5,23 +5,28 @@ member, ``(*batch, n, ...)``, and rows of shape ``(*batch, n, p)`` go each to th
 """
 
 import math
+import re
 from collections.abc import Callable
 from contextlib import nullcontext
 from typing import Any
 
+import numpy as np
 import torch
 
 from pss._backend.arrays import Array, namespace, to_numpy
-from pss._backend.precision import full_precision
+from pss._backend.precision import full_precision, torch_lowers_products
 from pss._distributed import merge_distributed
+from pss._input.labels import Labels
+from pss._input.points import map_rows, read_points
 from pss._input.suspicions import warn
 from pss._linalg.factored import anomaly_scores, conformal_p_value, filled_in, scores, squared_distance, whiten_rows
-from pss._result.covariance import Covariance, parts_of, scores_gaps
+from pss._result.covariance import Covariance, labels_of, parts_of, scores_gaps
 from pss._result.fit import Fit, anomaly_of, basis_of
 
 __all__ = ["AnomalyScore", "Mahalanobis", "Projection", "Whitening", "merge_distributed"]
 
 _PARTS = ("mean", "noise", "basis", "excess")
+_OPTIONAL = re.compile(rf"(gaps_|background\d+_)({'|'.join(_PARTS)})")
 _Buffers = dict[str, torch.Tensor]
 
 namespace(torch.empty(0))  # a compiler cannot trace the first look-up
@@ -33,8 +38,11 @@ class _Buffered(torch.nn.Module):
     The covariance that fills gaps is there only if the fit allows them.
     """
 
+    _labels: Labels | None = None
+
     def __init__(self, arrays: dict[str, Array], fills: Covariance | None) -> None:
         super().__init__()
+        self._labels = None if fills is None else labels_of(fills)
         if fills is not None and scores_gaps(fills):
             arrays = arrays | _named(fills, "gaps_")
         for name, array in arrays.items():
@@ -43,13 +51,20 @@ class _Buffered(torch.nn.Module):
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
         like, blank = self.mean, not self.mean.numel()
         saved = {key.removeprefix(prefix): value for key, value in state_dict.items() if key.startswith(prefix)}
-        optional = ("gaps_", "background")
-        for name in [name for name in self._buffers if name.startswith(optional) and "mean" in saved]:
-            delattr(self, name)
-        for name, value in saved.items():
-            if name in self._buffers or name.startswith(optional):
-                with torch.inference_mode(False):
-                    self.register_buffer(name, like.new_empty(value.shape, dtype=value.dtype if blank else like.dtype))
+        if "mean" in saved:
+            for name in [name for name in self._buffers if _OPTIONAL.fullmatch(name)]:
+                delattr(self, name)
+            self._labels = None  # a state_dict holds no names
+        # A covariance that is there in part, or a background before one that is there, is expected whole.
+        groups = {found[1] for name in saved if (found := _OPTIONAL.fullmatch(name))}
+        last = max((int(group[len("background") : -1]) for group in groups - {"gaps_"}), default=-1)
+        groups |= {f"background{i}_" for i in range(last)}
+        with torch.inference_mode(False):
+            for name in (group + part for group in sorted(groups) for part in _PARTS):
+                self.register_buffer(name, like.new_empty(0))
+            for name in (name for name in saved if name in self._buffers):
+                value = saved[name]
+                self.register_buffer(name, like.new_empty(value.shape, dtype=value.dtype if blank else like.dtype))
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def _apply(self, fn: Callable[[torch.Tensor], torch.Tensor], recurse: bool = True) -> Any:
@@ -67,6 +82,8 @@ class _Buffered(torch.nn.Module):
         features, batched = self.mean.shape[-1], self.mean.ndim > 1
         if not features:
             raise ValueError("This module is empty. Make it from a fit, or load a state_dict into it.")
+        if not isinstance(x, torch.Tensor) or x.layout != torch.strided or x.is_complex() or hasattr(x, "get_mask"):
+            x = self._read(x)
         if x.ndim == 0 or x.shape[-1] != features:
             raise ValueError(
                 f"x has shape {tuple(x.shape)}, but its last axis must hold the fit's {features} features."
@@ -85,6 +102,17 @@ class _Buffered(torch.nn.Module):
         elif x.ndim == 1:
             result = result.squeeze(self.mean.ndim - 1)
         return result.to(x.dtype if x.dtype in (torch.float32, torch.float64) else self.mean.dtype)
+
+    def _read(self, x: Any) -> torch.Tensor:
+        """Read any other table as the fit's own methods would, with its columns aligned by name."""
+        like = (
+            self.mean if isinstance(x, torch.Tensor) else np.empty(self.mean.shape, to_numpy(self.mean[..., :0]).dtype)
+        )
+        gaps = "gaps_mean" in self._buffers
+        rows, single = read_points(x, "x", like, self._labels, gaps)
+        values = map_rows(lambda block: block, rows, int(gaps))
+        values = values if isinstance(values, torch.Tensor) else torch.tensor(values.copy(), device=self.mean.device)
+        return values[0] if single else values
 
     def extra_repr(self) -> str:
         batch = f", batch={tuple(self.mean.shape[:-1])}" if self.mean.ndim > 1 else ""
@@ -108,7 +136,7 @@ class Projection(_Buffered):
             return
         basis = basis_of(_require_fit(fit), onto, components)
         if not to_numpy(basis).any():
-            warn(f"The fit's {onto} subspace is empty, so this Projection has no output. Choose another onto=.")
+            warn(f"The fit's {onto} subspace is empty, so this Projection has no output. Try onto='contrast'.")
         super().__init__({"mean": fit.covariance.mean, "basis": basis}, fit.covariance)
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
@@ -215,5 +243,4 @@ def _own_tensor(array: Array | None) -> torch.Tensor:
 
 @torch.compiler.assume_constant_result
 def _products_are_lowered(device: str) -> bool:
-    switches = {"cuda": torch.backends.cuda.matmul, "cpu": torch.backends.mkldnn.matmul}
-    return device in switches and switches[device].fp32_precision not in ("ieee", "none")
+    return torch_lowers_products(device)

@@ -241,7 +241,7 @@ def test_large_data_stay_calibrated(monkeypatch, shape):
     (n, p), rng = shape, np.random.default_rng(0)
     scales, basis = np.exp(0.5 * rng.standard_normal(p)), orthonormal(rng, p, 300)
     rows = spiked(rng, n + 900, basis, 1 + 200 / np.arange(1, 301)) * scales
-    monkeypatch.setattr("pss._adaptive.leading._WIDEST", 256)
+    monkeypatch.setattr("pss._adaptive.constants.LEADING_DENSE", 256)
     fit = adaptive(rows[:n], rows[n : n + 500], max_rank=None)
     assert fit.covariance.mahalanobis(rows[-400:]).mean() / p == pytest.approx(1, abs=0.1)
     assert 0.3 < fit.p_value(rows[-400:]).mean() < 0.7
@@ -255,8 +255,8 @@ def test_a_feature_that_has_never_moved_is_left_room_to():
 
 
 def test_a_large_stream_gives_what_its_rows_do(monkeypatch):
-    monkeypatch.setattr("pss._adaptive.leading.LARGEST_EXACT", 50)
-    monkeypatch.setattr("pss._adaptive.leading._WIDEST", 30)
+    monkeypatch.setattr("pss._adaptive.features.LARGEST_EXACT", 50)
+    monkeypatch.setattr("pss._adaptive.constants.LEADING_DENSE", 30)
     rows, background, truth = rough_pair(n_x=1500)
     streamed, whole = (adaptive(target, background).covariance for target in (pss.Moments().update(rows), rows))
     close(streamed.dense(), whole.dense(), 1e-6)

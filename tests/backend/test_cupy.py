@@ -6,8 +6,7 @@ from scipy import sparse
 
 import pss
 from pss._backend.counters import Counters
-from pss._backend.lapack import linalg
-from pss._backend.pointwise import pointwise
+from pss._backend.linalg import linalg
 from pss.simulate import draw, paper_design, run
 from tests.backends import Extra, close
 from tests.data import pair

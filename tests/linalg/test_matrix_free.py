@@ -5,7 +5,7 @@ import pytest
 from scipy import optimize, sparse
 
 import pss
-from pss._linalg import matrix_free
+from pss._eigen import matrix_free
 from pss._linalg.isotonic import falling_means
 from tests.backends import close, torch
 from tests.data import peak_bytes, sparse_counts

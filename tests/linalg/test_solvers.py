@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import pss
-from pss._linalg import solvers
+from pss._eigen import lanczos
 from tests.backends import close, jax
 from tests.data import orthonormal, spiked
 
@@ -74,7 +74,7 @@ def test_batches_and_jit():
 
 
 def test_a_failed_check_falls_back_and_says_so(monkeypatch):
-    monkeypatch.setattr(solvers, "_CHECKPOINTS", (3,))
+    monkeypatch.setattr(lanczos, "_CHECKPOINTS", (3,))
     x = data(SPECTRA["spread"])
     fit = pss.fit(x, SMALL, solver="iterative")
     assert fell_back(fit)
@@ -82,7 +82,7 @@ def test_a_failed_check_falls_back_and_says_so(monkeypatch):
 
 
 def test_given_ranks_and_noise_skip_the_bulk(monkeypatch):
-    monkeypatch.delattr(solvers, "bulk_eigenvalues")
+    monkeypatch.delattr(lanczos, "bulk_eigenvalues")
     x, given = data(SPECTRA["spread"]), {"ranks": (12, None), "noise": (1, None)}
     fit = pss.fit(x, SMALL, solver="iterative", **given)
     assert not fell_back(fit)

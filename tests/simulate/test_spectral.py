@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 from pss._backend.random import Streams
-from pss._linalg.banded import block_tridiagonal, first_columns_of_inverse
+from pss._eigen.banded import block_tridiagonal, first_columns_of_inverse
 from pss.simulate import Design, _corner, paper_design, run
 from tests.backends import close
 from tests.data import peak_bytes

@@ -1,61 +1,126 @@
-"""All that the adaptive method takes from a background before it sees a target."""
+"""Step 1: all that the adaptive method takes from a background. No target has a part in it, so it is done once."""
 
+import functools
 from typing import NamedTuple
 
-from pss._adaptive.joint_span import excess_over, leaked_floor
-from pss._adaptive.noise_levels import Features, features_of, noise_levels
-from pss._adaptive.noise_refit import refit
+from pss._adaptive import constants
+from pss._adaptive.cautions import Wild, ordinary_spread, wild_value
+from pss._adaptive.features import (
+    Features,
+    Pattern,
+    is_complete,
+    leading_width,
+    measured,
+    robust_variances,
+)
+from pss._adaptive.noise_levels import background_levels, residual_variances
+from pss._adaptive.repeats import distinct_share, key_directions, keys_of
+from pss._adaptive.spiked import Whitened, decomposed, own_spikes
 from pss._backend.arrays import Array, namespace
 from pss._backend.tracing import fused
-from pss._input.scatter import Source, condensed
-from pss._linalg.masks import filled
+from pss._eigen.small import principal_axes
+from pss._input.dataset import DataSet, condensed
+from pss._linalg.columns import finite_or_zero
+from pss._linalg.masks import join
 from pss._result.covariance import Covariance
 from pss._steps.known import Known
 from pss._steps.options import Options
-from pss._steps.spectrum import Spectrum, reduce, with_wild_row
-from pss._steps.spikes import spikes_of
+from pss._steps.spectrum import leading_axes, lifted
 
 
 class Background(NamedTuple):
-    """A background. Its spectrum is that of `source` in units of `levels`."""
+    """A background, decomposed in the units of its noise levels."""
 
-    source: Source  # centred
-    features: Features
-    levels: Array  # (..., p), with a mean of 1
-    spectrum: Spectrum
+    centred: DataSet
+    whitened: Whitened
+    values: Array  # (..., k): every eigenvalue, or the leading ones if it is large
+    axes: Array  # (..., min(n, p), k): their eigenvectors, on the smaller side
+    pattern: Pattern
     alone: Covariance  # its spiked estimate, which owes nothing to a target
+    wild: Wild
 
 
-def reduce_background(source: Source, known: Known, options: Options) -> Background:
+def reduce_background(data: DataSet, known: Known, options: Options) -> Background:
     """Estimate the noise levels, and decompose in their units. A given noise level means white noise."""
-    source, features = measured(condensed(source, with_sample=False), known, options, with_factor=True)
-    # No kurtosis: a background may be known by its covariance alone, and must give the same answer either way.
-    levels = (
-        noise_levels(features, None, [])[0]
-        if known.noise is None
-        else namespace(source.like).ones_like(features.variances)
+    data, features = measured(condensed(data, with_sample=False), options.center)
+    features, levels, pattern, wild = _described(data, features, known.rank_beside(data), options)
+    if known.noise is not None:
+        levels = namespace(levels).ones_like(levels)
+    if is_complete(data, options):
+        whitened, axes = decomposed(data, features, levels, known, options, spare=min(data.n, data.p))
+        values = whitened.spectrum.eigenvalues
+        axes = axes[..., : values.shape[-1]]
+    else:
+        whitened, _ = decomposed(data, features, levels, known, options, spare=0)
+        values, axes = leading_axes(data.in_units(levels), leading_width(data), options)
+    return Background(data, whitened, values, axes, pattern, own_spikes(whitened), wild)
+
+
+@fused
+def _described(
+    data: DataSet, features: Features, rank: Array | None, options: Options
+) -> tuple[Features, Array, Pattern, Wild]:
+    """Return the features, now counting copies of a row once; the noise levels; the pattern; and any wild value."""
+    if (keys := keys_of(data, key_directions(features))) is not None:
+        features = features.counting(distinct_share(keys), options.center)
+    residuals = residual_variances(data, features, rank, options)
+    levels = background_levels(residuals, features)
+    robust = robust_variances(data)
+    robust = features.variances if robust is None else robust
+    spread = ordinary_spread(features, robust)
+    sound = features.live & (features.variances < constants.WILD_DEVIATIONS * spread)
+    steady = sound & (robust > features.variances / constants.FENCE)
+    pattern = Pattern(
+        variances=features.variances,
+        residuals=residuals.variances,
+        levels=levels,
+        loadings=residuals.loadings,
+        moves=features.live,
+        sound=sound,
+        steady=steady,
     )
-    spectrum = reduce(source.in_units(levels), known, options, refit, features.law)
-    spectrum = with_wild_row(spectrum, features.lengths, options.center)
-    return Background(source, features, levels, spectrum, _alone(spectrum, features, levels))
+    return features, levels, pattern, wild_value(data, features, spread)
 
 
 @fused
-def _alone(spectrum: Spectrum, features: Features, levels: Array) -> Covariance:
-    levels, p = levels * spectrum.noise[..., None], spectrum.p[..., None]
-    strengths = spikes_of(spectrum).shrunk_excess
-    floor = leaked_floor(strengths, features.mean(features.variances / levels) * p, p)
-    excess = excess_over(floor, strengths)
-    return Covariance(levels * floor, spectrum.vectors, excess, spectrum.mean)
+def joint_pattern(backgrounds: list[Background]) -> Pattern | None:
+    """Return what all backgrounds suggest: the geometric mean of their variances, and all their loadings."""
+    if len(backgrounds) < 2:
+        return backgrounds[0].pattern if backgrounds else None
+    xp, patterns = namespace(backgrounds[0].values), [background.pattern for background in backgrounds]
+
+    def geometric_mean(parts: list[Array]) -> Array:
+        return xp.exp(sum(map(xp.log, parts)) / len(parts))
+
+    variances = geometric_mean([one.variances for one in patterns])
+    sizes = [xp.mean(one.variances / variances, axis=-1)[..., None, None] * len(patterns) for one in patterns]
+    return Pattern(
+        variances=variances,
+        residuals=geometric_mean([one.residuals for one in patterns]),
+        levels=geometric_mean([one.levels for one in patterns]),
+        loadings=join([one.loadings / xp.sqrt(size) for one, size in zip(patterns, sizes, strict=True)]),
+        moves=functools.reduce(xp.logical_or, [one.moves for one in patterns]),
+        sound=functools.reduce(xp.logical_and, [one.sound for one in patterns]),
+        steady=functools.reduce(xp.logical_and, [one.steady for one in patterns]),
+    )
 
 
-def measured(source: Source, known: Known, options: Options, with_factor: bool = False) -> tuple[Source, Features]:
-    """Return a data set about its mean, and what is known of its features."""
-    source = _centred(source, options.center)
-    rank = None if known.rank is None else known.beside(filled(0.0, source.batch, source.like))[0]
-    return source, features_of(source, rank, options, with_factor)
+class JointAxes(NamedTuple):
+    """The eigenpairs of all backgrounds together."""
+
+    units: Array  # (..., p): in which they are decomposed
+    values: Array  # (..., K), falling
+    vectors: Array  # (..., p, K)
 
 
-@fused
-def _centred(source: Source, center: bool) -> Source:
-    return source.centred(center)
+def joint_axes(backgrounds: list[Background], center: bool) -> JointAxes:
+    """Lift the eigenvectors of one background. Several are stacked, with equal weight, and decomposed once more."""
+    xp = namespace(backgrounds[0].values)
+    vectors = [lifted(one.whitened.data, one.values, one.axes, center) for one in backgrounds]
+    if len(backgrounds) == 1:
+        return JointAxes(backgrounds[0].whitened.levels, backgrounds[0].values, vectors[0])
+    units, parts = xp.exp(sum(xp.log(one.whitened.levels) for one in backgrounds) / len(backgrounds)), []
+    for one, own in zip(backgrounds, vectors, strict=True):
+        part = own * xp.sqrt(one.values)[..., None, :] * xp.sqrt(one.whitened.levels / units)[..., None]
+        parts.append(finite_or_zero(part / xp.sqrt(xp.sum(part * part, axis=(-2, -1), keepdims=True))))
+    return JointAxes(units, *principal_axes(join(parts).mT))

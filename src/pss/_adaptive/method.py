@@ -1,140 +1,122 @@
 """The adaptive method, from data sets to an estimate. `docs/adaptive.md` derives its steps in this order."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from pss._adaptive.adequacy import is_adequate
-from pss._adaptive.background import Background, measured, reduce_background
-from pss._adaptive.background_basis import BackgroundBasis, background_basis
-from pss._adaptive.blend import Blend, choose_blend, diagonalise
-from pss._adaptive.calibration import anomaly_model
-from pss._adaptive.choice import either, judge
-from pss._adaptive.eigenbasis import decomposed, eigenbasis
-from pss._adaptive.folds import FOLDS, Folds, deal
-from pss._adaptive.leading import is_small
-from pss._adaptive.noise_levels import Features, noise_levels
-from pss._adaptive.noise_refit import refit
-from pss._adaptive.promotion import promote
-from pss._adaptive.shared_rows import weigh_held_out
-from pss._adaptive.spiked import Spiked, lent_spikes, spiked_background, spiked_target
+from pss._adaptive import constants
+from pss._adaptive.anomalies import anomaly_model
+from pss._adaptive.background import Background, joint_pattern, reduce_background
+from pss._adaptive.cautions import Wild, ordinary_spread, rows_are_alike, wild_value
+from pss._adaptive.features import Features, Pattern, fences, measured, robust_variances
+from pss._adaptive.folds import Dealt, make_folds
+from pss._adaptive.noise_levels import residual_variances, target_levels
+from pss._adaptive.spiked import (
+    Lent,
+    Whitened,
+    decomposed,
+    expected_gain,
+    joint_span,
+    lent_spikes,
+    model_holds,
+    own_spikes,
+    promoted,
+)
 from pss._adaptive.subspaces import plan_subspaces
-from pss._adaptive.transfer import own_estimate, transferred_estimate
-from pss._adaptive.units import choose_units, kurtosis_of
+from pss._adaptive.whole_spectrum import WholeSpectrum, whole_spectrum
 from pss._backend.arrays import Array, namespace
+from pss._backend.constants import positions
 from pss._backend.tracing import fused
-from pss._input.rows import Rows
-from pss._input.scatter import Source, condensed
-from pss._linalg.masks import join
-from pss._result.covariance import Covariance
+from pss._input.dataset import DataSet, condensed
+from pss._linalg.columns import inverse_root
+from pss._linalg.masks import as_count, filled, join
+from pss._result.covariance import Covariance, from_factor
 from pss._result.status import Caution, flag
 from pss._steps.known import Known
 from pss._steps.method import Method
 from pss._steps.options import Options
 from pss._steps.outcome import Outcome
-from pss._steps.spectrum import Spectrum, no_spikes, reduce, with_wild_row
-from pss._steps.spikes import spikes_of
+from pss._steps.spectrum import no_spikes
 
 
-class _Study(NamedTuple):
-    """What both models start from."""
+class _Estimate(NamedTuple):
+    """The target's covariance, and what is reported of it."""
 
-    target: Source  # centred
-    features: Features
-    folds: Folds
-    scored: Array  # (..., F, s): each held-out row's share in a score
-    independence: Array  # (...): of the backgrounds from the target, from 0 to 1
-    backgrounds: list[Background]
+    covariance: Covariance
+    blend: Array  # (..., 3): the weights on the joint span, the own estimate and the backgrounds'
+    gain: Array  # (..., 2): what the backgrounds added to a new row's log-likelihood, and what chance could
+    own_noise: Array  # (..., p): a diagonal that owes as little as possible to them
 
 
 def _estimate(
-    target: Source, known: Known, reduced: Callable[[], list[Background]], options: Options, groups: np.ndarray | None
+    target: DataSet, known: Known, backgrounds: list[Background], options: Options, groups: np.ndarray | None
 ) -> Outcome:
     _require_rows(target, groups)
-    xp, backgrounds = namespace(target.like), reduced()
-    target, features = measured(target if groups is not None else condensed(target, with_sample=True), known, options)
-    folds = deal(target, features, groups, options)
-    scored, independence = weigh_held_out(target.mean, features, folds, [y.source for y in backgrounds], options.seed)
-    study = _Study(target, features, folds, scored, independence, backgrounds)
-    lenders = [(y.spectrum, y.levels) for y in backgrounds] or [
-        (no_spikes(target.p, target.like), xp.ones_like(features.variances))
-    ]
-    spectrum, counted, levels, spiked = _spiked_model(study, lenders, known, options)
+    xp, center, pattern = namespace(target.like), options.center, joint_pattern(backgrounds)
+    target, features = measured(target if groups is not None else condensed(target, with_sample=True), center)
+    their_rows = [background.centred for background in backgrounds]
+    dealt = make_folds(target, features, their_rows, groups, options)
+    features, kurtosis = _counted_once(dealt, features, center)
 
-    adequate = is_adequate([spectrum, *(y.spectrum for y in backgrounds)], spiked.losses, scored, spiked.variance)
-    covariance, ridge = spiked.covariance, spiked.covariance.noise
-    if options.reads_freely(adequate) and bool(xp.all(adequate)):
-        choice = judge(spiked, None, adequate, scored, features.law)
-    else:
-        blend, basis, vectors, units, own_ridge = _whole_spectrum(study, options)
-        choice, ridge = (
-            judge(spiked, blend, adequate, scored, features.law),
-            xp.where(adequate[..., None], ridge, own_ridge),
-        )
-        readable = options.reads_freely(choice.joint)
-        if not (readable and bool(xp.all(choice.joint))):
-            blended = Covariance(units * blend.floor, *diagonalise(blend, basis, vectors), spectrum.mean)
-            covariance = (
-                blended if readable and not bool(xp.any(choice.joint)) else either(choice.joint, covariance, blended)
-            )
-        del blend, basis, vectors
+    # The spiked model gives the ranks and subspaces, whether or not it holds. A given noise level means white noise.
+    levels = xp.ones_like(features.variances)
+    if known.noise is None:
+        residuals = residual_variances(target, features, known.rank_beside(target), options)
+        levels = target_levels(residuals, features, kurtosis, pattern, dealt.independence)
+    whitened, axes = decomposed(target, features, levels, known, options, spare=1)
+    others = [(one.whitened.spectrum, one.whitened.levels) for one in backgrounds]
+    stand_ins = others or [(no_spikes(target.p, target.like), xp.ones_like(levels))]
+    lent = lent_spikes(stand_ins, levels, dealt.independence)
+    counted = whitened.spectrum if known.rank is not None else promoted(whitened, axes, lent, options)
+    spectra = [counted, *(spectrum for spectrum, _ in stand_ins)]
+    eigenvectors, plan = plan_subspaces(spectra, [levels, *(theirs for _, theirs in stand_ins)], options)
+    spectra[0] = counted._replace(eigenvalues=whitened.spectrum.eigenvalues)
 
-    theirs = [spiked_background(y, spectrum, levels, independence, options) for y in backgrounds]
-    anomaly = anomaly_model(target, features, ridge, folds, backgrounds, groups is not None, options)
-    spectra = [counted, *(lender for lender, _ in lenders)]
-    eigenvectors, plan = plan_subspaces(spectra, [levels, *(own_levels for _, own_levels in lenders)], options)
-    plan = plan._replace(cautions=plan.cautions | flag(independence < 1, Caution.SHARED_ROWS))
-    spectra[0] = counted._replace(eigenvalues=spectrum.eigenvalues)
-    gain = choice.gain if backgrounds else None
-    return Outcome(spectra, eigenvectors, plan, [covariance, *theirs], choice.weights, anomaly, gain, levels)
-
-
-def _spiked_model(
-    study: _Study, lenders: list[tuple[Spectrum, Array]], known: Known, options: Options
-) -> tuple[Spectrum, Spectrum, Array, Spiked]:
-    """Return the target's spectrum, the same with a promoted spike, its noise levels, and the joint span."""
-    target, features, folds, scored, independence, backgrounds = study
-    guides = [y.levels for y in backgrounds]
-    fold_levels = _fold_levels(features, folds, guides, target.n - options.center, white=known.noise is not None)
-    levels = fold_levels[..., -1, :]
-    whitened = target.in_units(levels)
-    solved = decomposed(whitened, options) if is_small(target, options) else None
-    spectrum = reduce(whitened, known, options, refit, features.law, solved)
-    spectrum = with_wild_row(spectrum, features.lengths, options.center)
-    own = eigenbasis(target, fold_levels, features.live, folds, options, solved)
-    others, strengths = _lent(lenders, levels, independence)
-    spiked = spiked_target(spectrum, features, own, others, strengths, folds, scored, independence)
-    counted = spectrum if known.rank is not None else promote(spectrum, own.vectors, others, options.max_rank)
-    return spectrum, counted, levels, spiked
-
-
-@fused
-def _whole_spectrum(study: _Study, options: Options) -> tuple[Blend, BackgroundBasis | None, Array, Array, Array]:
-    """Return the blend; the bases that it is written in; its units; and the own estimate's diagonal."""
-    target, features, folds, scored, independence, backgrounds = study
-    units, p = (
-        choose_units(target, features, folds, scored, [y.features for y in backgrounds], options),
-        features.law.p[..., None],
+    # One test chooses the covariance. Where its answer can be read, only the estimate that it calls for is made.
+    holds = model_holds([whitened.spectrum, *(spectrum for spectrum, _ in others)])
+    readable = options.reads_freely(holds)
+    spiked = (
+        None if readable and not bool(xp.any(holds)) else _by_joint_span(whitened, lent, dealt.independence, center)
     )
-    own = eigenbasis(target, units.variances, features.live, folds, options, None)
-    alone = own_estimate(own, scored, p)
-    basis = background_basis(backgrounds, own.units, own, scored, options.center) if backgrounds else None
-    transferred = alone if basis is None else transferred_estimate(own, basis, scored, p, independence)
-    blend = choose_blend(own, basis, alone, transferred, scored, p)
-    blend = blend._replace(own_losses=blend.own_losses + units.gain[..., None, None])
-    return blend, basis, own.vectors, own.units, own.units * alone.floor
+    if readable and bool(xp.all(holds)):
+        assert spiked is not None
+        estimate = spiked
+    else:
+        rough = whole_spectrum(dealt, features, kurtosis, backgrounds, pattern, center)
+        estimate = _chosen(holds, spiked, rough, features, counted.mean)
+
+    # Backgrounds may overlap each other, so only the target lends them spikes.
+    theirs = []
+    for background in backgrounds:
+        from_target = lent_spikes([(whitened.spectrum, levels)], background.whitened.levels, dealt.independence)
+        theirs.append(joint_span(background.whitened, from_target, dealt.independence, center, pooling=False)[0])
+
+    alone = [background.alone for background in backgrounds]
+    anomaly = anomaly_model(
+        target, features, dealt, estimate.own_noise, backgrounds=alone, groups=groups, center=center
+    )
+    cautions, places = _cautions(target, features, dealt, backgrounds, pattern)
+    return Outcome(
+        spectra=spectra,
+        eigenvectors=eigenvectors,
+        # Large cosines that are not shared are worth a remark only where "shared" has a sharp meaning.
+        plan=plan._replace(cautions=xp.where(holds, plan.cautions, 0) | cautions),
+        covariances=[estimate.covariance, *theirs],
+        blend=estimate.blend,
+        anomaly=anomaly,
+        gain=estimate.gain if backgrounds else None,
+        target_levels=levels,
+        places=places,
+    )
 
 
-def _require_rows(target: Source, groups: np.ndarray | None) -> None:
-    if isinstance(target, Rows):
-        return
-    if target.sample is None:
+def _require_rows(target: DataSet, groups: np.ndarray | None) -> None:
+    if target.known_rows() is None:
         raise ValueError(
             "method='adaptive' needs some of the target's rows to hold out, but target is a Moments that was made "
             "from a covariance matrix. Pass the rows, or use method='paper'."
         )
-    if groups is not None:
+    if groups is not None and target.all_rows() is None:
         raise ValueError(
             "groups needs all of the target's rows, but target is a Moments that has kept only a sample of them. "
             "Pass the rows."
@@ -142,38 +124,100 @@ def _require_rows(target: Source, groups: np.ndarray | None) -> None:
 
 
 @fused
-def _fold_levels(features: Features, folds: Folds, guides: list[Array], divisor: int, white: bool) -> Array:
-    """Return the noise levels, (..., F + 1, p), that each fold's training rows would give, and then all rows."""
-    xp = namespace(folds.rows)
-    ratios = folds.kept_variances(features.variances * divisor, folds.removed_squares, divisor)
-    if white:
-        return xp.ones_like(ratios)
-    levels, reliance = noise_levels(features, kurtosis_of(features, folds), guides)
-    ratios = xp.maximum(ratios / features.variances[..., None, :], 1 / features.law.n[..., None, None])
-    return levels[..., None, :] * ratios ** reliance[..., None, :]
+def _counted_once(dealt: Dealt, features: Features, center: bool) -> tuple[Features, Array]:
+    """Return the features, now counting copies of a row once, and their kurtosis."""
+    return features.counting(dealt.distinct_share, center), dealt.folds.kurtosis(features.variances)
 
 
 @fused
-def _lent(lenders: list[tuple[Spectrum, Array]], levels: Array, independence: Array) -> tuple[Array, Array]:
-    """Return the backgrounds' spikes in the target's units, and their strengths in the mean background."""
-    vectors = join([lent_spikes(spectrum, own_levels, levels, independence) for spectrum, own_levels in lenders])
-    return vectors, join([spikes_of(spectrum).shrunk_excess for spectrum, _ in lenders], core=1) / len(lenders)
+def _by_joint_span(whitened: Whitened, lent: Lent, independence: Array, center: bool) -> _Estimate:
+    covariance, pooling = joint_span(whitened, lent, independence, center, pooling=True)
+    xp, gain = namespace(pooling), expected_gain(covariance, own_spikes(whitened))
+    gain = xp.stack([gain, _optimism(whitened.features) + 0 * gain], axis=-1)
+    return _Estimate(covariance, join([1 - pooling, 0 * pooling, pooling], core=1), gain, covariance.noise)
+
+
+@fused
+def _chosen(holds: Array, spiked: _Estimate | None, rough: WholeSpectrum, features: Features, mean: Array) -> _Estimate:
+    """Return the whole spectrum, but the joint span for the members of a batch whose spiked model `holds`."""
+    xp, noise, factor, own_noise = namespace(mean), rough.noise, rough.factor, rough.own_noise
+    blend = join([0 * rough.own_weight, rough.own_weight, 1 - rough.own_weight], core=1)
+    chance = constants.STANDARD_ERRORS * rough.gain[..., 1] + _optimism(features)
+    gain = xp.stack([rough.gain[..., 0] + 0 * chance, chance], axis=-1)
+    if spiked is not None:
+        other, where = spiked.covariance, holds[..., None]
+        factors = other.basis * xp.sqrt(other.excess)[..., None, :], factor
+        width = max(one.shape[-1] for one in factors)
+        factor = xp.where(
+            where[..., None], *(join([x, filled(0.0, (x.shape[-2], width - x.shape[-1]), x)]) for x in factors)
+        )
+        noise, own_noise = xp.where(where, other.noise, noise), xp.where(where, spiked.own_noise, own_noise)
+        blend, gain = xp.where(where, spiked.blend, blend), xp.where(where, spiked.gain, gain)
+    return _Estimate(from_factor(noise, factor, mean), blend, gain, own_noise)
+
+
+def _optimism(features: Features) -> Array:
+    """Return what an estimate gains on the rows that it was fitted to: about log p numbers, three times over."""
+    return 3 * namespace(features.law.p).log(features.law.p) / features.law.n
+
+
+@fused
+def _cautions(
+    target: DataSet, features: Features, dealt: Dealt, backgrounds: list[Background], pattern: Pattern | None
+) -> tuple[Array, Array]:
+    """Return the caution bits, and the rows and columns that their messages name, as in `status.PLACES`."""
+    xp, folds = namespace(features.variances), dealt.folds
+    wild = wild_value(target, features, ordinary_spread(features, robust_variances(target)))
+    theirs = Wild(wild.found & False, wild.row, wild.column)
+    for background in backgrounds:
+        theirs = Wild(
+            *(xp.where(background.wild.found, new, old) for new, old in zip(background.wild, theirs, strict=True))
+        )
+
+    constant, quiet = ~features.live, features.live & False
+    if pattern is not None:
+        variances = xp.where(features.live, features.variances, 0.0)
+        line = fences(variances, pattern.variances, features.live & pattern.sound)
+        # A feature that seldom moves is often quiet by chance, and among a handful of rows so is any.
+        quiet = line.low & pattern.steady & (features.law.n[..., None] >= 3 * constants.FEWEST_ACTIVE)
+        constant = constant & ~pattern.moves
+
+    count, size = folds.scored.shape[-2:]
+    roots = folds.roots[..., : count * size]
+    rows = folds.rows[..., : count * size, :] * inverse_root(roots**2, roots > 0)[..., None]
+    alike = rows_are_alike(rows, roots > 0, positions(count * size, roots) // (size if count > 1 else 1), features)
+    # Copies among the rows that were drawn will have more among those that were not.
+    alike = alike | ((dealt.distinct_share < 1 - constants.ALIKE_SHARE / 2) & (dealt.drawn.rows.shape[-2] < target.n))
+
+    found = {
+        Caution.SHARED_ROWS: dealt.independence < 1,
+        Caution.TARGET_WILD_VALUE: wild.found,
+        Caution.BACKGROUND_WILD_VALUE: theirs.found,
+        Caution.CONSTANT_FEATURES: xp.any(constant, axis=-1),
+        Caution.QUIET_FEATURES: xp.any(quiet, axis=-1),
+        # Replicates mislead only an estimate that could follow them, which needs many features for each row.
+        Caution.ALIKE_ROWS: alike & (features.law.p >= constants.FEWEST_IN_BULK),
+    }
+    first_constant, first_quiet = (xp.argmax(as_count(mask), axis=-1) for mask in (constant, quiet))
+    places = [wild.row, wild.column, theirs.row, theirs.column, first_constant, first_quiet]
+    return sum(flag(condition, bit) for bit, condition in found.items()), join([x[..., None] for x in places], core=1)
 
 
 def _working_entries(n_target: int, n_background: int, p: int) -> int:
     rank, side = min(n_target, p), min(n_target + n_background, p)
-    return 12 * n_target * p + 6 * p * side + 20 * FOLDS * rank**2 + 100 * FOLDS * p
+    return 12 * n_target * p + 6 * p * side + 20 * constants.FOLDS * rank**2 + 100 * constants.FOLDS * p
 
 
 ADAPTIVE = Method(
     reduce=reduce_background,
     estimate=_estimate,
-    spectrum=lambda background: background.spectrum,
-    revision=2,
+    spectrum=lambda background: background.whitened.spectrum,
+    revision=3,
     fewest_eigenvalues=1,
     unused={"margin": "calibrates its own cutoff", "spikes": "shrinks the spikes itself"},
     takes_several=True,
     reads_rows=True,
     holds_out_rows=True,
     working_entries=_working_entries,
+    largest_stack=constants.FOLDS,
 )

@@ -1,150 +1,127 @@
-"""A noise level for each feature, shrunk so that white noise is left alone."""
+"""A noise level for each feature in the spiked model, shrunk so that white noise is left alone."""
 
 import math
 from typing import NamedTuple
 
-from pss._adaptive.leading import Leading, is_small, iterated, leading_pairs, refined, widest
-from pss._backend.arrays import Array, epsilon, namespace, smallest
-from pss._backend.pointwise import pointwise
+from pss._adaptive import constants
+from pss._adaptive.features import Features, Pattern, fences, quantiles
+from pss._backend.arrays import Array, epsilon, namespace
 from pss._backend.tracing import fused
-from pss._input.scatter import Source
-from pss._linalg.masks import as_count, as_type, count, first, keep_columns
-from pss._steps.noise_law import NoiseLaw, noise_law, spike_edges
+from pss._eigen.subspace import nystrom
+from pss._input.dataset import DataSet
+from pss._linalg.masks import as_count, as_type, first, gather, join, keep_columns
+from pss._steps.noise import spike_edges
 from pss._steps.options import Options
+from pss._steps.spectrum import leading_axes, lifted
 
-_ROUNDS = 3
-_MOST_REMOVED = 32
-_LARGEST_EXACT_START = 600  # the rounds refine the start, so above this side a rough one serves
-_RESIDUAL_FLOOR = 0.05
-_STANDARD_ERRORS = 3.0
+_MEDIAN_SQUARE = 0.455  # of a standard normal
 
 
-class Features(NamedTuple):
-    """What is known of each feature of a data set. Vectors are (..., p), in the data's units."""
+class Residuals(NamedTuple):
+    """What the spikes leave of each feature."""
 
-    variances: Array  # a constant feature has a typical one, and an overflow NaN
-    live: Array  # not constant
-    shares: Array  # 1 / (the number of live features) for those, and 0 for the rest
-    law: NoiseLaw
-    residuals: Array  # the variances that the spikes leave
-    freedom: Array  # (..., 1): their degrees of freedom
+    variances: Array  # (..., p)
+    freedom: Array  # (..., 1)
     loadings: Array  # (..., p, k): the leading part of the covariance is their outer product
-    spikes: Array  # (...): how many of those stand out of the standardised data
-    lengths: Array | None  # (..., n): of the standardised rows, squared; a row that is wild in one feature is not long
-    factor: Array | None  # (..., p, widest): the same as `loadings`, for a data set that is not small
-
-    def mean(self, values: Array) -> Array:
-        """Average (..., p) over the live features, to (..., 1)."""
-        return _mean(values, self.shares)
-
-
-def _mean(values: Array, shares: Array) -> Array:
-    return (values[..., None, :] @ shares[..., None])[..., 0]
 
 
 @fused
-def features_of(source: Source, rank: Array | None, options: Options, with_factor: bool) -> Features:
-    """Measure each feature of a centred data set, with and without the spikes, whose `rank` may be given."""
-    xp = namespace(source.like)
-    variances = source.column_squares() / (source.n - options.center)
-    live = variances > smallest(variances) / epsilon(variances)
-    shares = as_type(live, variances)
-    law = noise_law(source, options.center, xp.maximum(xp.sum(shares, axis=-1), 1.0))
-    shares = shares / law.p[..., None]
-    typical = xp.exp(_mean(xp.log(xp.where(live, variances, 1.0)), shares))
-    variances = xp.where(xp.isfinite(variances), xp.where(live, variances, typical), xp.nan)
+def residual_variances(data: DataSet, features: Features, rank: Array | None, options: Options) -> Residuals:
+    """Return the variances that the spikes leave. A given `rank` replaces their count.
 
-    # Residual variances bound the noise from above, so what stands out of unit noise is a true spike, however
-    # uneven the real levels are.
-    k, units = max(1, min(_MOST_REMOVED, min(source.n - options.center, source.p) // 2)), variances
-    with_factor = with_factor and not is_small(source, options)
-    rough = with_factor or (min(source.n, source.p) > _LARGEST_EXACT_START and options.solver != "exact")
-    pairs = (iterated if rough else leading_pairs)(
-        source.in_units(units), widest(source) if with_factor else k, options
-    )
-    factor = pairs.loadings(units) if with_factor else None
-    pairs = Leading(pairs.values[..., :k], pairs.vectors[..., :k])
-    edges, half = spike_edges(k, law), xp.floor(xp.minimum(law.n, law.p) / 2)
-    if law.widening is not None:  # and absent rows must not widen the subspace
-        edges, kept = edges * law.widening[..., None], first(as_count(xp.maximum(half, 1.0)), k)
-        pairs = Leading(xp.where(kept, pairs.values, 0.0), keep_columns(pairs.vectors, kept))
-    room = first(as_count(half), k)
-    edges = xp.where(room, edges, xp.inf) if rank is None else xp.where(room & first(rank, k), 0 * edges - 1, xp.inf)
-    loadings, spikes, logs = pairs.loadings(units), count(pairs.values > edges), xp.log(variances)
-    for number in range(_ROUNDS):
-        residuals, freedom = _residuals(variances, logs, shares, units, pairs, pairs.values > edges, law.n[..., None])
-        if number + 1 < _ROUNDS:
-            moved = pairs.vectors * xp.sqrt(units / residuals)[..., None]
-            pairs, units = refined(source.in_units(residuals), moved, options), residuals
-    lengths = source.in_units(variances).row_squares(None)
-    return Features(variances, live, shares, law, residuals, freedom, loadings, spikes, lengths, factor)
+    A feature's variance bounds its noise from above. In those units, whatever stands out of unit noise is a true
+    spike, however uneven the real levels are. Removing the spikes gives closer bounds for the next round.
+    """
+    xp, law, units = namespace(data.like), features.law, features.variances
+    width = max(1, min(constants.MOST_REMOVED, min(data.n - options.center, data.p) // 2))
+    values, axes = leading_axes(data.in_units(units), width, options)
+    vectors = lifted(data.in_units(units), values, axes, options.center)
+
+    # Absent rows and copies must not widen the subspace.
+    room = first(as_count(xp.minimum(law.n, law.p) / 2), width)
+    vectors = keep_columns(vectors, room)
+    edges = spike_edges(width, law) * (1.0 if law.widening is None else law.widening[..., None])
+    loadings = vectors * xp.sqrt(values)[..., None, :] * xp.sqrt(units)[..., None]
+    for number in range(1, constants.RESIDUAL_ROUNDS + 1):
+        spiked = as_type(room & (values > edges if rank is None else first(rank, width)), values)
+        freedom = law.n[..., None] - xp.sum(spiked, axis=-1, keepdims=True)
+        sums = vectors**2 @ xp.stack([spiked * values, spiked], axis=-1)
+        explained, leverage = units * sums[..., 0], xp.minimum(sums[..., 1], constants.MOST_LEVERAGE)
+        left = xp.maximum(1 - explained / features.variances, epsilon(units))
+        residuals = _floored(left * law.n[..., None] / (freedom * (1 - leverage)), features)
+        if number < constants.RESIDUAL_ROUNDS:
+            start, units = vectors * xp.sqrt(units / residuals)[..., None], residuals
+            values, vectors = nystrom(start, data.in_units(units).scatter_times(start) / (data.n - options.center))
+    return Residuals(residuals, freedom, loadings)
 
 
-def _residuals(
-    variances: Array, logs: Array, shares: Array, units: Array, pairs: Leading, spiked: Array, n: Array
-) -> tuple[Array, Array]:
-    """Return what the spikes of the data in `units` leave of each variance, and its degrees of freedom."""
-    xp, spiked = namespace(variances), as_type(spiked, variances)
-    sums = pairs.vectors**2 @ xp.stack([spiked * pairs.values, spiked], axis=-1)
-    freedom = n - xp.sum(spiked, axis=-1, keepdims=True)
-    kept = _log_share_left(units, variances, sums[..., 0], sums[..., 1], n, freedom)
-    return _floored(logs, kept, _mean(logs, shares), _mean(kept, shares)), freedom
+def _floored(shares: Array, features: Features) -> Array:
+    """Return the residual variances that are these shares of the whole, but never far under the typical one.
+
+    A column that is small need not be a copy, so the floor falls with its variance.
+    """
+    xp, logs, log_shares = namespace(shares), namespace(shares).log(features.variances), namespace(shares).log(shares)
+    floor = xp.minimum(logs, features.mean(logs)) + features.mean(log_shares) + math.log(constants.LEAST_RESIDUAL)
+    return xp.exp(xp.maximum(logs + log_shares, floor))
 
 
-@pointwise
-def _log_share_left(
-    units: Array, variances: Array, explained: Array, leverage: Array, n: Array, freedom: Array
+@fused
+def background_levels(residuals: Residuals, features: Features) -> Array:
+    """Shrink a background's log residual variances toward their mean. The levels have a mean of 1.
+
+    This reads nothing but the covariance, since a background may be known by that alone.
+    """
+    xp, logs = namespace(features.variances), namespace(features.variances).log(residuals.variances)
+    departures, sampling = xp.where(features.live, logs - features.mean(logs), 0.0), 2 / residuals.freedom
+    spread = _real_spread(features.mean(departures**2), sampling, features)
+    return features.with_unit_mean(xp.exp(departures * spread / (spread + sampling)))
+
+
+@fused
+def target_levels(
+    residuals: Residuals, features: Features, kurtosis: Array, pattern: Pattern | None, independence: Array
 ) -> Array:
-    xp = namespace(variances)
-    unexplained = xp.maximum(1 - units * explained / variances, epsilon(variances))
-    return xp.log(unexplained * (n / freedom) / xp.maximum(1 - leverage, 0.1))
+    """Shrink the target's log residual variances toward a power of the backgrounds'. The levels have a mean of 1.
 
-
-@pointwise
-def _floored(logs: Array, kept: Array, mean_log: Array, mean_kept: Array) -> Array:
-    """A duplicated column is all signal, and would get a level of zero.
-
-    A column that is mostly signal need not be one, so the floor holds only where the level is low both for its own
-    variance and among the others.
+    A few features that are far off do not make the others' levels uneven.
     """
-    xp = namespace(logs)
-    return xp.exp(xp.maximum(logs + kept, xp.minimum(logs, mean_log) + (mean_kept + math.log(_RESIDUAL_FLOOR))))
+    xp, live, variances = namespace(kurtosis), features.live, residuals.variances
+    stuck, guides = live & False, [xp.zeros_like(variances)]
+    if pattern is not None:
+        line = fences(xp.where(live, variances, 0.0), pattern.residuals, live & pattern.sound)
+        stuck = line.low & pattern.sound
+        variances = xp.where(stuck, line.median * pattern.residuals, variances)
+        guide = xp.log(pattern.levels) * independence[..., None]
+        guides += [power * guide for power in constants.PRIOR_POWERS]
+
+    # The departures from each prior, on the axes (..., prior, p), and their spread with the largest clipped.
+    logs, among = xp.log(variances)[..., None, :], live[..., None, :]
+    priors = join([one[..., None, :] for one in guides], axis=-2)
+    priors = priors + quantiles(logs - priors, among, 0.5)[0]
+    departures = xp.where(among, logs - priors, 0.0)
+    sampling = xp.maximum(kurtosis - 1, 2.0) / residuals.freedom
+    typical = xp.maximum(quantiles(departures**2, among, 0.5)[0] / _MEDIAN_SQUARE, (2 / residuals.freedom)[..., None])
+    reach = constants.STANDARD_ERRORS * xp.sqrt(typical)
+    clipped = xp.minimum(xp.maximum(departures, -reach), reach)
+    squares = xp.sum(clipped**2, axis=-1) / features.law.p[..., None]
+
+    best = xp.argmin(xp.where(xp.isfinite(squares), squares, xp.inf), axis=-1, keepdims=True)
+    prior, departures, clipped = (gather(one.mT, best[..., None])[..., 0] for one in (priors, departures, clipped))
+    spread = _real_spread(gather(squares, best), sampling, features)
+    shrunk = clipped * spread / (spread + sampling)
+    # A feature that is far louder than its prior is believed. One that is far quieter is only if it is steady.
+    fence = math.log(constants.FENCE)
+    steady = features.law.n[..., None] > constants.FEWEST_ACTIVE * kurtosis
+    believed = (departures > 2 * clipped) & (clipped > 0) | (departures < xp.minimum(clipped, -fence)) & steady
+    levels = xp.exp(prior + xp.where(believed, departures, shrunk))
+    levels = xp.maximum(xp.where(stuck, variances, 0.0), xp.where(live, levels, features.never_moved()))
+    return features.with_unit_mean(levels)
 
 
-@fused
-def noise_levels(features: Features, kurtosis: Array | None, guides: list[Array]) -> tuple[Array, Array]:
-    """Shrink the log residual variances toward a prior, by the ratio of real spread to sampling variance.
-
-    `guides` are the backgrounds' levels. Return levels with a mean of 1, and the weight of each feature's own
-    variance in its level.
-    """
-    xp, mean, p = namespace(features.residuals), features.mean, features.law.p[..., None]
-    logs = xp.log(features.residuals)
-    logs = logs - mean(logs)
-    sampling = (2.0 if kurtosis is None else xp.maximum(kurtosis - 1, 2.0)) / features.freedom
-    prior = _guided(logs, features, guides) if guides else 0.0
-    departure, expected = xp.where(features.live, logs - prior, 0.0), sampling * (1 + sampling / 2)
-    expected = expected if kurtosis is None else mean(expected)
-    reliance = _reliance(mean(departure**2), expected, sampling, p)
-    levels = xp.exp(prior + departure * reliance)
-    return levels / xp.maximum(mean(levels), smallest(levels)), reliance
-
-
-@pointwise
-def _reliance(observed: Array, expected: Array, sampling: Array, p: Array) -> Array:
-    """Return the share of a feature's departure that is real. A spread that chance explains counts as none."""
-    xp = namespace(observed)
-    spread = xp.maximum(observed - expected * (1 + _STANDARD_ERRORS * xp.sqrt(2 / p)), 0.0)
-    return spread / (spread + sampling)
-
-
-def _guided(logs: Array, features: Features, guides: list[Array]) -> Array:
-    """Regress on the backgrounds' log levels, so that an unrelated pattern gets no weight."""
-    xp, mean = namespace(logs), features.mean
-    guide = sum(xp.log(levels) for levels in guides) / len(guides)
-    guide = xp.where(xp.isfinite(guide), guide, 0.0)
-    guide = guide - mean(guide)
-    size = xp.maximum(mean(guide**2), epsilon(logs))
-    slope = mean(guide * logs) / size
-    error = _STANDARD_ERRORS**2 * mean((logs - slope * guide) ** 2) / (features.law.p[..., None] * size)
-    return guide * xp.minimum(xp.maximum(slope - error / xp.maximum(slope, epsilon(logs)), 0.0), 1.0)
+def _real_spread(mean_square: Array, sampling: Array, features: Features) -> Array:
+    """Return the variance of the true log levels. A spread that chance explains counts as none."""
+    xp = namespace(mean_square)
+    expected = features.mean(sampling * (1 + sampling / 2))
+    return xp.maximum(
+        mean_square - expected * (1 + constants.STANDARD_ERRORS * xp.sqrt(2 / features.law.p[..., None])), 0.0
+    )

@@ -1,112 +1,242 @@
-"""The joint-span estimate of each data set, and how well the target's predicts held-out rows."""
+"""The spiked model: the count of spikes, the test of whether the model holds, and the estimate if it does."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
-from pss._adaptive.adequacy import expected_variance, scatter_as_gaussian
-from pss._adaptive.background import Background
-from pss._adaptive.eigenbasis import Eigenbasis
-from pss._adaptive.folds import Folds, times
-from pss._adaptive.joint_span import excess_over, joint_span, leaked_floor
-from pss._adaptive.leading import straightened
-from pss._adaptive.noise_levels import Features
-from pss._backend.arrays import Array, namespace
+from pss._adaptive import constants
+from pss._adaptive.features import Features, is_complete
+from pss._backend.arrays import Array, epsilon, namespace
+from pss._backend.constants import positions
 from pss._backend.tracing import fused
-from pss._linalg.masks import filled, join, keep_columns
-from pss._linalg.small import finite_or_zero
-from pss._linalg.spans import extend, unit_columns
+from pss._eigen.problem import Selection, orthonormaliser
+from pss._eigen.small import safe_eigh
+from pss._input.dataset import DataSet
+from pss._input.rows import Rows
+from pss._linalg.columns import column_squares, diagonal_matrix, finite_or_zero, inverse_root, polish, unit_columns
+from pss._linalg.masks import as_count, as_type, count, first, join, keep_columns, pick
 from pss._result.covariance import Covariance
+from pss._steps.known import Known
+from pss._steps.noise import NoiseLaw, matched_noise, spike_edges
 from pss._steps.options import Options
-from pss._steps.spectrum import Spectrum
-from pss._steps.spikes import debiased, spikes_of
-from pss._theory.spikes import bulk_edge
+from pss._steps.spectrum import Spectrum, decompose, lifted
+from pss._steps.spikes import Spikes, spikes_of
+from pss._steps.warning_signs import with_wild_row
+from pss._theory import spikes as theory
 
 
-class Spiked(NamedTuple):
-    """The target's joint-span estimate, and the losses, (..., F, s), of the held-out rows."""
+class Whitened(NamedTuple):
+    """A centred data set in the units of its noise levels, with its spectrum there."""
 
-    covariance: Covariance
-    losses: Array
-    own_losses: Array  # without the backgrounds' spikes
-    pooling: Array  # (..., 1): the weight on the backgrounds' own strengths
-    variance: Array  # (...): of the losses, if the model is true
+    data: DataSet
+    features: Features
+    levels: Array  # (..., p), with a mean of 1
+    spectrum: Spectrum
 
 
-def lent_spikes(spectrum: Spectrum, levels: Array, new_levels: Array, independence: Array) -> Array:
-    """Return a data set's spikes as unit vectors, (..., p, k), in the units of another's noise levels."""
-    xp, width = namespace(levels), spectrum.vectors.shape[-1]
-    edge = spectrum.noise * bulk_edge(spectrum.p / spectrum.n)
-    used = (spectrum.eigenvalues[..., :width] > edge[..., None]) & (independence > 0)[..., None]
-    return unit_columns(finite_or_zero(keep_columns(spectrum.vectors, used) * xp.sqrt(levels / new_levels)[..., None]))
+def decomposed(
+    data: DataSet, features: Features, levels: Array, known: Known, options: Options, *, spare: int
+) -> tuple[Whitened, Array]:
+    """Count the spikes in the units of `levels`. Also return the axes of the spikes and of `spare` more."""
+    solver = "exact" if is_complete(data, options) else options.solver
+    found = decompose(
+        data.in_units(levels), known, replace(options, solver=solver), refit, law=features.law, spare=spare
+    )
+    spectrum, rows = found.spectrum, data.all_rows()
+    if rows is not None and rows.in_memory:
+        spectrum = with_wild_row(spectrum, _standardised_lengths(rows, features), options.center)
+    return Whitened(found.data, features, levels, spectrum), found.axes
 
 
 @fused
-def spiked_target(
-    spectrum: Spectrum,
-    features: Features,
-    own: Eigenbasis,
-    others: Array,
-    lent_strengths: Array,
-    folds: Folds,
-    scored: Array,
-    independence: Array,
-) -> Spiked:
-    """Estimate from each fold's training rows and from all rows, in a basis of the rows and `others`."""
-    levels = own.units
-    xp, side, width = namespace(levels), own.vectors.shape[-1], spectrum.vectors.shape[-1]
-    noise, p = spectrum.noise[..., None, None], spectrum.p[..., None, None]
-    width, trace = min(width, side), features.mean(features.variances / levels)[..., None] * p / noise
-    extension = extend(own.vectors.mT @ others, others.mT @ others)
-    values = own.values / noise
-    n = spectrum.n[..., None, None]
-    n = join([n * folds.share, n], axis=-2)
-    spikes = debiased(values[..., :width], spectrum.rank[..., None], n, p / n)
+def _standardised_lengths(rows: Rows, features: Features) -> Array:
+    """In these units a row that is wild in one feature alone is not long."""
+    return rows.in_units(features.variances).row_squares()
 
-    def quadratic(vectors: Array) -> Array:
-        turned = own.turns.mT @ vectors[..., :side, :]
-        return turned.mT @ (values[..., None] * turned)
 
-    leading = join([own.turns[..., :width], filled(0.0, (others.shape[-1], width), levels)], axis=-2)
-    joint = joint_span(leading, spikes, extension.coordinates[..., None, :, :], quadratic, independence[..., None])
-    held = extension.project(own.along, times(own.held, others), times)
+@fused
+def refit(eigenvalues: Array, law: NoiseLaw, rank: Array | None, noise: Array | None) -> Selection:
+    """Select spikes. Each round sets those found so far aside, and matches the rest to (n - r) x (p - r) noise."""
+    xp, size = namespace(eigenvalues), eigenvalues.shape[-1]
+    place, edges, short = positions(size, eigenvalues), spike_edges(size, law), xp.minimum(law.p, law.n)[..., None]
+    # Half of the spectrum, and two eigenvalues, must be left to measure the noise.
+    limit = short - 1 if noise is not None else xp.where(short < 4, 0.0, xp.floor(short / 2))
+    margins = xp.where(as_type(place, limit) < limit, eigenvalues / edges, -1.0)
 
-    def losses(vectors: Array, floor: Array, strengths: Array) -> Array:
-        level, strengths = noise * floor, excess_over(floor, strengths[..., :-1, :])
-        explained = ((held @ vectors[..., :-1, :, :]) ** 2 @ (strengths / (1 + strengths))[..., None])[..., 0]
-        logdets = own.log_units + p * xp.log(level) + xp.sum(xp.log1p(strengths), axis=-1, keepdims=True)
-        return (logdets + (own.lengths - explained) / level) / 2
+    found, level = rank, noise
+    for _ in range(constants.REFIT_ROUNDS if rank is None and noise is None else 1):
+        if noise is None:
+            level = matched_noise(eigenvalues, law, 0.0 if found is None else as_type(found, edges)[..., None])
+        assert level is not None
+        if rank is None:
+            found = xp.min(xp.where(margins <= level[..., None], place, size), axis=-1)
+    return Selection(found, level, level * pick(edges, found))
 
-    # Where the backgrounds' spikes have the target's strengths too, and not only its span, they are worth pooling.
-    pooled, weight = joint.pooled(extension.coordinates[..., None, :, :], lent_strengths[..., None, :], n)
-    floor = leaked_floor(joint.strengths[..., -1:, :], trace, p)
-    candidates = [(span.vectors, floor, span.strengths) for span in (joint, pooled)]
-    apart, together = (losses(*candidate) for candidate in candidates)
-    better = xp.sum(scored * (together - apart), axis=(-2, -1)) < 0
-    variance = expected_variance(spikes, spectrum.p[..., None])[..., -1]
-    pools = (better & (independence == 1) & scatter_as_gaussian(together, scored, variance))[..., None, None]
-    vectors = xp.where(pools, candidates[1][0][..., -1, :, :], candidates[0][0][..., -1, :, :])
-    excess = excess_over(floor, xp.where(pools, pooled.strengths, joint.strengths)[..., -1:, :])[..., 0, :]
-    on_rows, on_others = extension.expand(vectors)
-    basis = straightened(own.vectors @ on_rows + others @ on_others)
-    covariance = Covariance(levels * (noise * floor)[..., 0], basis, excess, spectrum.mean)
-    alone = losses(leading, leaked_floor(spikes.shrunk_excess[..., -1:, :], trace, p), spikes.shrunk_excess)
-    return Spiked(
-        covariance, xp.where(pools, together, apart), alone, xp.where(pools, weight, 0.0)[..., -1, :], variance
+
+@fused
+def model_holds(spectra: list[Spectrum]) -> Array:
+    """Tell whether the bulks of the data sets, taken together, pass the test of sphericity."""
+    xp, enough = namespace(spectra[0].noise), True
+    for spectrum in spectra:
+        bulk = xp.minimum(spectrum.n, spectrum.p) - as_type(spectrum.rank, spectrum.n)
+        enough = (bulk >= constants.FEWEST_IN_BULK) & enough
+    # A bulk that was not computed is one whose noise the user has declared white.
+    statistics = [spectrum.roughness for spectrum in spectra if spectrum.roughness is not None]
+    return enough & (sum(statistics) <= constants.MOST_ROUGHNESS * len(statistics) ** 0.5)
+
+
+class Lent(NamedTuple):
+    """Other data sets' spikes, in the units of one."""
+
+    vectors: Array  # (..., p, k): unit columns, or zero
+    strengths: Array  # (..., k): their shrunk excess in the mean of those sets
+
+
+@fused
+def lent_spikes(others: list[tuple[Spectrum, Array]], levels: Array, independence: Array) -> Lent:
+    """Move the spikes of `others`, each with its noise levels, to the units of `levels`."""
+    xp, vectors, strengths = namespace(levels), [], []
+    for spectrum, own_levels in others:
+        spikes = spikes_of(spectrum)
+        used = keep_columns(spectrum.vectors, spikes.detected & (independence > 0)[..., None])
+        vectors.append(unit_columns(finite_or_zero(used * xp.sqrt(own_levels / levels)[..., None])))
+        strengths.append(spikes.shrunk_excess / len(others))
+    return Lent(join(vectors), join(strengths, core=1))
+
+
+@fused
+def own_spikes(whitened: Whitened) -> Covariance:
+    """Return the estimate from a data set's own spikes alone, optimally shrunk."""
+    strengths = spikes_of(whitened.spectrum).shrunk_excess
+    return _with_floor(whitened, whitened.spectrum.vectors, strengths, strengths)
+
+
+@fused
+def joint_span(
+    whitened: Whitened, lent: Lent, independence: Array, center: bool, pooling: bool
+) -> tuple[Covariance, Array]:
+    """Return the best estimate within the span of a data set's spikes and the lent ones.
+
+    With `pooling` it then moves toward the lent strengths, by a weight, (..., 1), that is returned too.
+    `independence`, from 0 to 1, is how far the lent spikes may be taken as independent of this data set's rows.
+    """
+    spectrum, xp = whitened.spectrum, namespace(independence)
+    spikes = spikes_of(spectrum)
+    # An orthonormal basis of the span: the own spikes, and then what is left of the lent ones.
+    own = keep_columns(spectrum.vectors, spikes.detected)
+    overlap = own.mT @ lent.vectors
+    rest = lent.vectors - own @ overlap
+    lengths, rotation = safe_eigh(rest.mT @ rest)
+    kept = lengths > epsilon(rest) ** 0.6
+    to_basis = rotation * inverse_root(lengths, kept)[..., None, :]
+    outside = rest @ to_basis
+    outside = outside - own @ (own.mT @ outside)
+    basis = join([own, outside])
+
+    observed = finite_or_zero(whitened.data.scatter_along(outside) / spectrum.noise[..., None, None])
+    observed = observed / (whitened.data.n - center) - diagonal_matrix(as_type(kept, lengths))
+    values, rotation = safe_eigh(_three_blocks(spikes, overlap @ to_basis, observed, independence))
+
+    # The outer block is a sample covariance in its own right, and has a bulk of its own to remove.
+    ratio = xp.maximum(as_type(count(kept), values)[..., None], 1.0) / spikes.n
+    outward = column_squares(rotation[..., own.shape[-1] :, :])
+    strengths = (1 - outward) * values + outward * (theory.shrink(1 + values, ratio, "frobenius") - 1)
+    signal = (rotation * strengths[..., None, :]) @ rotation.mT
+
+    weight = xp.zeros_like(ratio)
+    if pooling:
+        inside = basis.mT @ lent.vectors
+        step = (inside * lent.strengths[..., None, :]) @ inside.mT - signal
+        weight = (
+            _pooling_weight(strengths, rotation.mT @ step @ rotation, spikes.n)
+            * as_type(independence == 1, ratio)[..., None]
+        )
+        signal = signal + weight[..., None] * step
+    pooled, rotation = safe_eigh(signal)
+    pooled = _without_rounding(pooled)
+    vectors = polish(basis @ keep_columns(rotation, pooled > 0))
+    return _with_floor(whitened, vectors, pooled, _without_rounding(strengths)), weight
+
+
+def _three_blocks(spikes: Spikes, reach: Array, observed: Array, independence: Array) -> Array:
+    """Estimate Sigma - I on the own spikes Q and the directions V outside them.
+
+    `reach` is Q'U in the basis V, for the lent spikes U, and `observed` is V'SV - I.
+    """
+    xp, independence = namespace(reach), independence[..., None, None]
+    excess = xp.where(spikes.detected, spikes.debiased - 1, 0.0)
+    inner = diagonal_matrix(excess * (1 - spikes.squared_sines))
+    # A true spike has unit length, so only so much of it can lie outside its sample vector.
+    reach = reach / xp.sqrt(xp.maximum(column_squares(reach.mT) * spikes.squared_sines, 1.0))[..., None]
+    cross = independence * (excess * spikes.squared_sines)[..., None] * reach
+    # The sample eigenvectors have taken up some of the variance that lies outside them.
+    hidden = spikes.c * spikes.squared_sines / xp.where(spikes.detected, excess, 1.0)
+    outer = independence * (observed + reach.mT @ (hidden[..., None] * reach))
+    return join([join([inner, cross]), join([cross.mT, outer])], axis=-2)
+
+
+def _pooling_weight(strengths: Array, step: Array, n: Array) -> Array:
+    """Past twice the estimate's own squared error over the squared step, a move adds more bias than it saves.
+
+    Both are measured where the estimate is white, as the likelihood does. The step is given in its eigenvectors.
+    """
+    xp, scale = namespace(step), (1 + namespace(step).maximum(strengths, 0.0)) ** -0.5
+    squared_step = xp.sum((step * scale[..., None] * scale[..., None, :]) ** 2, axis=(-2, -1))[..., None]
+    directions = as_type(count(_without_rounding(strengths) > 0), n)[..., None]
+    error = directions * (directions + 1) / n
+    return xp.minimum(2 * error / xp.maximum(squared_step, epsilon(n)), constants.MOST_POOLING)
+
+
+def _without_rounding(strengths: Array) -> Array:
+    xp = namespace(strengths)
+    return xp.where(
+        strengths > 30 * epsilon(strengths) * (1 + xp.max(strengths, axis=-1, keepdims=True)), strengths, 0.0
     )
 
 
+def _with_floor(whitened: Whitened, vectors: Array, strengths: Array, fitted: Array) -> Covariance:
+    """Spread over the other directions what the spikes, found or not, hold outside the estimate's span.
+
+    The `fitted` strengths must come from the very rows that give the trace, since the two nearly cancel.
+    """
+    xp, features, spectrum = namespace(strengths), whitened.features, whitened.spectrum
+    noise, p = whitened.levels * spectrum.noise[..., None], spectrum.p[..., None]
+    missed = p * (features.mean(features.variances / noise) - 1) - xp.sum(fitted, axis=-1, keepdims=True)
+    floor = 1 + xp.maximum(missed, 0.0) / xp.maximum(p - as_type(count(fitted > 0), p)[..., None], 1.0)
+    return Covariance(noise * floor, vectors, xp.maximum((1 + strengths) / floor - 1, 0.0), spectrum.mean)
+
+
 @fused
-def spiked_background(
-    background: Background, target: Spectrum, target_levels: Array, independence: Array, options: Options
-) -> Covariance:
-    """Return a background's estimate. Backgrounds may overlap each other, so only the target lends it spikes."""
-    spectrum, levels = background.spectrum, background.levels * background.spectrum.noise[..., None]
-    source = background.source.in_units(levels)
+def expected_gain(joint: Covariance, alone: Covariance) -> Array:
+    """Return what the log-likelihood of a new row gains, (...), if `joint` is right and replaces `alone`."""
+    xp, p = namespace(joint.noise), joint.noise.shape[-1]
+    ratio = xp.mean(joint.noise / alone.noise, axis=-1)
+    damping = alone.excess / (1 + alone.excess)
+    absorbed = (damping[..., None, :] @ (alone.basis.mT @ joint.basis) ** 2)[..., 0, :]
+    trace = p - xp.sum(damping, axis=-1) + xp.sum(joint.excess * (1 - absorbed), axis=-1)
+    return (ratio * trace - p + alone.logdet() - joint.logdet()) / 2
 
-    def quadratic(vectors: Array) -> Array:
-        return finite_or_zero(source.scatter_along(vectors)) / (source.n - options.center)
 
-    others = lent_spikes(target, target_levels, levels, independence)
-    joint = joint_span(spectrum.vectors, spikes_of(spectrum), others, quadratic, independence)
-    features, p = background.features, spectrum.p[..., None]
-    floor = leaked_floor(joint.strengths, features.mean(features.variances / levels) * p, p)
-    return Covariance(levels * floor, joint.vectors, excess_over(floor, joint.strengths), spectrum.mean)
+@fused
+def promoted(whitened: Whitened, axes: Array, lent: Lent, options: Options) -> Spectrum:
+    """Count the first eigenvector under the threshold as a spike, if it lies in the span of the lent ones.
+
+    A spike near the threshold often stays just under it, yet its eigenvector still points the right way.
+    Its eigenvalue is raised to the threshold, the least at which it has a direction.
+    """
+    spectrum, xp = whitened.spectrum, namespace(axes)
+    size = spectrum.eigenvalues.shape[-1]
+    width = min(axes.shape[-1], options.max_rank or size, size)
+    vectors = lifted(whitened.data, spectrum.eigenvalues, axes[..., :width], options.center)
+    span = lent.vectors @ orthonormaliser(lent.vectors.mT @ lent.vectors, floor=epsilon(axes) ** 0.5)
+    reach = xp.sqrt(spectrum.p * pick(column_squares(span.mT @ vectors), spectrum.rank))
+    chance = xp.sqrt(as_type(count(column_squares(span) > 0.5), reach))
+    room = (spectrum.rank < min(width, size - 1)) & (spectrum.status == 0)
+    near = pick(spectrum.eigenvalues, spectrum.rank) > spectrum.threshold / 2
+    promote = room & near & (reach > chance + constants.PROMOTION_MARGIN)
+    slot = (positions(size, reach) == spectrum.rank[..., None]) & promote[..., None]
+    rank = spectrum.rank + as_count(promote)
+    return spectrum._replace(
+        eigenvalues=xp.where(slot, spectrum.threshold[..., None], spectrum.eigenvalues),
+        vectors=keep_columns(vectors, first(rank, width)),
+        rank=rank,
+    )

@@ -1,160 +1,136 @@
-"""The units in which the whole spectrum is transferred: a variance for each feature, chosen by held-out rows."""
+"""Step 2: the target's units, a variance for each feature that is moderated toward a prior by held-out likelihood."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from pss._adaptive.folds import Folds, times
-from pss._adaptive.noise_levels import Features
-from pss._backend.arrays import Array, epsilon, namespace, on_cpu
-from pss._backend.constants import table
+from pss._adaptive import constants
+from pss._adaptive.features import Features, Pattern, fences
+from pss._adaptive.folds import Folds
+from pss._backend.arrays import Array, namespace, on_cpu
+from pss._backend.constants import positions, table
 from pss._backend.memory import block_entries
-from pss._backend.pointwise import pointwise
 from pss._backend.tracing import fused
-from pss._input.scatter import Source
-from pss._linalg.masks import as_count, as_type, filled, first, gather, join
-from pss._linalg.small import finite_or_zero, inverse_root, resolved, safe_eigh
-from pss._steps.options import Options
-
-_WEIGHTS = (0.003, 0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.7, 0.9, 1.0)
-_PRIOR_FLOOR = 1e-3
-_MOST_REMOVED = 16
-_FEW_ROWS = 4
-_STANDARD_ERRORS = 2.5
-_CAP, _CAP_SPREAD, _GAUSSIAN_KURTOSIS = 2.0, 20.0, 3.0
-
-
-class Units(NamedTuple):
-    """The variances of each fold's training rows, and then of all rows."""
-
-    variances: Array  # (..., F + 1, p)
-    gain: Array  # (...): the log-likelihood of a held-out row that the backgrounds' variances added
+from pss._eigen.small import principal_axes
+from pss._linalg.columns import column_squares, finite_or_zero
+from pss._linalg.masks import as_count, as_type, first, gather, join, keep_columns
 
 
 @fused
-def choose_units(
-    target: Source, features: Features, folds: Folds, scored: Array, backgrounds: list[Features], options: Options
-) -> Units:
-    """Choose on the variances, take the leading directions out in those units, and choose again on what is left."""
-    xp, divisor = namespace(scored), target.n - options.center
-    squares = xp.where(features.live, features.variances * divisor, 0.0)
-    related = [_related(features, y) for y in backgrounds]
-    priors = _priors([y.variances for y in backgrounds], backgrounds, related, scored)
-    kept = folds.kept_variances(squares, folds.removed_squares, divisor)
-    cap = _cap(features, folds)
-    first_units = xp.minimum(
-        _best(kept, _mean_squares(folds.held, scored), scored, priors, features)[0][..., -1, :], cap
+def choose_units(folds: Folds, features: Features, kurtosis: Array, pattern: Pattern | None, borrow: bool) -> Array:
+    """Return the units, (..., F + 1, p), that each fold's training rows would give, and then all rows.
+
+    Variances are moderated once as they are, and again with the leading directions in those units taken out.
+    Unless they may `borrow`, the backgrounds have one part alone: to speak for a feature that is stuck in the target.
+    """
+    xp, lends = namespace(folds.rows), pattern if borrow else None
+    variances, held = folds.variances(folds.rows, folds.unexplained)
+    steady = features.law.n[..., None] > constants.FEWEST_ACTIVE * kurtosis
+    first_prior, second_prior = (_Prior.of(pattern, stage, borrow) for stage in ("variances", "residuals"))
+    units = _moderated(variances, held, folds, features, steady, first_prior)[..., -1, :]
+
+    scale = xp.sqrt(units)[..., None, :]
+    standardised = folds.rows / scale
+    leading = _leading_directions(standardised, units, folds, features, lends)
+    residuals = standardised - (standardised @ leading) @ leading.mT
+    variances, held = folds.variances(residuals, folds.unexplained / units)
+    leverage = xp.minimum(column_squares(leading.mT), constants.MOST_LEVERAGE)
+    to_data = (units / (1 - leverage))[..., None, :]
+    return _moderated(variances * to_data, held * to_data, folds, features, steady, second_prior)
+
+
+def _leading_directions(rows: Array, units: Array, folds: Folds, features: Features, pattern: Pattern | None) -> Array:
+    """Return the leading directions, (..., p, k), of the standardised target stacked on the backgrounds' loadings."""
+    xp, law = namespace(rows), features.law
+    stacked = rows / xp.sqrt(folds.freedom[..., -1:, :])
+    if pattern is not None:
+        # The background gets the target's size, and has no say in a feature that is out of line.
+        line = fences(units, pattern.variances, features.live & pattern.sound)
+        usable = pattern.sound & ~line.low
+        size = features.mean(xp.where(usable, pattern.variances / units, 0.0))
+        loadings = pattern.loadings.mT * xp.where(usable, (size * units) ** -0.5, 0.0)[..., None, :]
+        stacked = join([stacked, finite_or_zero(loadings)], axis=-2)
+    vectors = principal_axes(stacked, constants.MOST_REMOVED)[1]
+    wanted = xp.maximum((law.n + 1) / constants.ROWS_FOR_EACH_REMOVED, 3.0)
+    # Most of the rows' directions, and of the features', must be left.
+    return keep_columns(
+        vectors, first(as_count(xp.minimum(wanted, xp.minimum(law.n / 2, law.p / 4))), vectors.shape[-1])
     )
 
-    vectors, root = _leading(features, backgrounds, related, first_units), xp.sqrt(first_units)[..., None]
-    into, back = vectors / root, vectors * root
-    image = target.scatter_times(into)
-    squares = xp.maximum(squares - xp.sum((2 * image - back @ (into.mT @ image)) * back, axis=-1), 0.0)
 
-    def residuals(rows: Array) -> Array:
-        explained = times(times(rows, into), -back.mT)
-        explained += rows
-        return explained
+class _Prior(NamedTuple):
+    """The backgrounds' variances at one stage, and the powers of them that may serve as the prior."""
 
-    removed_squares = xp.sum(residuals(folds.removed) ** 2, axis=-2)
-    leverage = xp.sum(vectors * vectors, axis=-1)
-    n = features.law.n[..., None]
-    correction = n / (n - xp.sum(leverage, axis=-1, keepdims=True)) / xp.maximum(1 - leverage, 0.1)
-    kept = folds.kept_variances(squares, removed_squares, divisor) * correction[..., None, :]
-    priors = _priors([y.residuals for y in backgrounds], backgrounds, related, scored)
-    variances, gain = _best(
-        kept, _mean_squares(residuals(folds.held), scored) * correction[..., None, :], scored, priors, features
+    variances: Array
+    moves: Array
+    sound: Array
+    powers: tuple[float, ...]
+
+    @classmethod
+    def of(cls, pattern: Pattern | None, stage: str, borrow: bool) -> "_Prior | None":
+        if pattern is None:
+            return None
+        return cls(getattr(pattern, stage), pattern.moves, pattern.sound, constants.PRIOR_POWERS if borrow else ())
+
+
+def _moderated(
+    variances: Array, held: Array, folds: Folds, features: Features, steady: Array, prior: _Prior | None
+) -> Array:
+    """Return ``(1 - w) variances + w level reference``, with the w and the reference that predict `held` best.
+
+    `variances` is (..., F + 1, p), and `held` has the held-out rows' sums of squares, (..., F, p).
+    """
+    xp, live, n = namespace(variances), features.live, features.law.n[..., None]
+    whole = xp.where(live, variances[..., -1, :], 0.0)
+    plausible = xp.where(live, whole, features.never_moved())
+    references, fixed = [xp.ones_like(whole)], ~live
+    if prior is not None:
+        # A feature that is far quieter than its background suggests is taken to be stuck, and to move again.
+        line = fences(whole, prior.variances, live & prior.sound)
+        stuck = line.low & prior.sound
+        plausible, fixed = xp.maximum(xp.where(stuck, line.median * prior.variances, 0.0), plausible), fixed | stuck
+        references += [prior.variances**power for power in prior.powers]
+
+    # A feature that is out of line with a reference keeps its variance, and has no part in the others'. But a small
+    # variance is believed only if it is steady, as that of cash is.
+    reference = join([one[..., None, :] for one in references], axis=-2)
+    line = fences(plausible[..., None, :], reference, live[..., None, :])
+    moderated = ~((line.low & steady[..., None, :]) | line.high | fixed[..., None, :])
+    counted = as_type(moderated, whole)
+    level = xp.sum(counted * whole[..., None, :] / reference, axis=-1) / xp.maximum(xp.sum(counted, axis=-1), 1.0)
+    targets = level[..., None] * reference
+
+    # Each candidate is max(start + w step, floor), on the axes (..., reference, F + 1, p).
+    moderated, own = moderated[..., None, :], variances[..., None, :, :]
+    start = xp.where(moderated, own, plausible[..., None, None, :])
+    step = xp.where(moderated, targets[..., None, :] - own, 0.0)
+    floor = xp.maximum(constants.LEAST_OWN_SHARE * variances, (whole / (n + 1))[..., None, :])
+    # For a feature that is seldom active the prior has at least the say of one row, which leaves it room to move.
+    # So it has for any feature if it comes from a background, which has seen how far that feature can move.
+    informed = (positions(len(references), whole) > 0)[:, None, None]
+    room = xp.where(
+        moderated & (informed | ~steady[..., None, None, :]), (targets / (n[..., None] + 1))[..., None, :], 0.0
     )
-    # No held-out row can speak for a feature that has never moved. By the rule of succession it will, once in n + 2.
-    least = xp.where(features.live, 0.0, features.mean(features.variances) / (n + 2))
-    return Units(xp.maximum(xp.minimum(variances, cap[..., None, :]), least[..., None, :]), gain)
+    floor = xp.maximum(floor[..., None, :, :], room)
 
+    sizes = xp.sum(folds.weights, axis=-1)[..., None, None, :, None]
+    in_use = as_type(live, whole)[..., None, None, :, None]
 
-def kurtosis_of(features: Features, folds: Folds) -> Array:
-    """Return each feature's fourth moment over its squared variance, (..., p), from the rows in the folds."""
-    xp = namespace(folds.rows)
-    squares = folds.squares / features.variances[..., None, None, :]
-    squares *= squares
-    total = xp.sum(folds.weights, axis=(-2, -1))[..., None]
-    return xp.sum(folds.weights[..., None, :] @ squares, axis=(-3, -2)) / total
+    def losses(some: Array) -> Array:
+        trial = start[..., None, :-1, :] + some[..., None, :, None, None] * step[..., None, :-1, :]
+        trial = xp.maximum(trial, floor[..., None, :-1, :])
+        return xp.sum(sizes * (xp.log(trial) @ in_use) + (held[..., None, None, :, :] / trial) @ in_use, axis=(-2, -1))
 
-
-def _cap(features: Features, folds: Folds) -> Array:
-    """Bound each variance by what its own rows allow: shrinking must not swamp a small, steady feature."""
-    xp = namespace(folds.rows)
-    # A feature that is active in few rows has few effective ones, and no bound.
-    effective = features.law.n[..., None] / xp.maximum(kurtosis_of(features, folds), 1.0)
-    slack = _CAP_SPREAD / xp.maximum(effective - _GAUSSIAN_KURTOSIS, 0.5)
-    return xp.where(features.live, _CAP * xp.exp(slack) * features.variances, xp.inf)
-
-
-def _related(target: Features, background: Features) -> Array:
-    """Tell, (..., 1), whether the log variances of the two go together beyond chance. If not, it has no part here."""
-    xp = namespace(target.variances)
-    own, theirs = (logs - target.mean(logs) for logs in (xp.log(target.variances), xp.log(background.variances)))
-    chance = xp.sqrt(target.mean(own * own) * target.mean(theirs * theirs) / target.law.p[..., None])
-    return target.mean(own * theirs) > _STANDARD_ERRORS * chance + 100 * epsilon(chance)
-
-
-def _priors(variances: list[Array], backgrounds: list[Features], related: list[Array], like: Array) -> Array:
-    """Return the patterns to shrink toward, (..., S, p or 1): flat, then each background's to the powers 1/2 and 1."""
-    if not backgrounds:
-        return filled(1.0, (1, 1), like)
-    xp, patterns = namespace(like), []
-    for values, features, counts in zip(variances, backgrounds, related, strict=True):
-        patterns.append(_pattern(values, features.mean(xp.log(values)), features.live, counts)[..., None, :])
-    if len(patterns) > 1:
-        patterns.append(xp.exp(sum(map(xp.log, patterns)) / len(patterns)))
-    stacked = join(patterns, axis=-2)
-    return join([xp.ones_like(patterns[0]), xp.sqrt(stacked), stacked], axis=-2)
-
-
-@pointwise
-def _pattern(variances: Array, mean_log: Array, live: Array, related: Array) -> Array:
-    xp = namespace(variances)
-    return xp.where(related, xp.where(live, variances * xp.exp(-mean_log), 0.0) + _PRIOR_FLOOR, 1.0)
-
-
-def _mean_squares(held: Array, scored: Array) -> Array:
-    """Return each fold's part, (..., F, p), in the held-out rows' mean square."""
-    return (scored[..., None, :] @ (held * held))[..., 0, :]
-
-
-def _best(kept: Array, squares: Array, scored: Array, priors: Array, features: Features) -> tuple[Array, Array]:
-    """Return the shrunk variances with the best diagonal Gaussian likelihood, and their gain over a flat prior."""
-    xp, weights, shares = namespace(kept), table(np.array, kept, _WEIGHTS), features.shares[..., None, :, None]
-    own, priors = kept[..., None, :, :], priors[..., None, :]
-    shifts = (own / priors) @ shares * priors - own  # (..., S, F + 1, p)
-    sizes, over_features = xp.sum(scored, axis=-1)[..., None, None, :], shares[..., None, :, :]
-
-    def losses_for(some: Array) -> Array:
-        grid = own[..., None, :-1, :] + some[:, None, None] * shifts[..., None, :-1, :]
-        fitted = ((squares[..., None, None, :, :] / grid) @ over_features)[..., 0]
-        return xp.sum(fitted + sizes * (xp.log(grid) @ over_features)[..., 0], axis=-1)
-
-    at_once = math.prod(shifts.shape) * len(_WEIGHTS) <= block_entries(kept) or not on_cpu(kept)
-    losses = losses_for(weights) if at_once else join([losses_for(weights[i : i + 1]) for i in range(len(_WEIGHTS))])
-    # With a handful of rows, the folds cannot see how little a variance is known.
-    allowed = weights >= 1 - features.law.n[..., None, None] / _FEW_ROWS
-    losses = xp.reshape(xp.where(allowed & xp.isfinite(losses), losses, 1e30), (*losses.shape[:-2], -1))
-    best = xp.argmin(losses, axis=-1, keepdims=True)
-    shift = gather(xp.moveaxis(shifts, -3, -1), (best // len(_WEIGHTS))[..., None, None, :])[..., 0]
-    gain = (xp.min(losses[..., : len(_WEIGHTS)], axis=-1) - xp.min(losses, axis=-1)) * (features.law.p / 2)
-    return kept + gather(weights, best % len(_WEIGHTS))[..., None] * shift, gain
-
-
-def _leading(target: Features, backgrounds: list[Features], related: list[Array], units: Array) -> Array:
-    """Return the leading directions of all data sets stacked in `units`, as many as the target has spikes."""
-    xp, parts = namespace(units), []
-    shares = [1.0, *(as_type(counts, units) / len(backgrounds) for counts in related)]
-    for features, share in zip([target, *backgrounds], shares, strict=True):
-        parts.append(
-            features.loadings * xp.sqrt(share / (units * features.mean(features.variances / units)))[..., None]
-        )
-    stacked = finite_or_zero(join(parts))
-    values, turn = safe_eigh(stacked.mT @ stacked)
-    k = min(_MOST_REMOVED, stacked.shape[-1])
-    most = xp.minimum(target.law.n, target.law.p) / 4
-    kept = first(xp.minimum(target.spikes, as_count(most)), k) & resolved(values[..., :k])
-    return stacked @ (turn[..., :k] * inverse_root(values[..., :k], kept)[..., None, :])
+    # On a CPU, a grid that outgrows the cache is faster one weight at a time.
+    weights, count = table(np.array, whole, constants.PRIOR_WEIGHTS), len(constants.PRIOR_WEIGHTS)
+    at_once = count if math.prod(step.shape[-3:]) * count <= block_entries(step) // 8 or not on_cpu(step) else 1
+    loss = join([losses(weights[..., i : i + at_once]) for i in range(0, count, at_once)])
+    # Folds cannot see how variances drift, so of two weights that predict about as well, the larger is safer.
+    loss = loss - constants.PRIOR_PREFERENCE * features.law.p[..., None, None] * weights
+    loss = xp.reshape(xp.where(xp.isfinite(loss), loss, xp.inf), (*loss.shape[:-2], -1))
+    best = xp.argmin(loss, axis=-1, keepdims=True)
+    chosen = as_type(positions(len(references), best) == best // count, whole)[..., None, None]
+    units = xp.maximum(start + gather(weights, best % count)[..., None, None] * step, floor)
+    units = xp.sum(chosen * finite_or_zero(units), axis=-3)
+    return xp.where(xp.isfinite(units) & (units > 0), units, 1.0)

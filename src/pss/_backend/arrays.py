@@ -8,16 +8,14 @@ from typing import Any, TypeAlias
 import array_api_compat as compat
 import numpy as np
 
-from pss._backend.pointwise import TERMS, Term
-
 # The standard has no static array type yet; the alias at least documents intent.
 Array: TypeAlias = Any
 Namespace: TypeAlias = Any
 
 _ADAPTED = ("numpy", "torch", "cupy")
 # By the type of an array: a small fit asks hundreds of times.
-_namespaces: dict[type, Namespace] = {Term: TERMS}
-_names: dict[type, str] = {Term: "terms"}
+_namespaces: dict[type, Namespace] = {}
+_names: dict[type, str] = {}
 
 is_array = compat.is_array_api_obj
 
@@ -59,16 +57,27 @@ def has_values(x: Array) -> bool:
     if name != "torch":
         return True
     torch = sys.modules["torch"]
-    if torch.compiler.is_compiling() or x.is_meta:
+    if torch.compiler.is_compiling() or torch.jit.is_tracing() or x.is_meta:
         return False
-    functorch = torch._C._functorch
-    while functorch.is_gradtrackingtensor(x):  # `grad` inside `vmap` hides the batch
-        x = functorch.get_unwrapped(x)
-    return not functorch.is_batchedtensor(x)
+    return bool(torch.func.debug_unwrap(x).ndim == x.ndim)  # `vmap` hides an axis of the tensor underneath
+
+
+def is_plain_tensor(x: Array) -> bool:
+    """Tell whether a Torch tensor is just its memory: no subclass, and no transform or compiler at work on it."""
+    torch = sys.modules["torch"]
+    return type(x) is torch.Tensor and has_values(x) and torch.func.debug_unwrap(x) is x
+
+
+def numpy_view(x: Array) -> np.ndarray | None:
+    """Return the memory of a NumPy array or of a Torch tensor on the CPU, with no copy. None for any other."""
+    name = backend_name(x)
+    if name == "torch" and on_cpu(x) and is_plain_tensor(x):
+        return np.asarray(x.detach().numpy())
+    return x if name == "numpy" else None
 
 
 def on_cpu(x: Array) -> bool:
-    """Tell whether `x` lives in host memory."""
+    """Tell whether `x` lives in host memory. Under JAX's tracing this is a guess, fit only to choose a block size."""
     name = backend_name(x)
     if name == "torch":
         return bool(x.device.type == "cpu")
@@ -77,6 +86,11 @@ def on_cpu(x: Array) -> bool:
             return all(device.platform == "cpu" for device in x.devices())
         return bool(sys.modules["jax"].default_backend() == "cpu")
     return name != "cupy"
+
+
+def reads_without_waiting(x: Array) -> bool:
+    """Tell whether Python can look at `x` without stalling a device."""
+    return has_values(x) and on_cpu(x)
 
 
 def index_type(x: Array) -> Any:

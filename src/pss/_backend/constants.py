@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pss._backend.arrays import Array, backend_name, constant, device_of, has_values, index_type, namespace, place
+from pss._backend.arrays import Array, backend_name, constant, device_of, index_type, is_plain_tensor, namespace, place
 
 _MOST_KEPT, _LARGEST_KEPT = 512, 2**17  # tables, and the entries of one
 _kept: dict[Hashable, Array] = {}
@@ -45,7 +45,10 @@ def _remembered(key: Hashable, like: Array, make: Callable[[], Array]) -> Array:
     if (where := _lasting_place(like)) is None:
         return make()
     if (array := _kept.get((where, key))) is None:
-        _keep((where, key), array := make())
+        array = make()
+        # What is made inside a transform of Torch belongs to that transform.
+        if backend_name(like) != "torch" or is_plain_tensor(array):
+            _keep((where, key), array)
     return array
 
 
@@ -63,10 +66,8 @@ def _lasting_place(like: Array) -> Hashable:
         return name
     if name == "cupy":
         return name, like.device.id, sys.modules["cupy"].cuda.get_current_stream().ptr
-    if name != "torch" or not has_values(like):
+    if name != "torch" or not is_plain_tensor(like):
         return None
     torch = sys.modules["torch"]
-    if type(like) is not torch.Tensor or torch._C._functorch.peek_interpreter_stack() is not None:
-        return None
     stream = torch.cuda.current_stream(like.device).cuda_stream if like.is_cuda else None
     return like.device, stream, torch.is_inference_mode_enabled()

@@ -3,13 +3,15 @@
 The hash is two rounds of the SplitMix64 finaliser (Steele, Lea and Flood, 2014), in 64-bit integers that wrap round.
 """
 
+import functools
 import math
-from collections.abc import Sequence
+import sys
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
-from pss._backend.arrays import Array, device_of, namespace, place
-from pss._backend.pointwise import pointwise
+from pss._backend.arrays import Array, backend_name, device_of, namespace, place
 
 _STRIDE, _FIRST, _SECOND = (value - 2**64 for value in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB))
 _TRIES = 8  # each is accepted 19 times in 20 or more
@@ -22,7 +24,6 @@ class Counters:
         start = np.random.SeedSequence(seed).generate_state(1, np.uint64).view(np.int64)
         self._host_keys = _mixed(start + _STRIDE * np.asarray(indices, np.int64))
         self._keys, self._like, self._used = place(self._host_keys, like)[:, None], like, 0
-        self._one = namespace(like).ones((), dtype=like.dtype, device=device_of(like))
 
     def seeds(self) -> list[int]:
         """Return a new 63-bit seed for each replication, for a library's own generator."""
@@ -31,27 +32,28 @@ class Counters:
 
     def normal(self, shape: tuple[int, ...]) -> Array:
         """Draw standard normals, (replications, *shape)."""
-        return namespace(self._like).reshape(_normal(self._keys, self._next(shape), self._one), self._batched(shape))
+        return self._draw(_normal, shape)
 
     def gamma(self, shapes: Array) -> Array:
         """Draw from gamma laws by Marsaglia and Tsang's method, with the first of a few tries that is accepted."""
         xp, size = namespace(shapes), (*shapes.shape, _TRIES)
-        normals, uniforms = self.normal(size), self._uniform((*shapes.shape, _TRIES + 1))
+        normals, uniforms = self.normal(size), self._draw(_uniform, (*shapes.shape, _TRIES + 1))
         draws = _gamma_tries(shapes[..., None], normals, uniforms[..., 1:], uniforms[..., :1])
         accepted = xp.argmax(xp.astype(draws >= 0, xp.int8), axis=-1, keepdims=True)
         return xp.abs(xp.take_along_axis(draws, accepted, axis=-1)[..., 0])
 
-    def _uniform(self, shape: tuple[int, ...]) -> Array:
-        return namespace(self._like).reshape(_uniform(self._keys, self._next(shape), self._one), self._batched(shape))
-
-    def _batched(self, shape: tuple[int, ...]) -> tuple[int, ...]:
-        return (len(self._host_keys), *shape)
-
-    def _next(self, shape: tuple[int, ...]) -> Array:
-        """Return the next even positions; a normal also takes the odd one after its own."""
-        xp, start = namespace(self._like), self._used
+    def _draw(self, law: Callable[..., Array], shape: tuple[int, ...]) -> Array:
+        """Draw at the next even positions; a normal also takes the odd one after its own."""
+        xp, start, like = namespace(self._like), self._used, self._like
         self._used += math.prod(shape)
-        return xp.arange(2 * start, 2 * self._used, 2, dtype=xp.int64, device=device_of(self._like))
+        places = xp.arange(2 * start, 2 * self._used, 2, dtype=xp.int64, device=device_of(like))
+        if backend_name(like) == "cupy":
+            draws = _cupy_kernel(law)(
+                self._keys, places, xp.empty((self._keys.shape[0], places.shape[0]), dtype=like.dtype)
+            )
+        else:
+            draws = law(self._keys, places, like)
+        return xp.reshape(draws, (len(self._host_keys), *shape))
 
 
 def _mixed(z: Array) -> Array:
@@ -65,18 +67,37 @@ def _hashed(keys: Array, places: Array) -> Array:
     return _mixed(keys ^ _mixed((places + 1) * _STRIDE))
 
 
-@pointwise
-def _uniform(keys: Array, places: Array, one: Array) -> Array:
-    return (namespace(one).astype(_hashed(keys, places) & (2**52 - 1), one.dtype) + 0.5) * 2.0**-52
+def _uniform(keys: Array, places: Array, like: Array) -> Array:
+    return (namespace(like).astype(_hashed(keys, places) & (2**52 - 1), like.dtype) + 0.5) * 2.0**-52
 
 
-@pointwise
-def _normal(keys: Array, places: Array, one: Array) -> Array:
-    xp = namespace(one)
-    return xp.sqrt(-2 * xp.log(_uniform(keys, places, one))) * xp.cos(2 * math.pi * _uniform(keys, places + 1, one))
+def _normal(keys: Array, places: Array, like: Array) -> Array:
+    """The transform of Box and Muller."""
+    xp = namespace(like)
+    return xp.sqrt(-2 * xp.log(_uniform(keys, places, like))) * xp.cos(2 * math.pi * _uniform(keys, places + 1, like))
 
 
-@pointwise
+@functools.cache
+def _cupy_kernel(law: Callable[..., Array]) -> Any:
+    """Return a law as one kernel, in the place of some seventy passes over the device's memory."""
+    stride, first, second = (f"{value % 2**64}ULL" for value in (_STRIDE, _FIRST, _SECOND))
+    hashing = f"""
+        __device__ unsigned long long mixed(unsigned long long z) {{
+            z = (z ^ (z >> 30)) * {first};
+            z = (z ^ (z >> 27)) * {second};
+            return z ^ (z >> 31);
+        }}
+        template <typename T> __device__ T uniform(unsigned long long key, unsigned long long place) {{
+            return ((T) (mixed(key ^ mixed((place + 1) * {stride})) & {2**52 - 1}ULL) + (T) 0.5) * (T) {2.0**-52!r};
+        }}"""
+    formula = {
+        _uniform: "uniform<T>(key, place)",
+        _normal: f"sqrt(-2 * log(uniform<T>(key, place))) * cos((T) {2 * math.pi!r} * uniform<T>(key, place + 1))",
+    }[law]
+    kernel = sys.modules["cupy"].ElementwiseKernel
+    return kernel("int64 key, int64 place", "T draw", f"draw = {formula}", f"pss{law.__name__}", preamble=hashing)
+
+
 def _gamma_tries(shapes: Array, normals: Array, uniforms: Array, boosts: Array) -> Array:
     """Return each try, negated if it is refused. A shape under 1 is raised by 1, and the draw scaled back."""
     xp = namespace(shapes)

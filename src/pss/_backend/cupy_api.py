@@ -6,11 +6,15 @@ import cupy
 from array_api_compat.cupy import *  # noqa: F403
 from array_api_compat.cupy import __array_namespace_info__, linalg  # noqa: F401
 
-from pss._backend.pointwise import pointwise, register
-
-where = pointwise(lambda condition, x, y: condition.__array_namespace__().where(condition, x, y), "where")
 sign = cupy.sign
-register(cupy)
+_choose = cupy.ElementwiseKernel("bool condition, T x, T y", "T chosen", "chosen = condition ? x : y", "pss_where")
+
+
+def where(condition: Any, x: Any, y: Any) -> Any:
+    """CuPy's own first copies the condition."""
+    dtype = cupy.result_type(x, y)
+    x, y = (one.astype(dtype, copy=False) if isinstance(one, cupy.ndarray) else dtype.type(one) for one in (x, y))
+    return _choose(condition, x, y)
 
 
 def count_nonzero(x: Any, axis: Any = None) -> Any:

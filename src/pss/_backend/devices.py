@@ -1,13 +1,14 @@
 """Reach a backend and device by name, and wait for one."""
 
 import importlib
+import importlib.util
 import platform
 import sys
 from typing import Any
 
 import numpy as np
 
-from pss._backend.arrays import Array, backend_name, empty_like, namespace, on_cpu, widest_float
+from pss._backend.arrays import Array, backend_name, empty_like, item_bytes, namespace, on_cpu, widest_float
 from pss._backend.threads import blas_threads
 
 BACKENDS = ("numpy", "torch", "jax", "cupy")
@@ -37,6 +38,18 @@ def prototype(backend: str, device: Any = None, dtype: Any = None) -> Array:
     if name == "float64" and widest != xp.float64:
         raise ValueError(f"dtype='float64' is not available to {backend} here. Enable it or use 'float32'.")
     return empty_like(empty, getattr(xp, name))
+
+
+def float_name(backend: str, device: Any, dtype: Any) -> str:
+    """Name the type that `prototype` would give, without touching a device that only another machine may have."""
+    if backend == "jax" and importlib.util.find_spec("jax"):
+        has_float64 = importlib.import_module("jax").dtypes.canonicalize_dtype(np.float64) == np.float64
+        name = str(prototype("numpy", None, dtype).dtype)
+        if name == "float64" and dtype is not None and not has_float64:
+            raise ValueError("dtype='float64' is not available to jax here. Enable it or use 'float32'.")
+        return name if has_float64 else "float32"
+    like = prototype("numpy" if backend == "cupy" else backend, "cpu", dtype)
+    return "float32" if item_bytes(like) == 4 or str(device).startswith("mps") else "float64"
 
 
 def _empty_on(backend: str, library: Any, device: Any) -> Array:

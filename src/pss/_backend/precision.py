@@ -1,84 +1,130 @@
-"""Switch off whatever would lower the precision of a matrix product."""
+"""Compute at full precision, touching no setting that the data do not need."""
 
+import os
 import sys
-from collections.abc import Iterator
+import threading
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from pss._backend.arrays import Array, backend_name
-from pss._backend.cusolver import failures_raised
-from pss._backend.settings import SharedSetting
+from pss._backend.arrays import Array, backend_name, namespace
+from pss._backend.linalg import convergence_required
+from pss._backend.private import cupy_without_tf32
 from pss._backend.tracing import backend_in_use
+
+_FULL = ("ieee", "none")  # the values of a Torch switch that leave a product alone
+
+
+class _SharedSetting:
+    """Hold a setting of the whole process from the first thread's entry to the last thread's exit."""
+
+    def __init__(self, setting: Callable[[], AbstractContextManager[Any]]) -> None:
+        self._setting = setting
+        self._lock = threading.Lock()
+        self._stack = ExitStack()
+        self._holders = 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if self._holders == 0:
+                self._stack.enter_context(self._setting())
+            self._holders += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._holders -= 1
+            if self._holders == 0:
+                self._stack.close()
+
+
+def _torch_switches(device: str) -> tuple[Any, ...]:
+    """Return the switches that govern float32 products on a kind of device, each the parent of the next."""
+    backends = sys.modules["torch"].backends
+    if device == "cuda":
+        return backends, backends.cudnn, backends.cuda.matmul
+    return (backends, backends.mkldnn, backends.mkldnn.matmul) if device == "cpu" else ()
+
+
+def torch_lowers_products(device: str) -> bool:
+    """Tell whether the user lets Torch multiply float32 matrices in TF32 or bfloat16 on this kind of device."""
+    switches = _torch_switches(device)
+    return bool(switches) and switches[-1].fp32_precision not in _FULL
 
 
 @contextmanager
-def _torch_ieee_products() -> Iterator[None]:
+def _torch_ieee_products(device: str) -> Iterator[None]:
     torch = sys.modules["torch"]
-    backends = torch.backends
-    families = [(backends, backends.cudnn, backends.cuda.matmul), (backends, backends.mkldnn, backends.mkldnn.matmul)]
-    lowered = [family for family in families if family[-1].fp32_precision not in ("ieee", "none")]
+
+    def restore(switch: Any, value: str) -> None:
+        if switch.fp32_precision == "ieee":  # or else another thread has set it since
+            switch.fp32_precision = value
+
+    if not torch_lowers_products(device):
+        yield
+        return
     try:
         older = torch.get_float32_matmul_precision()
     except RuntimeError:  # the newer switches are in use
         older = "highest"
-    with ExitStack() as restore:
+    with ExitStack() as undo:
         # A switch that is unset reads as its parent's value. Moving the parents first shows which are set
         # themselves, so that the others can be left unset.
-        for switch in (switch for family in lowered for switch in family):
-            if switch.fp32_precision not in ("ieee", "none"):
-                restore.callback(setattr, switch, "fp32_precision", switch.fp32_precision)
+        for switch in _torch_switches(device):
+            if switch.fp32_precision not in _FULL:
+                undo.callback(restore, switch, switch.fp32_precision)
                 switch.fp32_precision = "ieee"
-        if lowered and older != "highest":  # Torch refuses to run while the two kinds of switch disagree
-            for *_, matmul in families:
-                restore.callback(setattr, matmul, "fp32_precision", matmul.fp32_precision)
-            restore.callback(torch.set_float32_matmul_precision, older)
+        if device == "cuda" and older != "highest":  # cuBLAS refuses to run while the two kinds of switch disagree
+            for matmul in (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul):
+                undo.callback(setattr, matmul, "fp32_precision", matmul.fp32_precision)
+            undo.callback(torch.set_float32_matmul_precision, older)
             torch.set_float32_matmul_precision("highest")
         yield
 
 
-@contextmanager
-def _cupy_ieee_products() -> Iterator[None]:
-    # CUPY_TF32=1 is read at import; this pair of calls is the only way to override it afterwards.
-    core = sys.modules["cupy"]._core
-    before = core.get_compute_type(np.float32)
-    core.set_compute_type(np.float32, core._routines_linalg.COMPUTE_TYPE_DEFAULT)
-    try:
-        yield
-    finally:
-        core.set_compute_type(np.float32, before)
-
-
-_TORCH_IEEE = SharedSetting(_torch_ieee_products)
-_CUPY_IEEE = SharedSetting(_cupy_ieee_products)
+_TORCH_IEEE = {device: _SharedSetting(partial(_torch_ieee_products, device)) for device in ("cpu", "cuda")}
+_CUPY_IEEE = _SharedSetting(cupy_without_tf32)
 
 
 @contextmanager
 def full_precision(like: Array) -> Iterator[None]:
     """Compute beside `like`: without autocast or TF32, on its device, and with no solver failing in silence."""
     name = backend_name(like)
-    library = sys.modules.get(name)
     with ExitStack() as stack:
         # Non-finite input is found and reported by the caller; NumPy's own warnings would only add noise.
         stack.enter_context(np.errstate(all="ignore"))
         stack.callback(backend_in_use.reset, backend_in_use.set(name))
-        if library is None:
-            pass
-        elif name == "torch":
-            stack.enter_context(_TORCH_IEEE)
-            if library.amp.is_autocast_available(like.device.type):
-                stack.enter_context(library.autocast(like.device.type, enabled=False))
-        elif name == "jax":
-            stack.enter_context(library.default_matmul_precision("highest"))
-        elif name == "cupy":
-            stack.enter_context(_CUPY_IEEE)
-            stack.enter_context(library.cuda.Device(like.device.id))
-            stack.enter_context(failures_raised())
+        for setting in _settings(name, like):
+            stack.enter_context(setting)
         yield
+
+
+def _settings(name: str, like: Array) -> Iterator[AbstractContextManager[Any]]:
+    library, single = sys.modules[name], like.dtype == namespace(like).float32
+    if name == "torch":
+        if single and like.device.type in _TORCH_IEEE:
+            yield _TORCH_IEEE[like.device.type]
+        if library.amp.is_autocast_available(like.device.type):
+            yield library.autocast(like.device.type, enabled=False)
+    elif name == "jax":  # these belong to the calling thread
+        yield library.default_matmul_precision("highest")
+        yield library.numpy_rank_promotion("allow")
+    elif name == "cupy":
+        if single and os.environ.get("CUPY_TF32", "0") != "0":
+            yield _CUPY_IEEE
+        yield library.cuda.Device(like.device.id)
+        yield convergence_required()
 
 
 def without_gradients() -> AbstractContextManager[Any]:
     """Keep a user's Torch code from recording gradients; other backends record none unasked."""
     torch = sys.modules.get("torch")
     return nullcontext() if torch is None else torch.no_grad()
+
+
+def outside_inference_mode() -> AbstractContextManager[Any]:
+    """Make tensors that autograd may use later, also when the caller is inside `torch.inference_mode`."""
+    torch = sys.modules.get("torch")
+    return torch.inference_mode(False) if torch is not None and torch.is_inference_mode_enabled() else nullcontext()

@@ -11,6 +11,7 @@ import numpy as np
 from pss._backend.arrays import Array, backend_name, constant, device_of, namespace, on_cpu
 from pss._backend.constants import table
 from pss._backend.counters import Counters
+from pss._backend.private import torch_gamma
 
 _ODD_STRIDE = 0x9E3779B1
 _LARGEST_HASHED = 2**18  # Torch makes a pass over memory for each step of the hash, so its own generator wins above
@@ -94,8 +95,7 @@ class Streams:
             random = self._library.random
             gamma = self._library.vmap(lambda key: random.gamma(key, half, dtype=like.dtype))(self._next_keys())
         elif self._backend == "torch":
-            # Torch's public gamma sampler takes no generator.
-            gamma = xp.stack([self._library._standard_gamma(half, generator=g) for g in self._generators])
+            gamma = xp.stack([torch_gamma(half, generator) for generator in self._generators])
         else:
             gamma = xp.stack([g.standard_gamma(half, size=half.shape, dtype=like.dtype) for g in self._generators])
         return gamma * constant(2 * (degrees > 0), like)

@@ -3,14 +3,13 @@
 import functools
 import itertools
 import sys
-import warnings
 from abc import ABC, abstractmethod
 from contextlib import nullcontext
 from typing import Any, Self
 
 import numpy as np
 
-from pss._backend.arrays import Array, namespace, on_device_of
+from pss._backend.arrays import Array, namespace, on_device_of, place, to_numpy
 from pss._backend.threads import across_cores, blas_threads
 
 _FEWEST_THREADED = 2**22  # multiplications
@@ -34,6 +33,26 @@ class Compressed(ABC):
         rows = xp.searchsorted(xp.astype(self.starts, xp.int64), entries, side="right") - 1
         starts = xp.searchsorted(xp.astype(self.columns, xp.int64)[order], ends)
         return type(self)(self.values[order], rows[order], starts, (self.shape[1], self.shape[0]))
+
+    def above(self, other: "Compressed") -> Self:
+        """Return this matrix with another's rows under it."""
+        xp = namespace(self.values)
+
+        def joined(top: Array, bottom: Array) -> Array:
+            return xp.concat([xp.astype(top, xp.int64), xp.astype(bottom, xp.int64)])
+
+        starts = joined(self.starts, xp.astype(other.starts[1:], xp.int64) + len(self.values))
+        shape = self.shape[0] + other.shape[0], self.shape[1]
+        return type(self)(xp.concat([self.values, other.values]), joined(self.columns, other.columns), starts, shape)
+
+    def rows(self, numbers: np.ndarray) -> Self:
+        """Return the matrix of the rows with these numbers."""
+        xp, starts = namespace(self.values), to_numpy(self.starts).astype(np.int64)
+        lengths = starts[numbers + 1] - starts[numbers]
+        ends = np.concatenate([[0], np.cumsum(lengths)])
+        entries = place(np.arange(ends[-1]) + np.repeat(starts[numbers] - ends[:-1], lengths), self.values)
+        new_starts = xp.astype(place(ends, self.values), self.starts.dtype)
+        return type(self)(self.values[entries], self.columns[entries], new_starts, (len(numbers), self.shape[1]))
 
     @abstractmethod
     def times(self, matrix: Array) -> Array:
@@ -88,9 +107,8 @@ class SciPyRows(Compressed):
 
 class TorchRows(Compressed):
     def _tensor(self) -> Any:
-        with warnings.catch_warnings(action="ignore"):  # that the layout is in beta
-            parts = self.starts, self.columns, self.values
-            return sys.modules["torch"].sparse_csr_tensor(*parts, self.shape, check_invariants=False)
+        parts = self.starts, self.columns, self.values
+        return sys.modules["torch"].sparse_csr_tensor(*parts, self.shape, check_invariants=False)
 
     def times(self, matrix: Array) -> Array:
         return self._tensor() @ matrix.contiguous()
@@ -102,6 +120,16 @@ class TorchRows(Compressed):
         entries = torch.arange(len(owners), device=rows.device) + (starts[rows + 1] - lengths.cumsum(0))[owners]
         block = self.values.new_zeros(len(rows), self.shape[1])
         return block.index_put_((owners, self.columns[entries].long()), self.values[entries])
+
+
+class TorchCoordinates(TorchRows):
+    """For a user who holds no compressed tensor, and would be warned by Torch that its layout is in beta."""
+
+    def _tensor(self) -> Any:
+        torch = sys.modules["torch"]
+        rows = torch.repeat_interleave(self.starts.diff(), output_size=len(self.values))
+        places = torch.stack([rows, self.columns])
+        return torch.sparse_coo_tensor(places, self.values, self.shape, check_invariants=False)
 
 
 class CuPyRows(Compressed):
@@ -145,6 +173,12 @@ def compressed(x: Any) -> Compressed | None:
     torch = sys.modules.get("torch")
     if torch is None or not isinstance(x, torch.Tensor) or x.layout == torch.strided or x.ndim != 2:
         return None
-    with warnings.catch_warnings(action="ignore"):
-        rows = x.detach() if x.layout == torch.sparse_csr else x.detach().to_sparse_coo().coalesce().to_sparse_csr()
-    return TorchRows(rows.values(), rows.col_indices(), rows.crow_indices(), (x.shape[0], x.shape[1]))
+    shape = x.shape[0], x.shape[1]
+    if x.layout == torch.sparse_csr:
+        x = x.detach()
+        return TorchRows(x.values(), x.col_indices(), x.crow_indices(), shape)
+    entries = x.detach().to_sparse_coo().coalesce()
+    rows, columns = entries.indices()
+    starts = torch.searchsorted(rows, torch.arange(shape[0] + 1, device=rows.device))
+    kind = TorchCoordinates if x.layout == torch.sparse_coo else TorchRows
+    return kind(entries.values(), columns, starts, shape)

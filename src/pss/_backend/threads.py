@@ -1,28 +1,24 @@
 """The cores of a CPU: BLAS's own threads, and ours for work that those do not share out."""
 
 import functools
-import operator
-import os
 import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
-from contextvars import ContextVar, copy_context
-from typing import Any, Generic, Self, TypeVar
+from contextlib import suppress
+from contextvars import copy_context
+from typing import Any, TypeVar
 
 import psutil
 from threadpoolctl import ThreadpoolController
 
-from pss._backend.settings import SharedSetting
-
 T = TypeVar("T")
 
-_busy = threading.Lock()
-_waiting: "ContextVar[Meanwhile[Any] | None]" = ContextVar("waiting", default=None)
+# One call at a time takes the cores. Two would each restore a limit that the other had set.
+_cores_taken = threading.Lock()
 
 
 @functools.cache
-def _pools() -> Any:
-    """Return every BLAS but the private one that SciPy's wheels ship."""
+def numpy_blas() -> Any:
+    """Return the controller of every BLAS but the one that SciPy's wheels ship, which we never call."""
     pools = ThreadpoolController().select(user_api="blas")
     paths = [pool["filepath"] for pool in pools.info()]
     return pools.select(filepath=[path for path in paths if "scipy.libs" not in path and "scipy/.dylibs" not in path])
@@ -30,67 +26,56 @@ def _pools() -> Any:
 
 def blas_threads() -> int:
     """Return how many threads NumPy's BLAS may use now, which reflects the user's own limits."""
-    pools = _pools().lib_controllers
+    pools = numpy_blas().lib_controllers
     # Apple's Accelerate has no pool to ask.
     return max(int(pool.num_threads) for pool in pools) if pools else psutil.cpu_count(logical=False) or 1
 
 
 def across_cores(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
-    """Map with one core for each item: LAPACK and sparse products gain little or nothing from BLAS's threads."""
-    if len(items) < 2 or (threads := blas_threads()) == 1 or not _busy.acquire(blocking=False):
+    """Map with one core for each item: small factorisations and sparse products gain little from BLAS's threads.
+
+    The threads end with the call, and BLAS then has its own again.
+    """
+    if len(items) < 2 or (threads := min(len(items), blas_threads())) == 1 or not _cores_taken.acquire(blocking=False):
         return [function(item) for item in items]
     try:
-        with SERIAL_BLAS:
-            pool = _workers(os.getpid(), threads - 1)
-
-            def share(start: int) -> list[T]:
-                return [function(item) for item in items[start::threads]]
-
-            others: list[Any] = [pool.submit(copy_context().run, share, start) for start in range(1, threads)]
-            try:
-                done = [share(0)]
-            finally:
-                wait(others)
-            done += [other.result() for other in others]
-        return [done[i % threads][i // threads] for i in range(len(items))]
+        with numpy_blas().limit(limits=1):
+            return _in_threads(function, items, threads)
     finally:
-        _busy.release()
+        _cores_taken.release()
 
 
-class Meanwhile(Generic[T]):
-    """Independent work. Within a `with`, it is done when a step leaves cores idle for long, or else when asked for."""
+def progress_bar(*arguments: Any, **settings: Any) -> Any:
+    """Return a bar of tqdm's, without the thread that it would start to watch over the bar and leave running."""
+    from tqdm.auto import tqdm
 
-    def __init__(self, work: Callable[[], T], multiplications: float) -> None:
-        self.result, self.multiplications = functools.cache(work), multiplications
-
-    def __enter__(self) -> Self:
-        self._token = _waiting.set(self)
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        _waiting.reset(self._token)
+    return type("Unwatched", (tqdm,), {"monitor_interval": 0})(*arguments, **settings)
 
 
-def on_one_core(step: Callable[[], Any], multiplications: float) -> None:
-    """Run a step that can use only one core, beside any waiting work that would gain less from all the cores."""
-    if (work := _waiting.get()) is None or work.multiplications > 3 * multiplications:
-        step()
-        return
-    _waiting.set(None)
-    across_cores(operator.call, [work.result, step])
+def _in_threads(function: Callable[[Any], T], items: Sequence[Any], threads: int) -> list[T]:
+    waiting = iter(range(len(items)))
+    results: dict[int, T] = {}
+    errors: list[BaseException] = []
 
+    def work() -> None:
+        try:
+            with numpy_blas().limit(limits=1):  # MKL keeps a limit for each thread
+                for number in waiting:
+                    if errors:
+                        break
+                    results[number] = function(items[number])
+        except BaseException as error:  # an interrupt too, so that the other threads stop
+            errors.append(error)
 
-@functools.cache
-def _workers(process: int, count: int) -> ThreadPoolExecutor:
-    """Threads do not survive a fork, so each process has its own."""
-    return ThreadPoolExecutor(count, "pss")
-
-
-@functools.cache
-def numpy_routine(name: str) -> Any:
-    """Return a LAPACK routine, with 64-bit integers, from the OpenBLAS in NumPy's wheel; None for other builds."""
-    routines = (getattr(pool.dynlib, f"scipy_{name}_64_", None) for pool in _pools().lib_controllers)
-    return next((routine for routine in routines if routine is not None), None)
-
-
-SERIAL_BLAS = SharedSetting(lambda: _pools().limit(limits=1))
+    helpers = []
+    with suppress(RuntimeError):  # an interpreter that is shutting down starts no thread, and the caller does it all
+        for _ in range(threads - 1):
+            helper = threading.Thread(target=copy_context().run, args=(work,), name="pss")
+            helper.start()
+            helpers.append(helper)
+    work()
+    for helper in helpers:
+        helper.join()
+    if errors:
+        raise errors[0]
+    return [results[number] for number in range(len(items))]

@@ -11,7 +11,8 @@ from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
-from pss._backend.arrays import Array, backend_name, has_values, on_cpu
+from pss._backend.arrays import Array, backend_name, has_values, namespace, on_cpu
+from pss._backend.private import torch_may_compile
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -22,8 +23,9 @@ STATIC = {"static": True}
 backend_in_use: ContextVar[str | None] = ContextVar("backend_in_use", default=None)
 """Set for the length of a computation, which spares the other backends the search for JAX arrays."""
 
-_LARGEST_HASTY = 2**18
-_HASTY = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+# A step on small arrays runs in less time than XLA takes to optimise it.
+_LARGEST_UNOPTIMISED = 2**18
+_QUICK_COMPILATION = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 
 _unregistered: list[type] = []
 
@@ -74,7 +76,7 @@ def fused(function: Callable[P, T]) -> Callable[P, T]:
     """
 
     @functools.cache
-    def compiled(hastily: bool) -> Any:
+    def compiled(quickly: bool) -> Any:
         jax = sys.modules["jax"]
 
         def call(fixed: _Fixed, arrays: list[Any]) -> T:
@@ -82,7 +84,7 @@ def fused(function: Callable[P, T]) -> Callable[P, T]:
             args, kwargs = jax.tree.unflatten(fixed.structure, leaves)
             return function(*args, **kwargs)
 
-        return jax.jit(call, static_argnums=0, compiler_options=_hasty_options() if hastily else None)
+        return jax.jit(call, static_argnums=0, compiler_options=_quick_options() if quickly else None)
 
     @functools.wraps(function)
     def step(*args: P.args, **kwargs: P.kwargs) -> T:
@@ -96,7 +98,7 @@ def fused(function: Callable[P, T]) -> Callable[P, T]:
             return function(*args, **kwargs)
         static = tuple(leaf if array is None else None for leaf, array in zip(leaves, arrays, strict=True))
         given = [array for array in arrays if array is not None]
-        small = _at_top_level() and on_cpu(given[0]) and max(array.size for array in given) <= _LARGEST_HASTY
+        small = _at_top_level() and on_cpu(given[0]) and max(array.size for array in given) <= _LARGEST_UNOPTIMISED
         return compiled(small)(_Fixed(structure, static), arrays)
 
     return step
@@ -109,10 +111,10 @@ def _at_top_level() -> bool:
 
 
 @functools.cache
-def _hasty_options() -> dict[str, Any]:
+def _quick_options() -> dict[str, Any]:
     """Return the options that this XLA knows, of those that trade a small step's speed for its compile time."""
     known = {}
-    for name, value in _HASTY.items():
+    for name, value in _QUICK_COMPILATION.items():
         with suppress(RuntimeError, ValueError):
             sys.modules["jax"].jit(operator.neg, compiler_options={name: value}).lower(0).compile()
             known[name] = value
@@ -145,12 +147,30 @@ def branch(condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]
     return sys.modules["jax"].lax.cond(condition, if_true, if_false)
 
 
+def repeat(step: Callable[[T], T], state: T, done: Callable[[T], Array], most: int, may_read: bool) -> T:
+    """Apply `step` until every member of a batch is `done`, and at most so many times.
+
+    A step must leave a finished member as it is, since a device that may not be read takes all the steps.
+    """
+    finished = done(state)
+    xp = namespace(finished)
+    if backend_name(finished) == "jax" and not has_values(finished):
+        lax = sys.modules["jax"].lax
+        # The first step gives every array its final shape.
+        return lax.fori_loop(1, most, lambda _, current: step(current), step(state))
+    for _ in range(most):
+        state = step(state)
+        if may_read and bool(xp.all(done(state))):
+            break
+    return state
+
+
 def outside_compilation(function: Callable[P, T]) -> Callable[P, T]:
     """Make `torch.compile` run a function as it is. Tracing a fit would take minutes, and gain nothing."""
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        if "torch._dynamo" not in sys.modules:
+        if not torch_may_compile():
             return function(*args, **kwargs)
         return sys.modules["torch"].compiler.disable(function)(*args, **kwargs)
 

@@ -5,6 +5,7 @@ from typing import NoReturn
 import numpy as np
 
 from pss._backend.arrays import Array, backend_name, device_of, namespace, to_numpy
+from pss._input.dataset import DataSet
 from pss._input.labels import some
 from pss._input.rows import Rows
 
@@ -39,8 +40,10 @@ def require_features(shape: tuple[int, ...], name: str, expected: tuple[int, ...
     raise ValueError(f"{name} has {shape[-1]} features (columns), but {reference} has {expected[-1]}. {remedy}")
 
 
-def refuse_non_finite(rows: Rows, gaps: bool = False) -> NoReturn:
+def refuse_non_finite(rows: DataSet, gaps: bool = False) -> NoReturn:
     """Say where `rows` holds infinity, or NaN that is no gap, once a sum has shown that something is wrong."""
+    if not isinstance(rows, Rows):
+        raise ValueError(f"{rows.name} has variances that overflow {rows.like.dtype}. Rescale the data.")
     xp = namespace(rows.like)
     total, where, kind = 0, None, ""
     columns = np.zeros(rows.p, dtype=bool)
@@ -60,11 +63,13 @@ def refuse_non_finite(rows: Rows, gaps: bool = False) -> NoReturn:
             f"{rows.name} has values so large that their squares overflow {rows.like.dtype}. Rescale the data."
         )
     member, row, column = where
-    place = f"{f'member {tuple(member)}, ' if member else ''}row {row}"
-    place += "" if rows.index is None or rows.index[row] == row else f" ({rows.index[row]})"
-    place += f", column {column}" + ("" if rows.labels is None else f" ({rows.labels.names[column]!r})")
+    place = f"{f'member {tuple(member)}, ' if member else ''}row {rows.places.row(row)}"
+    place += "" if rows.index is None or rows.index[row] == rows.places.row(row) else f" ({rows.index[row]})"
+    place += f", column {rows.places.column(column)}" + (
+        "" if rows.labels is None else f" ({rows.labels.names[column]!r})"
+    )
     affected = np.flatnonzero(columns).tolist()
-    names = affected if rows.labels is None else [rows.labels.names[i] for i in affected]
+    names = [rows.places.column(i) if rows.labels is None else rows.labels.names[i] for i in affected]
     extent = f" In all {total} values are missing or infinite, in the columns {some(names)}." if total > 1 else ""
     raise ValueError(
         f"{rows.name} holds {kind} at {place}.{extent} Fill the gaps, or mark them with NaN and pass "

@@ -2,22 +2,26 @@
 
 import re
 import sys
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from pss._backend.arrays import Array, backend_name, is_array, namespace
+from pss._backend.private import dask_block_example, xarray_is_lazy
 from pss._backend.sharding import compiler_sharded
 from pss._input.held import Held, Sparse, held
-from pss._input.labels import Labels, some, unique_labels
+from pss._input.labels import Labels, Places, data_frame, some, unique_labels
 
 
-class Table(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Table:
     """Real numbers, with the names that came with them."""
 
     values: Array  # an array of any backend, or a `Held`
     labels: Labels | None = None
     index: Any = None
+    places: Places = field(default_factory=Places)
 
 
 def is_instance(x: Any, module: str, *classes: str) -> bool:
@@ -28,6 +32,8 @@ def is_instance(x: Any, module: str, *classes: str) -> bool:
 
 def unwrap(x: Any, argument: str) -> Table:
     """Return the numbers in `x`, refusing whatever is not real and numeric."""
+    if isinstance(x, Table):
+        return x
     if is_instance(x, "pandas", "Series"):
         row = _from_pandas(x.to_frame().T, argument)
         return Table(row.values[0], row.labels)
@@ -44,7 +50,26 @@ def unwrap(x: Any, argument: str) -> Table:
     return Table(_numbers(x, argument))
 
 
+def rewrap(values: Array, x: Any) -> Any:
+    """Return new numbers in a copy of the container of `x`, if they have its shape and it has names."""
+    if tuple(values.shape) != tuple(getattr(x, "shape", ())):
+        return values
+    if is_instance(x, "pandas", "Series"):
+        return type(x)(values, index=x.index, name=x.name)
+    if is_instance(x, "pandas", "DataFrame"):
+        return type(x)(values, index=x.index, columns=x.columns)
+    if is_instance(x, "polars", "DataFrame"):
+        return data_frame("polars", values, x.columns, None)
+    if is_instance(x, "anndata", "AnnData"):
+        copy = x.to_memory(copy=True) if x.isbacked else x.copy()
+        copy.X = None  # so that dense floats are not written into a sparse or integer matrix
+        copy.X = values
+        return copy
+    return x.copy(data=values) if is_instance(x, "xarray", "DataArray") else values
+
+
 def _numbers(x: Any, argument: str) -> Array:
+    x = _without_view(x)
     if isinstance(x, list | tuple):
         x = _from_lists(x, argument)
     if isinstance(x, np.ma.MaskedArray) and np.ma.is_masked(x):
@@ -72,6 +97,17 @@ def _numbers(x: Any, argument: str) -> Array:
     else:
         x = compiler_sharded(x)
     _require_real(x, argument)
+    return x
+
+
+def _without_view(x: Any) -> Any:
+    """AnnData gives a part of its matrix a subclass of its own, which hides the library that the array is from."""
+    if not type(x).__module__.startswith("anndata"):
+        return x
+    if is_instance(x, "cupy", "ndarray"):
+        return x.view(type=sys.modules["cupy"].ndarray)
+    if is_instance(x, "dask.array", "Array"):
+        return sys.modules["dask.array"].Array(x.dask, x.name, x.chunks, meta=dask_block_example(x), dtype=x.dtype)
     return x
 
 
@@ -154,7 +190,7 @@ def _from_anndata(x: Any, argument: str) -> Table:
 
 
 def _from_xarray(x: Any, argument: str) -> Table:
-    in_memory = x.chunks is not None or x.ndim != 2 or x.variable._in_memory
+    in_file = x.chunks is None and x.ndim == 2 and xarray_is_lazy(x.variable)
     rows, columns = (x.indexes.get(name) for name in (None, None, *x.dims)[-2:])
     labels = None if columns is None else unique_labels(columns, argument)
-    return Table(_numbers(x.data if in_memory else x.variable, argument), labels, rows)
+    return Table(_numbers(x.variable if in_file else x.data, argument), labels, rows)

@@ -3,19 +3,19 @@
 from dataclasses import replace
 from typing import Any
 
-from pss._backend.arrays import common_shape, empty_like, namespace
+from pss._backend.arrays import common_shape, empty_like, namespace, on_device_of
 from pss._input.checks import require_features, require_same_place
 from pss._input.containers import unwrap
+from pss._input.dataset import DataSet
 from pss._input.labels import matching_order, some
 from pss._input.moments import Moments, source_of
 from pss._input.rows import Rows, rows_of
-from pss._input.scatter import Source
 from pss._input.suspicions import warn, warn_of_row_numbers
 
 
-def read(x: Any, name: str) -> Source:
+def read(x: Any, name: str) -> DataSet:
     """Return one data set."""
-    if isinstance(x, Source):
+    if isinstance(x, DataSet):
         return replace(x, name=name)
     if isinstance(x, Moments):
         return source_of(x, name)
@@ -33,7 +33,7 @@ def read(x: Any, name: str) -> Source:
     return rows
 
 
-def with_all_columns(sources: list[Source], fresh: list[bool]) -> list[Source]:
+def with_all_columns(sources: list[DataSet], fresh: list[bool]) -> list[DataSet]:
     """Give each `fresh` frame the columns that only the others have, as gaps."""
     named = [(source.name, source.labels.names) for source in sources if source.labels]
     for name, names in named[1:]:
@@ -50,7 +50,7 @@ def with_all_columns(sources: list[Source], fresh: list[bool]) -> list[Source]:
     return [x.with_gaps_for(union) if new and isinstance(x, Rows) else x for x, new in zip(sources, fresh, strict=True)]
 
 
-def reconcile(sources: list[Source]) -> tuple[list[Source], list[list[int] | None]]:
+def reconcile(sources: list[DataSet]) -> tuple[list[DataSet], list[list[int] | None]]:
     """Match every data set to the first. Also return how each one's columns were reordered, if they were."""
     target = sources[0]
     orders = []
@@ -65,15 +65,16 @@ def reconcile(sources: list[Source]) -> tuple[list[Source], list[list[int] | Non
     xp = namespace(target.like)
     like = empty_like(target.like, xp.result_type(*(floats or [target.like])))
 
-    def matched(source: Source, order: list[int] | None) -> Source:
-        source = source if order is None else source.reordered(order, named.labels)
+    def matched(source: DataSet, order: list[int] | None) -> DataSet:
+        with on_device_of(source.like):
+            source = source if order is None else source.reordered(order, named.labels)
         same = source.like.dtype == like.dtype and source.labels is named.labels
         return source if same else replace(source, like=like, labels=named.labels)
 
     return list(map(matched, sources, orders)), orders
 
 
-def require_common_batch(sources: list[Source]) -> None:
+def require_common_batch(sources: list[DataSet]) -> None:
     """Refuse batch axes that do not broadcast."""
     try:
         common_shape(*(source.batch for source in sources))

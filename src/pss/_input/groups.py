@@ -7,21 +7,33 @@ import numpy as np
 
 from pss._backend.arrays import has_values, is_array, to_numpy
 from pss._input.containers import is_instance
+from pss._input.dataset import DataSet
 from pss._input.labels import along_rows
 
 
-def group_codes(groups: Any, n: int, index: Any) -> np.ndarray | None:
-    """Number the labels of `n` rows from 0, in the order in which they first appear."""
+def fold_groups(groups: Any, target: DataSet) -> np.ndarray | None:
+    """Number the groups that a fit must keep whole in its folds."""
     if groups is None:
         return None
+    codes = group_codes(groups, target)
+    if not codes.any():
+        raise ValueError("groups has a single label, so no row could be held out. Give at least two, or leave it out.")
+    return codes
+
+
+def group_codes(groups: Any, data: DataSet) -> np.ndarray:
+    """Number the labels of a data set's rows from 0, in the order in which they first appear."""
+    n = data.n
     if is_array(groups) and not has_values(groups):
         raise TypeError("groups is being traced, but the folds must be known in advance. Pass a NumPy array or a list.")
-    groups = along_rows(groups, index, "groups", "target")
+    groups = along_rows(groups, data.index, "groups", data.name)
     labels = to_numpy(groups) if is_array(groups) else groups.to_list() if hasattr(groups, "to_list") else groups
     if isinstance(labels, str) or (not isinstance(labels, Sequence) and np.ndim(labels) != 1) or len(labels) != n:
         found = f"shape {tuple(labels.shape)}" if hasattr(labels, "shape") else f"the type {type(labels).__name__}"
         found = f"{len(labels)} labels" if isinstance(labels, list | tuple) else found
-        raise ValueError(f"groups has {found}, but target has {n} rows. Give one label for each; a batch shares them.")
+        raise ValueError(
+            f"groups has {found}, but {data.name} has {n} rows. Give one label for each; a batch shares them."
+        )
     numbers: dict[Any, int] = {}
     for row, label in enumerate(labels := list(labels)):
         if isinstance(label, list | np.ndarray):
@@ -29,6 +41,4 @@ def group_codes(groups: Any, n: int, index: Any) -> np.ndarray | None:
         if label is None or is_instance(label, "pandas.api.typing", "NAType") or label != label:
             raise ValueError(f"groups has no label for row {row}. Give every row one; it may be its own.")
         numbers.setdefault(label, len(numbers))
-    if len(numbers) < 2:
-        raise ValueError("groups has a single label, so no row could be held out. Give at least two, or leave it out.")
     return np.array([numbers[label] for label in labels])

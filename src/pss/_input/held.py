@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from pss._backend.arrays import Array, empty_like, is_array, namespace, on_device_of, place, working_float
+from pss._backend.arrays import Array, empty_like, epsilon, is_array, namespace, on_device_of, place, working_float
 from pss._backend.constants import positions
+from pss._backend.private import dask_block_example
 from pss._backend.sparse import Compressed, compressed
 
 OnBlock = Callable[[slice, Array], tuple[Array, ...]]
@@ -35,12 +36,24 @@ class Held(ABC):
     def take(self, index: Array) -> Array:
         """Return the rows with these numbers, (k,)."""
 
+
+class Divisible(Held):
+    """A user's table, of which parts can be chosen without reading it."""
+
     @abstractmethod
-    def reordered(self, order: list[int]) -> "Held":
+    def reordered(self, order: list[int]) -> "Divisible":
         """Return these columns, in this order."""
 
+    @abstractmethod
+    def with_rows(self, numbers: np.ndarray) -> "Divisible":
+        """Return the rows with these rising numbers, held in the same way."""
 
-class Sparse(Held):
+    def with_columns(self, numbers: np.ndarray) -> "Divisible":
+        """Return the columns with these rising numbers, held in the same way."""
+        return self.reordered(numbers.tolist())
+
+
+class Sparse(Divisible):
     """A sparse matrix, which is also multiplied without being made dense."""
 
     def __init__(self, matrix: Compressed) -> None:
@@ -68,6 +81,14 @@ class Sparse(Held):
             columns = namespace(self.like).astype(place(np.argsort(order), self.like), old.columns.dtype)[old.columns]
         return Sparse(type(old)(old.values, columns, old.starts, old.shape))
 
+    def with_rows(self, numbers: np.ndarray) -> "Sparse":
+        with on_device_of(self.like):
+            return Sparse(self.matrix.rows(numbers))
+
+    def with_columns(self, numbers: np.ndarray) -> "Sparse":
+        with on_device_of(self.like):
+            return Sparse(self.matrix.transposed.rows(numbers).transposed)
+
     def product(self, matrix: Array, transposed: bool) -> Array:
         """Return X V, or X' V, for a V with any batch axes."""
         xp, rows, (*batch, length, width) = namespace(matrix), self.in_type(matrix), matrix.shape
@@ -75,8 +96,32 @@ class Sparse(Held):
         result = rows.transposed_times(flat) if transposed else rows.times(flat)
         return xp.moveaxis(xp.reshape(result, (result.shape[0], *batch, width)), 0, -2)
 
+    def column_squares(self, shift: Array, weights: Array) -> Array:
+        """Return each column's sum of squares about `shift`, (p, 1), with a weight for each row, (n, 1)."""
+        xp, total = namespace(shift), namespace(shift).sum(weights)
+        stored = self._squares_about(shift).transposed_times(weights)
+        # The entries that are not stored are counted, so that a column far from zero cancels nothing.
+        absent = total - self._pattern(shift).transposed_times(weights)
+        return stored + xp.where(absent > 8 * epsilon(shift) * total, absent, 0.0) * shift**2
 
-class Stored(Held):
+    def row_squares(self, shift: Array, weights: Array) -> Array:
+        """Return each row's sum of squares about `shift`, (p, 1), with a weight for each column, (p, 1)."""
+        xp, of_zeros = namespace(shift), weights * shift**2
+        absent = xp.sum(of_zeros) - self._pattern(shift).times(of_zeros)
+        return self._squares_about(shift).times(weights) + xp.maximum(absent, 0.0)
+
+    def _squares_about(self, shift: Array) -> Compressed:
+        matrix = self.in_type(shift)
+        deviations = shift[:, 0][matrix.columns]
+        deviations -= matrix.values
+        deviations *= deviations
+        return matrix.with_values(deviations)
+
+    def _pattern(self, like: Array) -> Compressed:
+        return self.matrix.with_values(namespace(like).ones_like(self.in_type(like).values))
+
+
+class Stored(Divisible):
     """Anything that reads a slice from a file: an h5py, zarr or xarray array, or the X of a backed AnnData."""
 
     def __init__(self, source: Any, columns: np.ndarray | None = None, rows: np.ndarray | None = None) -> None:
@@ -107,12 +152,19 @@ class Stored(Held):
         rows, columns = self._chosen
         return Stored(self.source, np.asarray(order) if columns is None else columns[order], rows)
 
+    def with_rows(self, numbers: np.ndarray) -> "Stored":
+        rows, columns = self._chosen
+        return Stored(self.source, columns, numbers if rows is None else rows[numbers])
+
 
 class Chunked(Stored):
     """A Dask array. Its blocks are reduced where they lie, and only the results come back."""
 
     def reordered(self, order: list[int]) -> "Chunked":
         return Chunked(self.source[:, order])
+
+    def with_rows(self, numbers: np.ndarray) -> "Chunked":
+        return Chunked(self.source[numbers, :])
 
     def mapped(self, function: OnBlock, columns: bool, add: bool) -> Iterator[tuple[Array, ...]]:
         """Yield the function's results for each block of rows or of columns, or with `add` only their sum."""
@@ -155,6 +207,6 @@ def held(x: Any, argument: str) -> Held | None:
         )
     if not library.startswith("dask"):
         return Stored(x)
-    if is_array(x._meta) and not isinstance(x._meta, np.ndarray):
+    if is_array(block := dask_block_example(x)) and not isinstance(block, np.ndarray):
         raise TypeError(f"{argument} is a Dask array of GPU blocks. Gather a pss.Moments on each worker, and merge.")
     return Chunked(x.copy().compute_chunk_sizes() if np.isnan(x.shape).any() else x)

@@ -5,7 +5,7 @@ import reprlib
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -42,6 +42,28 @@ class Labels:
             return data_frame("pandas", values, columns, self.axis())
         named = {"feature": list(self.names), **dict(zip(columns, values.T, strict=True))}
         return importlib.import_module("polars").DataFrame(named)
+
+
+class Places(NamedTuple):
+    """Where the rows and columns of a part, or of a reordered table, stand in the user's own. None if in order."""
+
+    rows: tuple[int, ...] | None = None
+    columns: tuple[int, ...] | None = None
+
+    def row(self, number: int) -> int:
+        return number if self.rows is None else self.rows[number]
+
+    def column(self, number: int) -> int:
+        # A column of gaps that a fit has added comes after the user's own.
+        return number if self.columns is None or number >= len(self.columns) else self.columns[number]
+
+    def of_rows(self, chosen: Iterable[int]) -> "Places":
+        """Return the places of some of these rows."""
+        return self._replace(rows=tuple(map(self.row, chosen)))
+
+    def of_columns(self, chosen: Iterable[int]) -> "Places":
+        """Return the places of some of these columns."""
+        return self._replace(columns=tuple(map(self.column, chosen)))
 
 
 def data_frame(library: str, values: np.ndarray, columns: Sequence[Any], index: Any) -> Any:
@@ -90,7 +112,9 @@ def matching_order(wanted: Labels | None, given: Labels | None, argument: str, r
 
 
 def along_rows(values: Any, index: Any, argument: str, reference: str) -> Any:
-    """Put a pandas Series in the order of a frame's rows. Anything else goes by position."""
+    """Put a pandas Series, or an xarray with labels, in the order of a table's rows. The rest go by position."""
+    if hasattr(values, "dims") and hasattr(values, "indexes"):  # xarray
+        values = values.to_series() if values.ndim == 1 and values.indexes else values.data
     if index is None or not hasattr(values, "iloc") or values.index.equals(index):
         return values
     if values.index.is_unique and index.isin(values.index).all():

@@ -6,19 +6,23 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any, Self
 
-from pss._backend.arrays import Array, detached, empty_like, epsilon, namespace, widest_float
-from pss._backend.lapack import linalg
+import numpy as np
+
+from pss._backend.arrays import Array, detached, empty_like, epsilon, namespace, place, widest_float
+from pss._backend.linalg import linalg
 from pss._backend.precision import full_precision
+from pss._backend.threads import progress_bar
 from pss._backend.tracing import outside_compilation
 from pss._input.batches import BatchReader
 from pss._input.checks import refuse_non_finite, require_features, require_same_place
 from pss._input.containers import unwrap
+from pss._input.dataset import DataSet
 from pss._input.held import Held
 from pss._input.labels import Labels, matching_order
 from pss._input.numbers import whole_number
 from pss._input.rows import Rows, float_like, rows_of
-from pss._input.sampling import Sample, sampled, united
-from pss._input.scatter import Scatter, Source
+from pss._input.sampling import MOST_SAMPLED, Sample, sampling_keys, smallest_keys, united
+from pss._input.scatter import Scatter
 from pss._input.sums import Sums, with_rows
 from pss._input.suspicions import warn_of_row_numbers
 from pss._linalg.masks import filled
@@ -137,9 +141,11 @@ class Moments:
         if order is not None:
             pending = tuple(rows[:, order] for rows in pending)
             sums = sums and Sums(sums.n, sums.origin[:, order], sums.first[:, order], sums.second[order][:, order])
-            sample = sample and Sample(sample.rows[:, order], sample.keys)
+            sample = sample and sample._replace(rows=sample.rows[:, order])
         with full_precision(grown._like):
             if sums is not None:
+                grown._add_pending()
+                sample = sample and sample._replace(numbers=tuple(grown.n + number for number in sample.numbers))
                 grown._sums = sums if grown._sums is None else grown._sums.plus(sums)
                 grown._sample = united(grown._sample, sample)
             for rows in pending:
@@ -166,7 +172,8 @@ class Moments:
         Moments
         """
         n = whole_number(n, "n", least=2)
-        values, labels, index = unwrap(S, "S")
+        table = unwrap(S, "S")
+        values, labels, index = table.values, table.labels, table.index
         if isinstance(values, Held) or values.ndim != 2 or values.shape[0] != values.shape[1] or not values.shape[0]:
             raise ValueError(f"S has shape {tuple(values.shape)}, but must be a dense, square covariance matrix.")
         moments = cls()._widened(float_like(values), values.shape[0], labels, "S", values.shape)
@@ -215,12 +222,10 @@ class Moments:
         -------
         Moments
         """
-        from tqdm.auto import tqdm
-
         if hasattr(batches, "shape"):
             raise TypeError("batches is one table, not an iterable of them. Use Moments().update(table).")
         moments, reader = cls(), BatchReader(function, key)
-        for number, batch in enumerate(tqdm(batches, disable=not progress, unit="batch")):
+        for number, batch in enumerate(progress_bar(batches, disable=not progress, unit="batch")):
             data = reader.rows_of(batch)
             try:
                 moments.update(data)
@@ -253,33 +258,49 @@ class Moments:
             if not bool(xp.all(xp.isfinite(kept))):
                 refuse_non_finite(rows)
             self._pending = (*self._pending, kept)
-            if sum(part.shape[0] for part in self._pending) < rows.p:
-                return
-            rows, self._pending = Rows(rows.name, xp.concat(self._pending, axis=0), self._like), ()
-        self._add(rows)
+            if sum(part.shape[0] for part in self._pending) >= rows.p:
+                self._add_pending()
+        else:
+            self._add_pending()  # first, so that the rows are numbered in the order in which they came
+            self._add(rows)
+
+    def _add_pending(self) -> None:
+        if self._pending:
+            rows, self._pending = namespace(self._like).concat(self._pending, axis=0), ()
+            self._add(Rows("batch", rows, self._like))
 
     def _add(self, rows: Rows) -> None:
         start, self._sums = self._sums.n if self._sums else 0, with_rows(self._sums, rows)
-        self._sample = sampled(rows, start, self._sample)
+        self._sample = _sampled(rows, start, self._sample)
 
 
-def source_of(moments: Moments, name: str) -> Source:
+def _sampled(rows: Rows, start: int, earlier: Sample | None) -> Sample | None:
+    """Return the sample once `rows`, numbered from `start`, have joined the stream."""
+    keys = sampling_keys(start + np.arange(rows.n))
+    chosen = smallest_keys(keys)
+    if earlier is not None and len(earlier.keys) == MOST_SAMPLED:
+        chosen = chosen[keys[chosen] < earlier.keys[-1]]
+    if not len(chosen):
+        return earlier
+    taken = rows.take(place(chosen, rows.like))
+    return united(earlier, Sample(taken, tuple(keys[chosen].tolist()), tuple((start + chosen).tolist())))
+
+
+def source_of(moments: Moments, name: str) -> DataSet:
     """Return the data set for `pss.fit`."""
     whole = copy.copy(moments)
     if whole.n == 0:
         raise ValueError(f"{name} is a Moments with no rows. Add some with update or from_batches.")
     with full_precision(whole._like):
-        if whole._pending:
-            rows = Rows(name, namespace(whole._like).concat(whole._pending, axis=0), whole._like, whole._labels)
-            if whole._sums is None:
-                return rows
-            whole._add(rows)
-        assert whole._sums is not None
+        if whole._sums is None:
+            return Rows(name, namespace(whole._like).concat(whole._pending, axis=0), whole._like, whole._labels)
+        whole._add_pending()
         covariance, mean = whole._sums.covariance_and_mean()
-    sample = whole._sample or (None, ())
-    return Scatter(
-        name, covariance, mean if whole._mean_known else None, whole._sums.n, whole._like, whole._labels, *sample
-    )
+        sample, numbers = whole._sample or Sample(None, ()), None
+        if sample.numbers:
+            numbers = place(np.array(sample.numbers), whole._like)
+    mean = mean if whole._mean_known else None
+    return Scatter(name, covariance, mean, whole._sums.n, whole._like, whole._labels, sample.rows, numbers)
 
 
 def moved(moments: Moments, function: Callable[[Array], Array]) -> Moments:
@@ -288,7 +309,7 @@ def moved(moments: Moments, function: Callable[[Array], Array]) -> Moments:
     result._like = None if moments._like is None else function(moments._like)
     result._pending = tuple(function(rows) for rows in moments._pending)
     result._sums = sums and Sums(sums.n, function(sums.origin), function(sums.first), function(sums.second))
-    result._sample = sample and Sample(function(sample.rows), sample.keys)
+    result._sample = sample and sample._replace(rows=function(sample.rows))
     return result
 
 

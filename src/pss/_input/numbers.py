@@ -25,6 +25,8 @@ def host_numbers(value: Any, name: str, kinds: str, expected: str) -> np.ndarray
 def whole_number(value: Any, name: str, least: int = 0) -> int:
     """Return an option that must be an integer."""
     expected = f"a whole number, at least {least}"
+    if isinstance(value, int) and value >= 2**64:
+        raise ValueError(f"{name} is too large: it must be below 2**64. Reduce it, as with {name} % 2**64.")
     number = host_numbers(value, name, "iu", expected)
     if number.ndim or number < least:
         raise ValueError(f"{name} must be {expected}; got {value!r}.")
@@ -37,6 +39,15 @@ def real_number(value: Any, name: str, least: float = 0.0, most: float = math.in
     number = host_numbers(value, name, "iuf", expected)
     if number.ndim or not (np.isfinite(number) and least <= number <= most):
         raise ValueError(f"{name} must be {expected}; got {value!r}.")
+    return float(number)
+
+
+def positive_number(value: Any, name: str) -> float:
+    """Return an option that must be a finite number above 0."""
+    number = host_numbers(value, name, "iuf", "a positive number")
+    if number.ndim or not (np.isfinite(number) and number > 0):
+        found = f"an array of shape {number.shape}" if number.ndim else repr(value)
+        raise ValueError(f"{name} must be a positive, finite number; got {found}.")
     return float(number)
 
 

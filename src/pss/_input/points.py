@@ -5,11 +5,21 @@ from typing import Any
 
 import numpy as np
 
-from pss._backend.arrays import Array, constant, empty_like, has_values, namespace, on_cpu
+from pss._backend.arrays import (
+    Array,
+    common_shape,
+    constant,
+    empty_like,
+    has_values,
+    namespace,
+    on_cpu,
+    on_device_of,
+    place,
+)
 from pss._backend.precision import full_precision
 from pss._backend.tracing import outside_compilation
 from pss._input.checks import refuse_non_finite, require_features, require_same_place
-from pss._input.containers import unwrap
+from pss._input.containers import rewrap, unwrap
 from pss._input.held import Held
 from pss._input.labels import Labels, data_frame, matching_order
 from pss._input.rows import Rows, float_like
@@ -33,11 +43,20 @@ def read_points(x: Any, name: str, mean: Array, labels: Labels | None, gaps: boo
     require_same_place(like, name, mean, "the fit")
     xp, single = namespace(mean), values.ndim == 1
     dtype = xp.result_type(like, mean) if "float" in str(values.dtype) else mean.dtype
-    rows = Rows(name, values[None, :] if single else values, empty_like(like, dtype), table.labels, table.index)
+    rows = Rows(
+        name, values[None, :] if single else values, empty_like(like, dtype), table.labels, table.index, table.places
+    )
     rows = rows.with_gaps_for(labels.names) if gaps and labels else rows
     if (order := matching_order(labels, rows.labels, name, "the fit")) is not None:
         rows = rows.reordered(order, labels)
     require_features((*values.shape[:-1], rows.p), name, (mean.shape[-1],), "the fit")
+    try:
+        common_shape(rows.batch, tuple(mean.shape[:-1]))
+    except ValueError:
+        raise ValueError(
+            f"{name} has shape {tuple(values.shape)}, whose leading axes {rows.batch} do not match the fit's batch of "
+            f"{tuple(mean.shape[:-1])}. Put the members' axes first, then the rows, then the features."
+        ) from None
     return rows, single
 
 
@@ -76,3 +95,12 @@ def like_input(values: Array, rows: Rows, single: bool, columns: Sequence[Any] |
     if rows.labels is None or columns is None or values.ndim != 2 or not isinstance(values, np.ndarray):
         return values
     return data_frame(rows.labels.library, values, columns, rows.index)
+
+
+def in_own_container(values: Array, x: Any, rows: Rows, single: bool) -> Any:
+    """Return results, (..., n, p), that have the fit's features, in the container and the columns of `x`."""
+    own = unwrap(x, rows.name).values.shape[-1]
+    if rows.places.columns is not None:
+        with on_device_of(values):
+            values = namespace(values).take(values, place(np.argsort(rows.places.columns)[:own], values), axis=-1)
+    return rewrap(values[..., 0, :own] if single else values[..., :own], x)

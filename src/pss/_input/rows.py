@@ -10,9 +10,9 @@ import numpy as np
 from pss._backend.arrays import (
     Array,
     common_shape,
+    constant,
     detached,
     empty_like,
-    epsilon,
     has_values,
     namespace,
     on_cpu,
@@ -21,13 +21,14 @@ from pss._backend.arrays import (
     working_float,
 )
 from pss._backend.constants import positions
-from pss._backend.kernels import minus_product, outer_gram
+from pss._backend.linalg import minus_product, outer_gram
 from pss._backend.memory import block_entries, require_memory
-from pss._backend.tracing import STATIC, pytree
+from pss._backend.tracing import STATIC, fused, pytree
 from pss._input.containers import Table
-from pss._input.held import Chunked, Held, OnBlock, Sparse, Stored
-from pss._input.labels import Labels
-from pss._linalg.masks import filled, join, take_rows
+from pss._input.held import Chunked, Divisible, Held, OnBlock, Sparse, Stored
+from pss._input.labels import Labels, Places
+from pss._input.sampling import Drawn, sampling_keys
+from pss._linalg.masks import filled, gather, join, take_rows
 
 _PROBE_ROWS = 8
 _HELD_BLOCKS = 8
@@ -43,7 +44,7 @@ def float_like(values: Array) -> Array:
 def rows_of(table: Table, name: str) -> "Rows":
     """Return a table as data to fit, outside any gradient computation."""
     values = table.values if isinstance(table.values, Held) else detached(table.values)
-    return Rows(name, values, float_like(values), table.labels, table.index)
+    return Rows(name, values, float_like(values), table.labels, table.index, table.places)
 
 
 @pytree
@@ -60,6 +61,7 @@ class Rows:
     like: Array
     labels: Labels | None = field(default=None, metadata=STATIC)
     index: Any = field(default=None, metadata=STATIC)
+    places: Places = field(default=Places(), metadata=STATIC)
     shift: Array | None = None
     column_scale: Array | None = None
     row_scale: Array | None = None
@@ -85,16 +87,46 @@ class Rows:
         return self.n < self.p
 
     @property
-    def sparse(self) -> bool:
+    def cheap_products(self) -> bool:
+        """Whether a product with thin vectors costs far less than the data's shape suggests."""
         return isinstance(self.data, Sparse)
+
+    @property
+    def in_memory(self) -> bool:
+        """Whether one more pass over the rows reads no file."""
+        return not isinstance(self.data, Stored)
+
+    def unnamed(self) -> Self:
+        """Return the numbers alone, which is all that a method may depend on."""
+        plain = self.labels is None and self.index is None and self.places == Places()
+        return self if plain else replace(self, labels=None, index=None, places=Places())
+
+    def all_rows(self) -> Self:
+        """Return the data set, since it has kept every row."""
+        return self
+
+    def known_rows(self) -> Self:
+        """Return the rows that can still be read: all."""
+        return self
+
+    def drawn(self, most: int) -> Drawn:
+        """Return all rows, or the `most` that a stream of them would have kept, with absent ones last."""
+        xp, like = namespace(self.like), self.like
+        weights = filled(1.0, (self.n,), like) if self.row_scale is None else self.row_scale[..., 0] ** 2
+        if self.n <= most:
+            return Drawn(self.take(None), weights, positions(self.n, like))
+        keys = constant(sampling_keys(np.arange(self.n)), like)
+        numbers = xp.argsort(xp.where(weights > 0, keys, xp.inf), axis=-1, stable=True)[..., :most]
+        return Drawn(self.take(numbers), gather(weights, numbers), numbers)
 
     def reordered(self, order: list[int], labels: Labels | None) -> Self:
         """Return the same rows with their columns in another order."""
-        if isinstance(self.data, Held):
-            return replace(self, data=self.data.reordered(order), labels=labels)
+        places = self.places.of_columns(order)
+        if isinstance(self.data, Divisible):
+            return replace(self, data=self.data.reordered(order), labels=labels, places=places)
         with on_device_of(self.like):
             data = namespace(self.like).take(self.data, place(np.array(order), self.like), axis=-1)
-        return replace(self, data=data, labels=labels)
+        return replace(self, data=data, labels=labels, places=places)
 
     def with_gaps_for(self, names: Sequence[Any]) -> Self:
         """Give a frame a column of NaN for each name that it lacks. One with none of them is left to be refused."""
@@ -117,7 +149,7 @@ class Rows:
         """Return the user's own numbers. Rows of weight 0 read as zeros."""
         present = None if self.row_scale is None else namespace(self.like).sign(self.row_scale)
         data = self.data if self.given is None else self.given
-        return type(self)(self.name, data, self.like, self.labels, self.index, row_scale=present)
+        return type(self)(self.name, data, self.like, self.labels, self.index, self.places, row_scale=present)
 
     def blocks(self, columns: bool | None = None) -> Iterator[tuple[slice, Array]]:
         """Yield consecutive blocks of columns or of rows, by default along the longer side."""
@@ -233,6 +265,18 @@ class Rows:
             mean = about.shift + offset
         return replace(self, data=copy, given=self.data, mean=mean[..., 0, :])
 
+    def ready_for_gram(self, center: bool, may_read: bool) -> Self:
+        """Do the least to the rows that lets `gram` centre them accurately."""
+        if self.mean is not None:
+            return self
+        if self.row_scale is not None:
+            return self.centred(center)
+        return _near_origin(self, may_read) if center else self
+
+    def gram_times(self, vectors: Array) -> Array:
+        """Multiply by the matrix that `gram` returns, for centred rows."""
+        return self.times(self.lift(vectors)) if self.wide else self.scatter_times(vectors)
+
     def gram(self, center: bool) -> tuple[Array, Array | None]:
         """Return a new matrix of cross-products on the smaller side, and the column means.
 
@@ -307,20 +351,15 @@ class Rows:
     def column_squares(self) -> Array:
         """Return the sum of squares of each column, (..., p)."""
         if isinstance(self.data, Sparse) and not self.batch:
-            return self._sparse_squares(self.data, columns=True)
+            return self._sparse_squares(self.data, of_columns=True)
         on_block: OnBlock = lambda _, block: (namespace(block).vecdot(block.mT, block.mT)[..., None, :],)  # noqa: E731
         return self._over_blocks(on_block, -1 if self.wide else None)[0][..., 0, :]
 
-    def row_squares(self, mean: Array | None) -> Array | None:
-        """Return each row's squared length, (..., n), about a `mean` that the blocks have not had taken off.
-
-        None where that would take another pass over a file.
-        """
-        if isinstance(self.data, Stored):
-            return None
+    def row_squares(self, mean: Array | None = None) -> Array:
+        """Return each row's squared length, (..., n), about a `mean` that the blocks have not had taken off."""
         if isinstance(self.data, Sparse) and not self.batch:
             about = self if mean is None else replace(self, shift=mean[None, :])
-            return about._sparse_squares(self.data, columns=False)
+            return about._sparse_squares(self.data, of_columns=False)
         xp = namespace(self.like)
         if self.column_scale is not None and mean is None:
             scale, bare = self.column_scale.mT**2, replace(self, column_scale=None)
@@ -333,20 +372,12 @@ class Rows:
 
         return self._over_blocks(lengths, -2, columns=False)[0][..., 0]
 
-    def _sparse_squares(self, data: Sparse, columns: bool) -> Array:
-        """Square the stored entries about the shift, and add the shift's square for each of the others."""
-        xp, matrix = namespace(self.like), data.in_type(self.like)
+    def _sparse_squares(self, data: Sparse, of_columns: bool) -> Array:
         shift = filled(0.0, (self.p, 1), self.like) if self.shift is None else self.shift.mT
         across = filled(1.0, (self.p, 1), shift) if self.column_scale is None else self.column_scale.mT**2
         down = filled(1.0, (self.n, 1), shift) if self.row_scale is None else self.row_scale**2
-        values = shift[:, 0][matrix.columns]
-        values *= -2
-        values += matrix.values
-        values *= matrix.values
-        changes = matrix.with_values(values)
-        if not columns:
-            return ((changes.times(across) + xp.sum(across * shift**2)) * down)[:, 0]
-        whole = xp.sum(down) * shift**2
-        squares = changes.transposed_times(down) + whole
-        # What a constant column leaves is the rounding of that sum.
-        return (xp.where(squares <= 8 * math.sqrt(self.n) * epsilon(shift) * whole, 0.0, squares) * across)[:, 0]
+        squares = data.column_squares(shift, down) * across if of_columns else data.row_squares(shift, across) * down
+        return squares[:, 0]
+
+
+_near_origin = fused(Rows.near_origin)

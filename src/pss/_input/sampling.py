@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from pss._backend.arrays import Array, namespace, place
-from pss._input.rows import Rows
 
 MOST_SAMPLED = 1000
 
@@ -27,17 +26,15 @@ class Sample(NamedTuple):
 
     rows: Array  # (k, p)
     keys: tuple[int, ...]
+    numbers: tuple[int, ...] = ()  # each row's place in the stream; empty in a pickle that predates them
 
 
-def sampled(rows: Rows, start: int, earlier: Sample | None) -> Sample | None:
-    """Return the sample once `rows`, numbered from `start`, have joined the stream."""
-    keys = sampling_keys(start + np.arange(rows.n))
-    chosen = smallest_keys(keys)
-    if earlier is not None and len(earlier.keys) == MOST_SAMPLED:
-        chosen = chosen[keys[chosen] < earlier.keys[-1]]
-    if not len(chosen):
-        return earlier
-    return united(earlier, Sample(rows.take(place(chosen, rows.like)), tuple(keys[chosen].tolist())))
+class Drawn(NamedTuple):
+    """Some rows of a centred data set, to be held out."""
+
+    rows: Array  # (..., m, p), without their weights
+    weights: Array  # (..., m)
+    numbers: Array | None  # (..., m): each one's place in the data set, if that is known
 
 
 def united(earlier: Sample | None, later: Sample | None) -> Sample | None:
@@ -47,4 +44,7 @@ def united(earlier: Sample | None, later: Sample | None) -> Sample | None:
     xp, keys = namespace(later.rows), np.array(earlier.keys + later.keys)
     chosen = smallest_keys(keys)
     rows = xp.take(xp.concat([earlier.rows, later.rows], axis=0), place(chosen, later.rows), axis=0)
-    return Sample(rows, tuple(keys[chosen].tolist()))
+    numbers = np.array(earlier.numbers + later.numbers)
+    return Sample(
+        rows, tuple(keys[chosen].tolist()), tuple(numbers[chosen].tolist()) if len(numbers) == len(keys) else ()
+    )

@@ -7,10 +7,9 @@ import numpy as np
 
 from pss._backend.arrays import Array, namespace, place
 from pss._backend.tracing import STATIC, pytree
-from pss._input.held import Stored
-from pss._input.labels import Labels
+from pss._input.labels import Labels, Places
 from pss._input.rows import Rows
-from pss._input.sampling import sampling_keys, smallest_keys
+from pss._input.sampling import Drawn
 from pss._linalg.masks import filled
 
 
@@ -25,13 +24,14 @@ class Scatter:
     n: int = field(metadata=STATIC)
     like: Array
     labels: Labels | None = field(default=None, metadata=STATIC)
-    sample: Array | None = None  # (k, p): the rows that `sampling` picks
-    sample_keys: tuple[int, ...] = field(default=(), metadata=STATIC)
+    sample: Array | None = None  # (k, p): the rows that `sampling` picks, by rising key
+    sample_numbers: Array | None = None  # (k,): their places in the data set
     column_scale: Array | None = None
     products: Array | None = None  # X'X in the working type, once centred
 
-    row_scale = None
-    wide = sparse = False
+    row_scale = index = None
+    places = Places()
+    wide = cheap_products = in_memory = False
 
     @property
     def p(self) -> int:
@@ -47,6 +47,33 @@ class Scatter:
         covariance = xp.take(xp.take(self.covariance, index, axis=0), index, axis=1)
         mean, sample = (None if x is None else xp.take(x, index, axis=-1) for x in (self.mean, self.sample))
         return replace(self, covariance=covariance, mean=mean, sample=sample, labels=labels)
+
+    def unnamed(self) -> Self:
+        """Return the numbers alone, which is all that a method may depend on."""
+        return replace(self, labels=None)
+
+    def all_rows(self) -> None:
+        """The rows are gone."""
+
+    def known_rows(self) -> Rows | None:
+        """Return the sample, if there is one, as a data set about the same mean."""
+        return None if self.sample is None else Rows(self.name, self.sample, self.like, mean=self.mean)
+
+    def drawn(self, most: int) -> Drawn | None:
+        """Return at most so many rows of the sample."""
+        if self.sample is None:
+            return None
+        size = min(most, self.sample.shape[0])
+        numbers = None if self.sample_numbers is None else self.sample_numbers[:size]
+        return Drawn(self.sample[:size, :], filled(1.0, (size,), self.like), numbers)
+
+    def ready_for_gram(self, center: bool, may_read: bool) -> Self:
+        """The matrix has been formed."""
+        return self
+
+    def gram_times(self, vectors: Array) -> Array:
+        """Multiply by the matrix that `gram` returns."""
+        return self.scatter_times(vectors)
 
     def in_units(self, variances: Array) -> Self:
         """Return the data divided by the root of a variance for each feature, (..., p)."""
@@ -81,31 +108,6 @@ class Scatter:
         """Return V'X'X V, shape (..., k, k), of centred data."""
         return vectors.mT @ self.scatter_times(vectors)
 
-    def row_squares(self, mean: Array | None) -> None:
-        """The rows are gone."""
-
     def column_squares(self) -> Array:
         """Return the sum of squares of each column, (p,), of centred data."""
         return namespace(self.like).linalg.diagonal(self.products)
-
-
-Source = Rows | Scatter
-
-
-def condensed(source: Source, with_sample: bool) -> Source:
-    """Read a long data set in a file or on a cluster once, for a method that would otherwise read it many times."""
-    if (
-        not isinstance(source, Rows)
-        or not isinstance(source.data, Stored)
-        or source.wide
-        or source.row_scale is not None
-    ):
-        return source
-    products, mean = source.near_origin().gram(True)
-    keys = sampling_keys(np.arange(source.n if with_sample else 0))
-    chosen = smallest_keys(keys)
-    sample = source.take(chosen) if with_sample else None
-    covariance = products / (source.n - 1)
-    return Scatter(
-        source.name, covariance, mean, source.n, source.like, source.labels, sample, tuple(keys[chosen].tolist())
-    )

@@ -1,25 +1,27 @@
-"""Some rows and columns of a matrix, whatever holds it."""
+"""Some rows and columns of a table, whatever holds it. The part keeps its names, and its places in the whole."""
 
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
-from pss._backend.arrays import is_array, namespace, on_device_of, place
-from pss._input.containers import unwrap
-from pss._input.held import Chunked, Stored
+from pss._backend.arrays import Array, namespace, on_device_of, place
+from pss._input.containers import Table
+from pss._input.held import Divisible
 
 
-def selected(matrix: Any, rows: np.ndarray | None, columns: np.ndarray | None) -> Any:
-    """Return the part that two masks choose; None chooses all. Data in a file stay there."""
-    table = unwrap(matrix, "adata").values
-    chosen = [None if mask is None else np.flatnonzero(mask) for mask in (rows, columns)]
-    if isinstance(table, Stored) and not isinstance(table, Chunked):
-        return Stored(table.source, chosen[1], chosen[0])
-    for axis, index in enumerate(chosen):
-        if index is not None and is_array(table):
-            with on_device_of(table):
-                matrix = table = namespace(table).take(table, place(index, table), axis=axis)
-        elif index is not None:
-            matrix = matrix.tocsr() if getattr(matrix, "format", None) == "coo" else matrix
-            matrix = matrix[:, index] if axis else matrix[index]
-    return matrix
+def selected(table: Table, rows: np.ndarray | None = None, columns: np.ndarray | None = None) -> Table:
+    """Return the rows and columns with these rising numbers; None chooses all. Data in a file stay there."""
+    values, labels, index, places = table.values, table.labels, table.index, table.places
+    if rows is not None:
+        values = values.with_rows(rows) if isinstance(values, Divisible) else _taken(values, rows, axis=0)
+        index, places = None if index is None else index[rows], places.of_rows(rows.tolist())
+    if columns is not None:
+        values = values.with_columns(columns) if isinstance(values, Divisible) else _taken(values, columns, axis=1)
+        labels = labels and replace(labels, names=tuple(labels.names[i] for i in columns))
+        places = places.of_columns(columns.tolist())
+    return Table(values, labels, index, places)
+
+
+def _taken(values: Array, numbers: np.ndarray, axis: int) -> Array:
+    with on_device_of(values):
+        return namespace(values).take(values, place(numbers, values), axis=axis)

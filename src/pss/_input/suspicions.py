@@ -1,7 +1,7 @@
 """Warn of input that can be fitted, but is probably not what its user meant."""
 
+import inspect
 import re
-import sys
 import warnings
 
 import numpy as np
@@ -15,8 +15,8 @@ _COUNTER_NAME = re.compile(r"index|level_\d|row.?(n[a-z]*)?|(.*[_ .])?id|unnamed
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the line of the first caller outside this package."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith(("pss.", "torch._dynamo")):
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_back and frame.f_globals.get("__name__", "").startswith(("pss.", "torch.")):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 

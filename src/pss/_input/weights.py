@@ -5,12 +5,23 @@ from typing import Any
 
 import numpy as np
 
-from pss._backend.arrays import Array, backend_name, common_shape, constant, detached, has_values, is_array, namespace
+from pss._backend.arrays import (
+    Array,
+    backend_name,
+    common_shape,
+    constant,
+    detached,
+    has_values,
+    is_array,
+    namespace,
+    to_numpy,
+)
 from pss._input.checks import require_same_place
+from pss._input.dataset import DataSet
 from pss._input.labels import along_rows
 from pss._input.numbers import host_numbers
 from pss._input.rows import Rows
-from pss._input.scatter import Source
+from pss._linalg.masks import join
 
 
 def split_weights(weights: Any, sets: int) -> list[Any]:
@@ -28,13 +39,17 @@ def split_weights(weights: Any, sets: int) -> list[Any]:
     return entries
 
 
-def weighted(source: Source, weights: Any, center: bool, fewest_rows: int) -> Source:
+def weighted(source: DataSet, weights: Any, *, center: bool, fewest_rows: int, gaps: bool) -> DataSet:
     """Return the rows with weights, scaled so that dividing their scatter by n - `center` is still unbiased.
 
-    A member of a batch that has too few rows gets none, which `status` then reports.
+    A member of a batch that has too few rows gets none, which `status` then reports. Where NaN marks `gaps`, a row
+    with no value at all gets the weight 0.
     """
+    present = _rows_with_a_value(source) if gaps and isinstance(source, Rows) else None
     if weights is None:
-        return source
+        if present is None or not isinstance(source, Rows):
+            return source
+        weights = np.ones(source.n)
     name = f"weights for {source.name}"
     if not isinstance(source, Rows):
         raise ValueError(f"{name} need its rows, but it is a Moments. Pass the rows, or None as its entry.")
@@ -48,10 +63,21 @@ def weighted(source: Source, weights: Any, center: bool, fewest_rows: int) -> So
     else:
         host = host_numbers(weights, name, "biuf", "numbers").astype(float)
         _require_values(host, name, fewest_rows if host.ndim == 1 else 0)
-        if host.ndim == 1 and host.min() == host.max():
+        if host.ndim == 1 and host.min() == host.max() and present is None:
             return source
         weights = constant(host / host.max(axis=-1, keepdims=True).clip(np.finfo(float).tiny), source.like)
+    if present is not None:
+        weights = xp.where(present, weights, 0.0)
+        if weights.ndim == 1 and has_values(weights):
+            _require_values(to_numpy(weights), f"The blank rows of {source.name}", fewest_rows, "Pass more rows.")
     return replace(source, row_scale=_roots(weights, center, fewest_rows)[..., None])
+
+
+def _rows_with_a_value(rows: Rows) -> Array | None:
+    """Return a mask, (..., n); None if it is known that every row has a value, or that none has."""
+    xp = namespace(rows.like)
+    present = join([~xp.all(xp.isnan(block), axis=-1) for _, block in rows.blocks(columns=False)], core=1)
+    return None if has_values(present) and (bool(xp.all(present)) or not bool(xp.any(present))) else present
 
 
 def _roots(weights: Array, center: bool, fewest_rows: int) -> Array:
@@ -75,13 +101,11 @@ def _require_shape(shape: tuple[int, ...], name: str, source: Rows) -> None:
         )
 
 
-def _require_values(weights: np.ndarray, name: str, fewest_rows: int) -> None:
+def _require_values(weights: np.ndarray, name: str, fewest_rows: int, remedy: str = "Spread them wider.") -> None:
     if (bad := ~np.isfinite(weights) | (weights < 0)).any():
         row = np.argwhere(bad)[0, -1]
         raise ValueError(f"{name} hold {weights[bad][0]} at row {row}. Give finite weights of 0 or more.")
     if fewest_rows:
         relative = weights / (weights.max() or 1)
         if (rows := relative.sum() ** 2 / ((relative**2).sum() or 1)) < fewest_rows - 0.5:
-            raise ValueError(
-                f"{name} leave the equivalent of {rows:.2g} rows, but {fewest_rows} are needed. Spread them wider."
-            )
+            raise ValueError(f"{name} leave the equivalent of {rows:.2g} rows, but {fewest_rows} are needed. {remedy}")

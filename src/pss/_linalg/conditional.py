@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from pss._backend.arrays import Array, epsilon, has_values, namespace
 from pss._backend.constants import identity
-from pss._backend.lapack import linalg
+from pss._backend.linalg import linalg
 from pss._linalg.masks import as_count, as_type, count, filled, gather, take_rows
 
 

@@ -6,7 +6,6 @@ from typing import Any
 from pss._backend.arrays import Array, common_shape, device_of, index_type, namespace
 from pss._backend.constants import positions
 from pss._backend.indexing import take_clipped
-from pss._backend.pointwise import pointwise
 
 
 def first(count: Array, width: int) -> Array:
@@ -36,12 +35,7 @@ def filled(value: Any, shape: tuple[int, ...], like: Array) -> Array:
 
 def keep_columns(matrix: Array, mask: Array) -> Array:
     """Zero the columns of (..., p, k) where the mask, (..., k), is false."""
-    return _masked(matrix, mask[..., None, :])
-
-
-@pointwise
-def _masked(values: Array, mask: Array) -> Array:
-    return values * as_type(mask, values)
+    return matrix * as_type(mask, matrix)[..., None, :]
 
 
 def gather(values: Array, index: Array) -> Array:

@@ -6,15 +6,14 @@ import math
 import numpy as np
 
 from pss._backend.arrays import Array, constant, namespace
-from pss._backend.kernels import outer_gram
-from pss._backend.lapack import linalg
+from pss._backend.linalg import linalg, outer_gram
 from pss._backend.memory import block_entries
 from pss._backend.random import Streams
 from pss._backend.tracing import fused
+from pss._eigen.problem import Selection
 from pss._linalg.masks import as_count, count, gather
-from pss._linalg.solvers import Selection
-from pss._paper.bema0 import window
-from pss._steps.bulk_matching import matched_scale
+from pss._paper.bema import window
+from pss._steps.noise import matched_scale
 
 _SHAPES = np.geomspace(0.1, 50, 97)
 _KNOT_STEP = 8

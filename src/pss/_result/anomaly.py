@@ -15,3 +15,5 @@ class AnomalyModel:
     covariances: tuple[Covariance, ...]  # the target's, then each background's
     scores: Array  # (..., m)
     weights: Array  # (..., m): at most 1, and 0 for padding
+    own_scores: Array | None = None  # (..., n): of every row, in its given order, unless some are gone
+    fingerprints: Array | None = None  # (..., m, 3): by which the scored rows are recognised

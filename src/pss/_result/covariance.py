@@ -1,27 +1,30 @@
 """A covariance matrix held as a diagonal plus a low-rank part."""
 
+import inspect
 import math
-import sys
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from pss._backend.arrays import Array, is_array, namespace, on_device_of, unboxed
+from pss._backend.arrays import Array, has_values, is_array, namespace, on_device_of, to_numpy, unboxed
 from pss._backend.constants import identity
+from pss._backend.linalg import outer_gram
 from pss._backend.memory import require_memory
-from pss._backend.precision import full_precision
+from pss._backend.precision import full_precision, outside_inference_mode
 from pss._backend.random import Streams
-from pss._backend.tracing import STATIC, pytree
+from pss._backend.tracing import STATIC, fused, pytree
+from pss._eigen.small import principal_axes
 from pss._input.containers import is_instance, unwrap
-from pss._input.labels import Labels, matching_order
-from pss._input.numbers import whole_number
+from pss._input.labels import Labels, data_frame, matching_order
+from pss._input.numbers import positive_number, whole_number
 from pss._input.points import like_input, map_rows, read_points
 from pss._input.rows import Rows
+from pss._linalg.columns import column_squares, polish
 from pss._linalg.conditional import conditioned
-from pss._linalg.factored import filled_in, squared_distance, stretch, whiten_rows
-from pss._linalg.masks import filled
+from pss._linalg.factored import filled_in, inverse_core_root, least_squares, squared_distance, stretch, whiten_rows
+from pss._linalg.masks import count, filled
 
 
 @pytree
@@ -29,10 +32,10 @@ from pss._linalg.masks import filled
 class Covariance:
     """A positive definite matrix ``N^(1/2) (I + basis diag(excess) basis') N^(1/2)``, with ``N = diag(noise)``.
 
-    Every method but `dense` and `precision` takes O(p k) time and memory for each vector. Methods that
+    Every method but `dense`, `precision` and `to_frame` takes O(p k) time and memory for each vector. Methods that
     take samples subtract `mean` first, so pass them raw rows. They are differentiable in their argument.
     Instances come from `pss.fit`. After ``missing="estimate"``, a sample may have NaN for a gap: its distance
-    and density are those of its observed entries.
+    and density are those of its observed entries. ``covariance * 252`` scales the matrix, and keeps the mean.
 
     Attributes
     ----------
@@ -62,14 +65,15 @@ class Covariance:
         return (*self.mean.shape, self.mean.shape[-1])
 
     def __repr__(self) -> str:
-        if not is_array(self.basis):  # JAX puts placeholders in pytrees
+        if not is_array(self.mean):  # JAX puts placeholders in pytrees
             return "Covariance(...)"
-        return f"Covariance(shape={self.shape}, rank={self.basis.shape[-1]}, dtype={self.basis.dtype})"
+        rank = min(self._low_rank()[0].shape[-2:])
+        return f"Covariance(shape={self.shape}, rank={rank}, dtype={self.mean.dtype})"
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
         """Refuse, but for pandas' ``w @ covariance``, which never defers to `__rmatmul__` and drops w's names."""
-        caller = sys._getframe(1)
-        left = caller.f_locals.get("self") if caller.f_code.co_name == "dot" else None
+        caller = getattr(inspect.currentframe(), "f_back", None)  # without frames, this refuses as for any other caller
+        left = caller.f_locals.get("self") if caller and caller.f_code.co_name == "dot" else None
         if not is_instance(left, "pandas", "Series", "DataFrame") or not isinstance(self.mean, np.ndarray):
             raise TypeError("A Covariance is held in factored form. Call .dense() for the p x p matrix.")
         order = matching_order(unwrap(left, "x").labels, self._labels, "the fit", "x")
@@ -82,6 +86,14 @@ class Covariance:
     def __rmatmul__(self, x: Any) -> Array:
         """Multiply a vector, (p,), or rows, (..., k, p), from the right."""
         return self._times_rows(x, "x", 1)
+
+    def __mul__(self, factor: Any) -> Self:
+        """Multiply the matrix by a positive number, such as the trading days in a year."""
+        factor = positive_number(factor, "The factor of a Covariance")
+        with on_device_of(self.noise):
+            return replace(self, noise=self.noise * factor)
+
+    __rmul__ = __mul__
 
     def solve(self, b: Any) -> Array:
         """Solve ``covariance @ x = b``.
@@ -105,7 +117,7 @@ class Covariance:
         """
         xp = namespace(self.noise)
         with on_device_of(self.noise):
-            return self.shape[-1] * xp.mean(xp.log(self.noise), axis=-1) + xp.sum(xp.log1p(self.excess), axis=-1)
+            return self.shape[-1] * xp.mean(xp.log(self.noise), axis=-1) + self._white_logdet()
 
     def diagonal(self) -> Array:
         """Variance of each feature.
@@ -115,7 +127,8 @@ class Covariance:
         array, shape (..., p)
         """
         with on_device_of(self.noise):
-            return self.noise * (1 + namespace(self.noise).sum(self.basis**2 * self.excess[..., None, :], axis=-1))
+            columns, weights = self._low_rank()
+            return self.noise * (1 + namespace(self.noise).sum(columns**2 * weights[..., None, :], axis=-1))
 
     def mahalanobis(self, x: Any) -> Array:
         """Squared Mahalanobis distance from `mean`, as in scikit-learn.
@@ -129,7 +142,7 @@ class Covariance:
         array, shape (...) or (..., n)
         """
         rows, single = read_samples(x, self)
-        distances = map_filled(lambda block: squared_distance(block, *parts_of(self))[..., None], rows, self)
+        distances = map_filled(lambda block: self._squared_distance(block)[..., None], rows, self)
         return unboxed(like_input(distances, rows, single, None)[..., 0])
 
     def log_prob(self, x: Any) -> Array:
@@ -148,7 +161,7 @@ class Covariance:
         def density(block: Array) -> Array:
             block, observed, change = conditioned(block, *parts_of(self)) if self._scores_gaps else (block, rows.p, 0.0)
             normaliser = self.logdet()[..., None] + (change + observed * math.log(2 * math.pi))
-            return -(squared_distance(block, *parts_of(self)) + normaliser)[..., None] / 2
+            return -(self._squared_distance(block) + normaliser)[..., None] / 2
 
         return unboxed(like_input(map_rows(density, rows, gap_work(self)), rows, single, None)[..., 0])
 
@@ -232,6 +245,41 @@ class Covariance:
         """
         return self._dense(-1, "precision()")
 
+    def to_frame(self) -> Any:
+        """Form the matrix of a single fit as a pandas frame, on the host.
+
+        Returns
+        -------
+        DataFrame, shape (p, p)
+            Both axes have the features' names, or their positions if the data had no names.
+        """
+        if len(self.shape) > 2:
+            raise ValueError(f"to_frame needs a single fit, but this is a batch of {self.shape[:-2]}. Take fit[i].")
+        if not has_values(self.mean):
+            raise ValueError("to_frame needs values, but this covariance is being traced. Return it from jit first.")
+        names = None if self._labels is None else replace(self._labels, library="pandas").axis()
+        return data_frame("pandas", to_numpy(self._dense(1, "to_frame()")), names, names)
+
+    # The next five are all that depends on how the low-rank part is held. They work at unit noise.
+
+    def _low_rank(self) -> tuple[Array, Array]:
+        """Return columns C, (..., p, k), and weights w such that the matrix is I + C diag(w) C'."""
+        return self.basis, self.excess
+
+    def _white_logdet(self) -> Array:
+        xp = namespace(self.excess)
+        return xp.sum(xp.log1p(self.excess), axis=-1)
+
+    def _white_times(self, rows: Array, power: int) -> Array:
+        return stretch(rows, self.basis, self.excess, power)
+
+    def _white_inverse_drop(self) -> Array:
+        """Return A, (..., p, k), such that the inverse is I - A A'."""
+        return self.basis * ((self.excess / (1 + self.excess)) ** 0.5)[..., None, :]
+
+    def _squared_distance(self, rows: Array) -> Array:
+        return squared_distance(rows, *parts_of(self))
+
     def _times_rows(self, x: Any, name: str, power: int) -> Array:
         rows, single = read_points(x, name, self.mean, self._labels)
         product = map_rows(lambda block: times_power(self, block, power), rows)
@@ -258,6 +306,64 @@ class Covariance:
             return xp.multiply(matrix + matrix.mT, 0.5)
 
 
+@pytree
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class FactorCovariance(Covariance):
+    """A `Covariance` whose low-rank part is held as F F', for a factor F that is not orthogonal.
+
+    Solves, distances and the determinant need only a Cholesky factor. `basis` and `excess` cost an
+    eigendecomposition, so they are found when they are first read.
+    """
+
+    basis: ClassVar[Any] = property(lambda self: self._eigenpairs()[1])  # type: ignore[misc]
+    excess: ClassVar[Any] = property(lambda self: self._eigenpairs()[0])  # type: ignore[misc]
+    _factor: Array  # F, (..., p, k)
+    _core_root: Array  # R, (..., k, k), with R'R = (I + F'F)^-1
+
+    def _eigenpairs(self) -> tuple[Array, Array]:
+        if (pairs := self.__dict__.get("_found")) is not None:
+            return pairs
+        with outside_inference_mode(), full_precision(self.mean):
+            excess, basis = _diagonalised(self._factor)
+            if excess.ndim == 1 and has_values(excess):  # a single fit has no padding
+                width = int(count(excess > 0))
+                excess, basis = excess[:width], basis[:, :width]
+        if has_values(excess):  # a tracer must not outlive its trace
+            self.__dict__["_found"] = excess, basis
+        return excess, basis
+
+    def _low_rank(self) -> tuple[Array, Array]:
+        return self._factor, filled(1.0, self._factor.shape[-1:], self._factor)
+
+    def _white_logdet(self) -> Array:
+        xp = namespace(self._core_root)
+        return -2 * xp.sum(xp.log(xp.linalg.diagonal(self._core_root)), axis=-1)
+
+    def _white_times(self, rows: Array, power: int) -> Array:
+        xp = namespace(rows)
+        if power == 1:
+            return rows + xp.matmul(xp.matmul(rows, self._factor), self._factor.mT)
+        return least_squares(rows, self._factor, self._core_root)[0]
+
+    def _white_inverse_drop(self) -> Array:
+        return self._factor @ self._core_root.mT
+
+    def _squared_distance(self, rows: Array) -> Array:
+        white = (rows - self.mean[..., None, :]) * (self.noise**-0.5)[..., None, :]
+        return sum(column_squares(part.mT) for part in least_squares(white, self._factor, self._core_root))
+
+
+def from_factor(noise: Array, factor: Array, mean: Array) -> Covariance:
+    """Return ``N^(1/2) (I + factor factor') N^(1/2)``, for a factor of shape (..., p, k)."""
+    return FactorCovariance(noise=noise, mean=mean, _factor=factor, _core_root=inverse_core_root(outer_gram(factor.mT)))
+
+
+@fused
+def _diagonalised(factor: Array) -> tuple[Array, Array]:
+    excess, basis = principal_axes(factor.mT)
+    return excess, polish(basis)
+
+
 def _columns(rows: Rows) -> Any:
     return None if rows.labels is None else rows.labels.axis()
 
@@ -270,7 +376,7 @@ def parts_of(covariance: Covariance) -> tuple[Array, Array, Array, Array]:
 def times_power(covariance: Covariance, rows: Array, power: int) -> Array:
     """Multiply rows, (..., n, p), by the matrix or its inverse."""
     root = (covariance.noise ** (power / 2))[..., None, :]
-    return stretch(rows * root, covariance.basis, covariance.excess, power) * root
+    return covariance._white_times(rows * root, power) * root
 
 
 def read_samples(x: Any, covariance: Covariance) -> tuple[Rows, bool]:
@@ -280,7 +386,9 @@ def read_samples(x: Any, covariance: Covariance) -> tuple[Rows, bool]:
 
 def gap_work(covariance: Covariance) -> int:
     """Return the `gaps` of `map_rows` for a function that conditions on this covariance."""
-    return math.prod(covariance.shape[:-2]) * (1 + covariance.basis.shape[-1]) if covariance._scores_gaps else 0
+    return (
+        math.prod(covariance.shape[:-2]) * (1 + covariance._low_rank()[0].shape[-1]) if covariance._scores_gaps else 0
+    )
 
 
 def map_filled(function: Callable[[Array], Array], rows: Rows, covariance: Covariance) -> Array:

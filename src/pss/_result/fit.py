@@ -1,25 +1,26 @@
 """The result of `pss.fit`."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from pss._backend.arrays import Array, has_values, namespace, to_numpy, unboxed
-from pss._backend.precision import full_precision
-from pss._backend.tracing import STATIC, first_columns, map_arrays, pytree
-from pss._input.labels import Labels
+from pss._backend.arrays import Array, detached, epsilon, has_values, namespace, to_numpy, unboxed
+from pss._backend.memory import require_memory
+from pss._backend.precision import full_precision, outside_inference_mode
+from pss._backend.tracing import map_arrays, pytree
 from pss._input.numbers import batch_index, one_of, whole_number
-from pss._input.points import like_input, map_rows
-from pss._linalg.factored import anomaly_scores, conformal_p_value, scores
-from pss._linalg.small import column_squares
+from pss._input.points import in_own_container, like_input, map_rows
+from pss._input.suspicions import warn
+from pss._linalg.columns import column_squares
+from pss._linalg.factored import anomaly_scores, conformal_p_value, filled_in, fingerprints, scores
 from pss._result import summary
 from pss._result.anomaly import AnomalyModel
 from pss._result.contrast import contrast_basis
-from pss._result.covariance import Covariance, gap_work, labels_of, map_filled, parts_of, read_samples, reading
-from pss._result.members import each, map_covariances, without_padding
+from pss._result.covariance import gap_work, labels_of, map_filled, parts_of, read_samples, times_power
 from pss._result.messages import Notice, notices
+from pss._result.record import OFFERS, FitRecord, each, unpadded
 from pss._result.status import FAILED
 
 SUBSPACES = ("distinct", "shared", "contrast")
@@ -27,7 +28,7 @@ SUBSPACES = ("distinct", "shared", "contrast")
 
 @pytree
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Fit:
+class Fit(FitRecord):
     """What two data sets share, what is distinct to each, and their covariances.
 
     It is immutable and a JAX pytree. Its arrays have the input's namespace, device and floating type,
@@ -49,7 +50,7 @@ class Fit:
     target_noise, background_noise : array, shape (...)
         The noise variance; for the adaptive method, its mean over the features.
     target_spikes, background_spikes : array, shape (..., r)
-        Debiased eigenvalues, in the data's units.
+        The debiased variance of each spike, in the data's units, falling.
     target_shared, background_shared : boolean array, shape (..., r)
         Which spikes span the shared subspace.
     target_eigenvalues, background_eigenvalues : array, shape (..., min(n, p))
@@ -60,7 +61,7 @@ class Fit:
     cosines : array, shape (..., min(r_X, r_Y))
         Cosines of the principal angles between the two spiked subspaces, falling.
     cutoff : array, shape (...)
-        The cosine that the weakest shared pair had to reach.
+        The cosine that parts the shared pairs from the others.
     alpha : array, shape (...)
         The target's weight in the pooled shared subspace.
     iterations, converged : array, shape (...)
@@ -78,42 +79,6 @@ class Fit:
         The rows of each data set.
     """
 
-    target_rank: Array
-    background_rank: Array
-    shared_rank: Array
-    shared_ranks: tuple[Array, ...]
-    target_noise: Array
-    background_noise: Array | None
-    target_spikes: Array
-    background_spikes: Array
-    target_shared: Array
-    background_shared: Array
-    target_eigenvalues: Array
-    background_eigenvalues: Array | None
-    target_threshold: Array
-    background_threshold: Array | None
-    cosines: Array
-    cutoff: Array
-    alpha: Array
-    iterations: Array
-    converged: Array
-    status: Array
-    blend: Array | None
-    shared_basis: Array
-    distinct_basis: Array
-    background_distinct_basis: Array
-    covariance: Covariance
-    background_covariance: Any
-    _cautions: Array
-    _anomaly: AnomalyModel | None = None
-    _gain: Array | None = None
-    _wild_rows: Array | None = None  # (..., 2): the row of the target, and of a background, that a caution names
-    _sizes: Array | None = None  # (..., data sets): the rows of positive weight, where weights were given
-    method: str = field(metadata=STATIC)
-    center: bool = field(metadata=STATIC)
-    n_target: int = field(metadata=STATIC)
-    n_background: Any = field(metadata=STATIC)
-
     @property
     def feature_names(self) -> tuple[Any, ...] | None:
         """The column names of the data, in the order that every array here follows; None for plain arrays."""
@@ -125,10 +90,12 @@ class Fit:
         """The warning signs. Each is a string, its stable code, with that as `code` and its text as `message`."""
         _require_values(self, "cautions")
         with full_precision(self.covariance.mean):
-            status, wild_rows = to_numpy(self.status), None if self._wild_rows is None else to_numpy(self._wild_rows)
-            return notices(status, np.where(status & FAILED, 0, to_numpy(self._cautions)), wild_rows)
+            status, cautions = to_numpy(self.status), to_numpy(self._cautions)
+            places = [to_numpy(known) for known in (self._wild_rows, self._places) if known is not None]
+        where = np.concatenate(places, axis=-1) if places else None
+        return notices(status, np.where(status & FAILED, 0, cautions), where, self.feature_names)
 
-    def anomaly_score(self, x: Any) -> Array:
+    def anomaly_score(self, x: Any = None) -> Array:
         """Score how unusual samples are for the target. Adaptive method only; differentiable in `x`.
 
         The score grows with the distance from the target, under a model that borrows no direction from the
@@ -136,7 +103,9 @@ class Fit:
 
         Parameters
         ----------
-        x : array, frame or sparse matrix, shape (p,) or (..., n, p)
+        x : array, frame or sparse matrix, shape (p,) or (..., n, p), optional
+            New samples. Without it, the target's own rows are scored in their given order, each left out of the
+            model together with its copies, or with its group. A row that is absent, by weight 0, gets NaN.
 
         Returns
         -------
@@ -145,19 +114,20 @@ class Fit:
         """
         return self._scored(x, "anomaly_score")
 
-    def p_value(self, x: Any) -> Array:
+    def p_value(self, x: Any = None) -> Array:
         """The share of the target's own rows, each left out in turn, that score at least as high as each sample.
 
         For a sample that is exchangeable with the target's rows it is about uniform, Gaussian or not.
 
         Parameters
         ----------
-        x : array, frame or sparse matrix, shape (p,) or (..., n, p)
+        x : array, frame or sparse matrix, shape (p,) or (..., n, p), optional
+            As in `anomaly_score`.
 
         Returns
         -------
         array, shape (...) or (..., n)
-            From 1 / (n_X + 1) to 1, with n_X at most 1,000. Low for unusual samples.
+            From 1 / (n_X + 1) to 1; a long target is represented by 1,000 of its rows. Low for unusual samples.
         """
         return self._scored(x, "p_value")
 
@@ -179,6 +149,9 @@ class Fit:
         array or frame, shape (..., k) or (..., n, k)
         """
         basis, mean = basis_of(self, onto, components), self.covariance.mean
+        if not basis.shape[-1]:
+            remedy = "Try onto='contrast', which needs no rank." if onto != "contrast" else "No spike stands out."
+            warn(f"The {onto} subspace is empty, so the result has no columns. {remedy}")
         rows, single = read_samples(x, self.covariance)
         values = map_filled(lambda block: scores(block, mean, basis), rows, self.covariance)
         return like_input(values, rows, single, _names(onto, basis))
@@ -199,6 +172,45 @@ class Fit:
         basis, labels = basis_of(self, onto, components), labels_of(self.covariance)
         named = isinstance(basis, np.ndarray) and basis.ndim == 2
         return labels.table(basis, _names(onto, basis)) if labels and named else basis
+
+    def variances(self, onto: str = "distinct", components: int | None = None) -> tuple[Array, Array | None]:
+        """The estimated variance of each data set along each direction of `loadings`.
+
+        Parameters
+        ----------
+        onto, components
+            As in `transform`.
+
+        Returns
+        -------
+        target, background : array, shape (..., k)
+            Of several backgrounds, the mean; of none, None. Padding has a variance of 0.
+        """
+        return variances_along(self, basis_of(self, onto, components))
+
+    def remove_shared(self, x: Any) -> Any:
+        """Subtract from samples what they have, about the target's mean, in the shared subspace.
+
+        Parameters
+        ----------
+        x : array, frame, AnnData, xarray or sparse matrix, shape (p,) or (..., n, p)
+            Named columns are aligned by name. Gaps stay gaps.
+
+        Returns
+        -------
+        the kind of table that `x` is, with its names in its order
+            Sparse and stored data come back as a dense array. It is differentiable in `x`.
+        """
+        covariance, basis = self.covariance, self.shared_basis
+        rows, single = read_samples(x, covariance)
+        gaps = gap_work(covariance)
+
+        def corrected(block: Array) -> Array:
+            whole = filled_in(block, parts_of(covariance), True) if gaps else block
+            return block - namespace(block).matmul(scores(whole, covariance.mean, basis), basis.mT)
+
+        require_memory((*rows.batch, rows.n, rows.p), rows.like, "remove_shared", "Correct fewer rows at a time.")
+        return in_own_container(map_rows(corrected, rows, gaps), x, rows, single)
 
     def top_features(self, onto: str = "distinct", component: int = 0, n: int = 10) -> list[tuple[Any, float]]:
         """The features that drive one component of a single fit.
@@ -229,17 +241,20 @@ class Fit:
         -------
         str
         """
-        return summary.as_text(self, self._gain)
+        return summary.as_text(self, self._messages)
 
     def __repr__(self) -> str:
         return self.summary()
 
     def _repr_html_(self) -> str:
-        return summary.as_html(self, self._gain)
+        return summary.as_html(self, self._messages, lambda onto, n: [name for name, _ in self.top_features(onto, n=n)])
+
+    def _messages(self) -> list[str]:
+        return [notice.message for notice in self.cautions]
 
     def __getitem__(self, index: Any) -> "Fit":
         """Return a member of a batch, or a smaller batch."""
-        with full_precision(self.covariance.mean):
+        with outside_inference_mode(), full_precision(self.covariance.mean):
             index = batch_index(index, tuple(self.status.shape), self.covariance.mean)
             if index and not isinstance(index[0], int | slice):
                 member = map_arrays(lambda x: namespace(x).take(x, index[0], axis=0), self)
@@ -266,51 +281,57 @@ class Fit:
 
     def _scored(self, x: Any, what: str) -> Array:
         model = anomaly_of(self, what)
+        if x is None:
+            return _own_rows_scored(model, what)
         models = [parts_of(covariance) for covariance in model.covariances]
-        gaps = max(map(gap_work, model.covariances))
+        gaps, recognised = max(map(gap_work, model.covariances)), []
 
         def score(block: Array) -> Array:
             values = anomaly_scores(block, models, bool(gaps))
+            if model.fingerprints is not None and has_values(values):
+                recognised.append(_holds_a_fitted_row(block, model))
             return (conformal_p_value(values, model.scores, model.weights) if what == "p_value" else values)[..., None]
 
         rows, single = read_samples(x, self.covariance)
-        return unboxed(like_input(map_rows(score, rows, gaps), rows, single, None)[..., 0])
+        result = unboxed(like_input(map_rows(score, rows, gaps), rows, single, None)[..., 0])
+        if any(recognised):
+            warn(
+                "x holds rows that were fitted. The model has seen them, so they score as ordinary whatever they are. "
+                f"Call {what}() with no argument for the target's own rows, each left out."
+            )
+        return result
 
 
-def unpadded(fit: Fit) -> tuple[Fit, int, int]:
-    """Return a single fit without its padding, with its status and its caution bits."""
-    sizes = [] if fit._sizes is None else [fit._sizes[i] for i in range(fit._sizes.shape[0])]
-    fit, (status, cautions, *sizes) = without_padding(fit, fit._anomaly, [fit.status, fit._cautions, *sizes])
-    if sizes:
-        n_background = tuple(sizes[1:]) if isinstance(fit.n_background, tuple) else sum(sizes[1:])
-        spectra = [fit.target_eigenvalues, *each(fit.background_eigenvalues)]
-        own, *others = (first_columns(x, max(1, n - fit.center)) for x, n in zip(spectra, sizes, strict=True))
-        theirs = tuple(others) if isinstance(fit.n_background, tuple) else next(iter(others), None)
-        fit = replace(
-            fit, n_target=sizes[0], n_background=n_background, target_eigenvalues=own, background_eigenvalues=theirs
+def _holds_a_fitted_row(rows: Array, model: AnomalyModel) -> bool:
+    xp, own, known = namespace(rows), model.covariances[0], model.fingerprints
+    assert known is not None
+    found = fingerprints(xp.astype(detached(rows), own.mean.dtype) - own.mean[..., None, :], own.noise)
+    # Both the centring and the projection are rounded.
+    size = xp.sqrt(xp.sum(own.diagonal() / own.noise + own.mean**2 / (100 * own.noise), axis=-1))
+    tolerance = 100 * epsilon(found) * size[..., None, None]
+    same = xp.abs(found[..., 0, None] - known[..., None, :, 0]) <= tolerance
+    for key in range(1, found.shape[-1]):
+        same = same & (xp.abs(found[..., key, None] - known[..., None, :, key]) <= tolerance)
+    return bool(xp.any(same))
+
+
+def _own_rows_scored(model: AnomalyModel, what: str) -> Array:
+    if model.own_scores is None:
+        raise ValueError(
+            f"{what}() needs a score for each of the target's rows, but this fit has none: its target was a long "
+            "stream or file, or it was saved by an earlier release. Fit again with the rows in memory."
         )
-    return fit, status, cautions
-
-
-def present_bits(fit: Fit) -> tuple[int, int]:
-    """Return the status bits, and the caution bits, that any member of a batch has."""
-    both = to_numpy(namespace(fit.status).stack([fit.status, fit._cautions])).reshape(2, -1)
-    status, cautions = np.bitwise_or.reduce(both, axis=1).tolist()
-    return status, cautions
-
-
-def reading_as(fit: Fit, labels: Labels | None, gaps: bool) -> Fit:
-    """Return the fit, set to read rows as its data were read."""
-    if labels is None and not gaps:
-        return fit
-    return replace(fit, **map_covariances(lambda covariance: reading(covariance, labels, gaps), fit, fit._anomaly))
+    if what == "anomaly_score":
+        return model.own_scores
+    with full_precision(model.scores):
+        return conformal_p_value(model.own_scores, model.scores, model.weights, counted=True)
 
 
 def anomaly_of(fit: Fit, what: str) -> AnomalyModel:
     """Return what the fit keeps in order to score anomalies."""
     if fit._anomaly is not None:
         return fit._anomaly
-    if fit.blend is None:
+    if not OFFERS[fit.method].held_out_scores:
         raise ValueError(f"{what} needs held-out scores, which the paper's method has not. Fit with method='adaptive'.")
     raise ValueError(f"{what} needs held-out scores, which a fit saved in format version 1 has not. Fit again.")
 
@@ -344,11 +365,21 @@ def basis_of(fit: Fit, onto: str, components: int | None) -> Array:
     return basis[..., : int(components)]
 
 
+def variances_along(fit: Fit, basis: Array) -> tuple[Array, Array | None]:
+    """Return the target's variance along each column of `basis`, and the mean of the backgrounds'."""
+    xp, covariances = namespace(basis), (fit.covariance, *each(fit.background_covariance))
+    with full_precision(basis):
+        own, *theirs = (xp.vecdot(times_power(covariance, basis.mT, 1), basis.mT) for covariance in covariances)
+        return own, sum(theirs) / len(theirs) if theirs else None
+
+
 def _contrast(fit: Fit) -> Array:
-    spanning = [fit.shared_basis, fit.distinct_basis, *each(fit.background_distinct_basis)]
-    if not any(basis.shape[-1] for basis in spanning):
+    own, theirs = [fit.shared_basis, fit.distinct_basis], list(each(fit.background_distinct_basis))
+    if not any(basis.shape[-1] for basis in own + theirs):
         return fit.shared_basis
-    basis = contrast_basis(spanning, fit.covariance, list(each(fit.background_covariance)))
+    basis = contrast_basis(
+        own, theirs, fit.covariance, list(each(fit.background_covariance)), OFFERS[fit.method].whole_spectrum
+    )
     if basis.ndim == 2 and has_values(basis):
         return basis[:, : int(namespace(basis).count_nonzero(column_squares(basis)))]
     return basis

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from pss._result.covariance import Covariance, labels_of
+from pss._result.covariance import Covariance, FactorCovariance, labels_of
 from pss._result.fit import Fit
-from pss._result.members import each
+from pss._result.record import each
 
 # The kind of each member, and its axes after the batch's. Axes with one letter are equally long, but for the
 # capitals, which each background has of its own.
@@ -52,9 +52,11 @@ def misfit(fit: Fit) -> str | None:
         parts: dict[str, list[Any]] = {
             "mean": ["p"],
             "noise": ["1" if white else "p"],
-            "basis": ["p", ("k", i)],
-            "excess": [("k", i)],
         }
+        if isinstance(covariance, FactorCovariance):
+            parts |= {"_factor": ["p", ("k", i)], "_core_root": [("k", i), ("k", i)]}
+        else:
+            parts |= {"basis": ["p", ("k", i)], "excess": [("k", i)]}
         for name, core in parts.items():
             if not suits(array := getattr(covariance, name), "f", core):
                 return f"a covariance's {name} has the shape {array.shape} and the type {array.dtype}"

@@ -1,13 +1,13 @@
 """Status and caution bits in words, for summaries and warnings."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, Self
 
 import numpy as np
 
 from pss._backend.arrays import to_numpy
 from pss._input.suspicions import warn
-from pss._result.status import BACKGROUND_SHIFT, GRAVE, Caution, Status
+from pss._result.status import BACKGROUND_SHIFT, GRAVE, PLACES, Caution, Status
 
 
 class FitWarning(UserWarning):
@@ -32,29 +32,39 @@ class Notice(str):
 
 _EITHER_SIDE: dict[type, dict[int, str]] = {
     Status: {
-        Status.TARGET_NOT_FINITE: "The {side} holds NaN or infinity, so the covariances are NaN.",
-        Status.TARGET_NO_NOISE: "The {side} has no noise, so the covariances are NaN.",
+        Status.TARGET_NOT_FINITE: (
+            "The {side} holds NaN or infinity, so the covariances are NaN. Fill its gaps, or pass missing='estimate'."
+        ),
+        Status.TARGET_NO_NOISE: (
+            "The {side} has no noise, so the covariances are NaN. Drop constant columns and repeated rows, or give "
+            "noise=."
+        ),
         Status.TARGET_MAX_RANK: "The {side} has more spikes than max_rank, and the weakest were left out. Raise it.",
     },
     Caution: {
         Caution.TARGET_WEAK_SPIKES: (
             "The {side}'s given rank includes spikes at or under the bulk edge. They carry no direction, and "
-            "stayed out of the shared search."
+            "stayed out of the shared search. Give a lower rank, or leave ranks out."
         ),
         Caution.TARGET_DEAD_FEATURES: (
             "Many of the {side}'s columns are constant, which biases its noise level and rank. Drop them, or "
             "use method='adaptive'."
         ),
         Caution.TARGET_COARSE_FLOATS: (
-            "The {side}'s largest spike is so far above its noise that rounding blurs the weak ones. Use float64."
+            "The {side}'s largest spike is so far above its noise that rounding blurs the weak ones. Use float64, "
+            "or bring the columns to a like scale."
         ),
         Caution.TARGET_FELL_BACK: (
             "The iterative solver could not vouch for the {side}, so the exact one was used; or if the data are "
-            "sparse, their weakest spikes are approximate."
+            "sparse, their weakest spikes are approximate. Pass solver='exact' to go there directly."
         ),
         Caution.TARGET_WILD_ROW: (
             "Row {row} of the {side}, counting from 0, dwarfs the others and dominates the estimate. Check its units, "
             "or leave it out."
+        ),
+        Caution.TARGET_WILD_VALUE: (
+            "The {side} has a wild value at row {row}, column {column}, counting from 0, which rules that column's "
+            "variance. If it marks a gap, make it NaN and pass missing='estimate'."
         ),
         Caution.TARGET_FAINT_FEATURES: (
             "A column of the {side} varies far less than the noise level that the paper's method gives to all, so "
@@ -64,7 +74,9 @@ _EITHER_SIDE: dict[type, dict[int, str]] = {
 }
 _WHOLE_FIT: dict[type, dict[int, str]] = {
     Status: {
-        Status.SHARED_RANK_LOWERED: "shared_rank was lowered to the number of spikes that both data sets show.",
+        Status.SHARED_RANK_LOWERED: (
+            "shared_rank was lowered to the number of spikes that both data sets show. Give a lower one."
+        ),
     },
     Caution: {
         Caution.CUTOFF_TOO_HIGH: (
@@ -75,13 +87,35 @@ _WHOLE_FIT: dict[type, dict[int, str]] = {
             "The cutoff has degenerated: it is near the cosine that unrelated subspaces reach by chance, so "
             "the shared rank may be too high. Try method='adaptive'."
         ),
-        Caution.CYCLED: "Algorithm 1 did not converge: it cycled between ranks, and stopped at the first repeat.",
+        Caution.CYCLED: (
+            "Algorithm 1 did not converge: it cycled between ranks, and stopped at the first repeat. "
+            "Give shared_rank, or try method='adaptive'."
+        ),
         Caution.NEARLY_SHARED: (
             "Nothing is shared despite large cosines: the subspaces lie close, but further apart than noise "
-            "explains. The covariance may borrow from the background all the same."
+            "explains. The covariance may borrow from the background all the same. To treat them as shared, give "
+            "shared_rank."
         ),
         Caution.NO_FLOOR: (
-            "Spikes take up half of a spectrum, where the count stops: it has no flat floor, and its rank means little."
+            "Spikes take up half of a spectrum, where the count stops, so the ranks are rough. The covariance "
+            "and onto='contrast' do not rest on them: prefer those to the shared and distinct subspaces."
+        ),
+        Caution.NOT_SPIKED: (
+            "The spiked model does not describe these data: under the spikes, the eigenvalues are far from those of "
+            "white noise. This covariance may be worse than plain shrinkage. Use method='adaptive'."
+        ),
+        Caution.CONSTANT_FEATURES: (
+            "Column {column} is constant in every data set, and perhaps others are. Nothing shows its variance, so it "
+            "was given a small one. Drop such columns, above all before building a portfolio."
+        ),
+        Caution.QUIET_FEATURES: (
+            "Column {column} varies far less in the target than its background suggests, and perhaps others do. It "
+            "was taken to be stuck, and given the variance that the background suggests. Check its sensor and "
+            "its units."
+        ),
+        Caution.ALIKE_ROWS: (
+            "Many of the target's rows are far more alike than the rest, as replicates or neighbours in time are, so "
+            "new rows will seem too far away. Pass groups= with one label for the rows that belong together."
         ),
         Caution.SHARED_ROWS: (
             "Some of the target's rows also stand in the background, which therefore counted for less. "
@@ -91,7 +125,9 @@ _WHOLE_FIT: dict[type, dict[int, str]] = {
 }
 
 
-def notices(status: np.ndarray, cautions: np.ndarray, wild_rows: np.ndarray | None = None) -> tuple[Notice, ...]:
+def notices(
+    status: np.ndarray, cautions: np.ndarray, places: np.ndarray | None = None, names: Sequence[Any] | None = None
+) -> tuple[Notice, ...]:
     """Put status and caution bits in words; for a batch, say which members they concern."""
     found = []
     for kind, bits in [(Status, status), (Caution, cautions)]:
@@ -104,13 +140,22 @@ def notices(status: np.ndarray, cautions: np.ndarray, wild_rows: np.ndarray | No
             if not len(members):
                 continue
             code = str(kind(bit).name).lower()
-            if "{row}" in text and wild_rows is not None:
-                text = text.format(row=np.atleast_2d(wild_rows)[(*members[0], int(code.startswith("background")))])
+            if kind is Caution and places is not None and bit in PLACES:
+                of_member = np.atleast_2d(places)[tuple(members[0])].tolist()
+                text = text.format(
+                    **{what: _place(what, of_member[at], names) for what, at in PLACES[Caution(bit)].items()}
+                )
             if bits.ndim:
                 first = ", ".join(str(tuple(m) if len(m) > 1 else m[0]) for m in members[:3].tolist())
                 text += f" ({len(members)} of {bits.size} members: {first}{', ...' if len(members) > 3 else ''})"
             found.append(Notice(code, text, kind is Status or bool(bit & GRAVE)))
     return tuple(found)
+
+
+def _place(what: str, number: int, names: Sequence[Any] | None) -> str:
+    if what == "column" and names is not None:
+        return repr(names[number])
+    return str(number) if number >= 0 else "unknown"  # a stream has not kept that row
 
 
 def warn_of(found: Iterable[Notice]) -> None:

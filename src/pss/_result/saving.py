@@ -9,20 +9,22 @@ import numpy as np
 
 from pss._backend.arrays import has_values, place, to_numpy, unboxed
 from pss._backend.devices import prototype
-from pss._backend.precision import full_precision
+from pss._backend.precision import full_precision, outside_inference_mode
 from pss._backend.tracing import map_arrays, register_pytrees
 from pss._files import as_path, damaged, read_archive, write_archive
 from pss._input.containers import is_instance
 from pss._input.labels import Labels
 from pss._result.anomaly import AnomalyModel
-from pss._result.covariance import Covariance, labels_of, scores_gaps
-from pss._result.fit import Fit, reading_as
+from pss._result.covariance import Covariance, FactorCovariance, labels_of, scores_gaps
+from pss._result.fit import Fit
 from pss._result.layout import misfit
+from pss._result.record import reading_as
 
-_KIND, _VERSION = "pss fit", 2
+_KIND, _VERSION = "pss fit", 3
 _RECORDS: dict[str, tuple[type, tuple[str, ...]]] = {
+    "factor": (FactorCovariance, ("noise", "mean", "_factor", "_core_root")),
     "covariance": (Covariance, ("noise", "basis", "excess", "mean")),
-    "anomaly": (AnomalyModel, ("covariances", "scores", "weights")),
+    "anomaly": (AnomalyModel, ("covariances", "scores", "weights", "own_scores", "fingerprints")),
 }
 
 
@@ -98,7 +100,8 @@ def load(path: Any, *, backend: str = "numpy", device: Any = None, dtype: Any = 
         if kind == "tuple":
             return tuple(map(restored, content))
         if kind in _RECORDS:
-            return _RECORDS[kind][0](*map(restored, content))
+            cls, parts = _RECORDS[kind]
+            return cls(**dict(zip(parts, map(restored, content), strict=True)))
         return arrays[content] if kind == "array" else content
 
     try:
@@ -115,7 +118,7 @@ def load(path: Any, *, backend: str = "numpy", device: Any = None, dtype: Any = 
         fault = f"a part is missing or malformed: {error}"
     if fault:
         raise damaged(path, fault)
-    with full_precision(like):
+    with outside_inference_mode(), full_precision(like):
         return map_arrays(lambda array: unboxed(place(array, like)), fit)
 
 
@@ -126,7 +129,15 @@ def _from_version_1(header: dict[str, Any]) -> dict[str, Any]:
     return header | {"members": header["members"] | absent, "labels": labels, "gaps": False}
 
 
-_MIGRATIONS = {1: _from_version_1}
+def _from_version_2(header: dict[str, Any]) -> dict[str, Any]:
+    """Version 2 could not score or recognise the target's own rows, and no caution named a column."""
+    absent, anomaly = {"value": None}, header["members"]["_anomaly"]
+    if "anomaly" in anomaly:
+        anomaly = {"anomaly": [*anomaly["anomaly"], absent, absent]}
+    return header | {"members": header["members"] | {"_anomaly": anomaly, "_places": absent}}
+
+
+_MIGRATIONS = {1: _from_version_1, 2: _from_version_2}
 """Each turns the header of its version into that of the next."""
 
 

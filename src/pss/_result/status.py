@@ -3,7 +3,6 @@
 from enum import IntFlag
 
 from pss._backend.arrays import Array
-from pss._backend.pointwise import pointwise
 from pss._linalg.masks import as_count
 
 BACKGROUND_SHIFT = 4
@@ -50,25 +49,41 @@ class Caution(IntFlag):
     CYCLED = 1024
     SHARED_ROWS = 2048
     NEARLY_SHARED = 4096
-    NO_FLOOR = 8192
+    NO_FLOOR = 8192  # only in fits that an earlier release saved
     TARGET_WILD_ROW = 1 << 14
     TARGET_FAINT_FEATURES = 1 << 15
+    TARGET_WILD_VALUE = 1 << 16
     BACKGROUND_WILD_ROW = 1 << 18
     BACKGROUND_FAINT_FEATURES = 1 << 19
+    BACKGROUND_WILD_VALUE = 1 << 20
+    CONSTANT_FEATURES = 1 << 22
+    QUIET_FEATURES = 1 << 23
+    ALIKE_ROWS = 1 << 24
+    NOT_SPIKED = 1 << 25
+
+
+PLACES = {
+    Caution.TARGET_WILD_ROW: {"row": 0},
+    Caution.BACKGROUND_WILD_ROW: {"row": 1},
+    Caution.TARGET_WILD_VALUE: {"row": 2, "column": 3},
+    Caution.BACKGROUND_WILD_VALUE: {"row": 4, "column": 5},
+    Caution.CONSTANT_FEATURES: {"column": 6},
+    Caution.QUIET_FEATURES: {"column": 7},
+}
+"""Where a fit keeps the row and column that a caution names: in `_wild_rows` followed by `_places`."""
 
 
 _GRAVE_FOR_ONE = int(
-    Caution.TARGET_WEAK_SPIKES | Caution.TARGET_DEAD_FEATURES | Caution.TARGET_WILD_ROW | Caution.TARGET_FAINT_FEATURES
+    Caution.TARGET_WEAK_SPIKES
+    | Caution.TARGET_DEAD_FEATURES
+    | Caution.TARGET_WILD_ROW
+    | Caution.TARGET_FAINT_FEATURES
+    | Caution.TARGET_WILD_VALUE
 )
-GRAVE = _GRAVE_FOR_ONE | _GRAVE_FOR_ONE << BACKGROUND_SHIFT
+GRAVE = _GRAVE_FOR_ONE | _GRAVE_FOR_ONE << BACKGROUND_SHIFT | int(Caution.ALIKE_ROWS)
 """The cautions that mean the answer is probably wrong."""
 
 
 def flag(condition: Array, bit: IntFlag) -> Array:
     """Return `bit` where the condition holds and 0 elsewhere."""
-    return _bit_if(condition, int(bit))
-
-
-@pointwise
-def _bit_if(condition: Array, bit: int) -> Array:
-    return as_count(condition) * bit
+    return as_count(condition) * int(bit)

@@ -1,16 +1,15 @@
 """A fit in words: as text, and as a notebook table."""
 
+from collections.abc import Callable
 from html import escape
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from pss._backend.arrays import Array, has_values, is_array, to_numpy
-from pss._result.members import each
+from pss._backend.arrays import has_values, is_array, to_numpy
+from pss._result.covariance import labels_of
+from pss._result.record import FitRecord, each
 from pss._result.status import FAILED
-
-if TYPE_CHECKING:
-    from pss._result.fit import Fit
 
 _SHOWN = 8
 _TOP_FEATURES = 5
@@ -23,9 +22,9 @@ class _Account(NamedTuple):
     warnings: list[str]
 
 
-def as_text(fit: "Fit", gain: Array | None) -> str:
+def as_text(fit: FitRecord, messages: Callable[[], list[str]]) -> str:
     """Return the account as aligned text."""
-    account = _account(fit, gain)
+    account = _account(fit, messages)
     widths = [max(len(cell) for cell in column) for column in zip(*account.table, strict=True)]
     lines = ["  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)) for row in account.table]
     lines += [f"{name}: {value}" for name, value in account.facts]
@@ -33,14 +32,14 @@ def as_text(fit: "Fit", gain: Array | None) -> str:
     return "\n".join([account.title, *(f"  {line}".rstrip() for line in lines)])
 
 
-def as_html(fit: "Fit", gain: Array | None) -> str:
+def as_html(fit: FitRecord, messages: Callable[[], list[str]], top_features: Callable[[str, int], list[Any]]) -> str:
     """Return the account as a table. Everything is escaped, since feature names come from files."""
-    account = _account(fit, gain)
+    account = _account(fit, messages)
     facts, span = account.facts, len(account.table[0]) - 1 if account.table else 1
-    if account.table and fit.feature_names and fit.status.ndim == 0:
+    if account.table and labels_of(fit.covariance) and fit.status.ndim == 0:
         for onto, basis in [("shared", fit.shared_basis), ("distinct", fit.distinct_basis)]:
             if basis.shape[-1]:
-                names = ", ".join(str(name) for name, _ in fit.top_features(onto, n=_TOP_FEATURES))
+                names = ", ".join(map(str, top_features(onto, _TOP_FEATURES)))
                 facts = [*facts, (f"first {onto} component", names)]
 
     def row(name: str, cells: list[str], tag: str = "td", span: int = 1) -> str:
@@ -53,7 +52,7 @@ def as_html(fit: "Fit", gain: Array | None) -> str:
     return f"<table><caption>{escape(account.title)}</caption>{''.join(rows)}</table>"
 
 
-def _account(fit: "Fit", gain: Array | None) -> _Account:
+def _account(fit: FitRecord, messages: Callable[[], list[str]]) -> _Account:
     title = f"Partially shared subspace fit ({fit.method} method)"
     if not is_array(fit.status) or not has_values(fit.status):
         return _Account(f"{title}, being traced", [], [], [])
@@ -96,9 +95,11 @@ def _account(fit: "Fit", gain: Array | None) -> _Account:
     if fit.blend is not None:
         parts = ("joint span", "own", "transferred")
         facts += [("blend", ", ".join(f"{name} {number(to_numpy(fit.blend)[..., i])}" for i, name in enumerate(parts)))]
-    if gain is not None and good.any():
+        if not batch and not to_numpy(fit.blend)[0] and good:
+            facts += [("spectrum", "not spikes over a flat floor, so the ranks are rough; the covariance needs none")]
+    if (gain := fit._gain) is not None and good.any():
         facts += [("help from the background", _help(to_numpy(gain)[good], number(to_numpy(gain)[..., 0]), batch))]
-    return _Account(title, table, facts, [notice.message for notice in fit.cautions])
+    return _Account(title, table, facts, messages())
 
 
 def _help(gains: np.ndarray, amount: str, batch: bool) -> str:

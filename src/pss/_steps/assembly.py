@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 from pss._backend.arrays import Array, epsilon, namespace
 from pss._backend.constants import identity, positions
-from pss._backend.pointwise import pointwise
 from pss._backend.tracing import fused
+from pss._eigen.small import padded_eigh
+from pss._linalg.columns import fix_signs, inverse_root, polish
 from pss._linalg.masks import first, gather, join, keep_columns
-from pss._linalg.small import fix_signs, inverse_root, padded_eigh, polish
 
 
 class Split(NamedTuple):
@@ -30,40 +30,32 @@ def joint_gram(eigenvectors: list[Array]) -> Array:
     return join([join([blocks[i, j] if i <= j else blocks[j, i].mT for j in sets]) for i in sets], axis=-2)
 
 
-def split(shared: Array, shared_rank: Array, gram: Array, offset: int, strengths: Array, rank: Array) -> Split:
-    """Return the paper's plug-in, P S P plus (I - P) S (I - P) truncated to rank - shared_rank.
+def split(shared: Array, shared_rank: Array, gram: Array, *, offset: int, strengths: Array, rank: Array) -> Split:
+    """Return the plug-in estimate of equation (5): P S P, plus (I - P) S (I - P) truncated to rank - shared_rank.
 
     P projects on the columns of `shared`. S has the given strengths on the eigenvectors from `offset` on.
     """
     xp = namespace(gram)
     width, pairs = strengths.shape[-1], shared.shape[-1]
     live = first(rank, width)
-    slots = identity(gram.shape[-1], gram)[:, offset : offset + width]
-    factor = _factor(slots, strengths[..., None, :], live[..., None, :])
+    # S = F F'. A given rank may reach under the noise level, and a trace of strength keeps such a direction defined.
+    roots = xp.sqrt(xp.where(live, xp.maximum(strengths, epsilon(gram) ** 0.6), 0.0))
+    factor = identity(gram.shape[-1], gram)[:, offset : offset + width] * roots[..., None, :]
+
     inside = shared.mT @ gram @ factor
     shared_strengths, rotation = padded_eigh(inside @ inside.mT, first(shared_rank, pairs))
+
     outside = factor - shared @ inside
     distinct_strengths, mixing = padded_eigh(outside.mT @ gram @ outside, live)
-    kept = first(rank - shared_rank, width)
-    distinct = outside @ (mixing * inverse_root(distinct_strengths, kept)[..., None, :])
-    columns = polish(join([shared @ rotation, distinct]), gram)
+    distinct = outside @ (mixing * inverse_root(distinct_strengths, first(rank - shared_rank, width))[..., None, :])
+    columns = polish(join([shared @ rotation, distinct]), gram, steps=2)
 
-    source = _source(positions(width, gram), shared_rank[..., None], pairs)
-    merged = gather(join([shared_strengths, distinct_strengths], core=1), source)
-    both = keep_columns(gather(columns, source[..., None, :]), live)
+    # Close the gap between the shared columns in use and the distinct ones.
+    places, used = positions(width, gram), shared_rank[..., None]
+    order = xp.where(places < used, places, places - used + pairs)
+    merged = gather(join([shared_strengths, distinct_strengths], core=1), order)
+    both = keep_columns(gather(columns, order[..., None, :]), live)
     return Split(columns[..., :pairs], columns[..., pairs:], both, xp.where(live, merged, 0.0))
-
-
-@pointwise
-def _factor(slots: Array, strengths: Array, live: Array) -> Array:
-    # A given rank may reach under the noise level. A trace of strength keeps such a direction defined.
-    xp = namespace(slots)
-    return slots * xp.sqrt(xp.where(live, xp.maximum(strengths, epsilon(slots) ** 0.6), 0.0))
-
-
-@pointwise
-def _source(place: Array, shared_rank: Array, pairs: int) -> Array:
-    return namespace(place).where(place < shared_rank, place, place - shared_rank + pairs)
 
 
 @fused

@@ -5,15 +5,14 @@ from typing import NoReturn
 from pss._backend.arrays import epsilon, has_values, namespace, smallest
 from pss._backend.precision import full_precision
 from pss._input.checks import refuse_non_finite
-from pss._input.rows import Rows
-from pss._input.scatter import Source
+from pss._input.dataset import DataSet
 from pss._result.status import FAILED, Status
 from pss._steps.known import Known
 from pss._steps.options import Options
 from pss._steps.spectrum import Spectrum
 
 
-def refuse_if_failed(spectrum: Spectrum, source: Source, known: Known, options: Options) -> None:
+def refuse_if_failed(spectrum: Spectrum, source: DataSet, known: Known, options: Options) -> None:
     """Raise if a data set that is no batch has failed. This waits for its device."""
     if source.batch or not has_values(spectrum.status):
         return
@@ -23,27 +22,17 @@ def refuse_if_failed(spectrum: Spectrum, source: Source, known: Known, options: 
         if not status:
             return
         if status & Status.TARGET_NOT_FINITE:
-            _refuse_unusable(Status.TARGET_NOT_FINITE, source)
+            refuse_non_finite(source)
         variance = float(namespace(source.like).mean(source.centred(options.center).column_squares())) / source.n
     if variance < smallest(source.like) / epsilon(source.like):
-        _refuse_unusable(Status.TARGET_NO_NOISE, source)
+        raise ValueError(
+            f"{source.name} has no noise and no variance: its columns are constant, or so small that their "
+            f"squares underflow {source.like.dtype}. Pass data that vary, rescaled if need be."
+        )
     _refuse_noiseless(source, known)
 
 
-def _refuse_unusable(status: int, source: Source) -> NoReturn:
-    """Raise for data that are not finite, or do not vary."""
-    dtype = source.like.dtype
-    if status & Status.TARGET_NOT_FINITE:
-        if isinstance(source, Rows):
-            refuse_non_finite(source)
-        raise ValueError(f"{source.name} has variances that overflow {dtype}. Rescale the data.")
-    raise ValueError(
-        f"{source.name} has no noise and no variance: its columns are constant, or so small that their "
-        f"squares underflow {dtype}. Pass data that vary, rescaled if need be."
-    )
-
-
-def _refuse_noiseless(source: Source, known: Known) -> NoReturn:
+def _refuse_noiseless(source: DataSet, known: Known) -> NoReturn:
     """Raise for data whose spectrum is zero where a spike or the noise should be."""
     if known.noise is not None:
         raise ValueError(f"ranks for {source.name} is {known.rank}, more than the data span. Choose a lower rank.")

@@ -9,14 +9,15 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from pss._backend.arrays import Array, epsilon, has_values, namespace, smallest
-from pss._backend.kernels import outer_gram
+from pss._backend.linalg import outer_gram
 from pss._backend.random import fixed_normals
 from pss._backend.tracing import fused
+from pss._eigen.small import safe_eigh
+from pss._input.dataset import DataSet
 from pss._input.labels import some
 from pss._input.rows import Rows
-from pss._input.scatter import Source
+from pss._linalg.columns import inverse_root, resolved
 from pss._linalg.masks import as_type, filled, join
-from pss._linalg.small import inverse_root, resolved, safe_eigh
 from pss._steps.options import Options
 
 _ROUNDS = 3
@@ -33,7 +34,7 @@ class _Set(NamedTuple):
     shares: Array  # (..., n, 1): the rows' weights, which sum to 1
 
 
-def completed(sources: list[Source], wanted: list[bool], options: Options, apart: bool = False) -> list[Source]:
+def completed(sources: list[DataSet], wanted: list[bool], options: Options, apart: bool = False) -> list[DataSet]:
     """Fill the gaps of the `wanted` data sets, if the options ask for that. The others only inform the model.
 
     The first is the target. With `apart`, the others are filled without it wherever they can be: a background that has
@@ -41,7 +42,8 @@ def completed(sources: list[Source], wanted: list[bool], options: Options, apart
     """
     if options.missing == "refuse":
         return sources
-    xp, tables = namespace(sources[0].like), {i: x for i, x in enumerate(sources) if isinstance(x, Rows)}
+    xp = namespace(sources[0].like)
+    tables = {i: rows for i, source in enumerate(sources) if (rows := source.all_rows()) is not None}
     gapped = [i for i, rows in tables.items() if wanted[i] and _may_have_gaps(rows)]
     if not gapped:
         return sources

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from pss._backend.arrays import Array, has_values, is_array, namespace, place
+from pss._input.dataset import DataSet
 from pss._input.numbers import host_numbers
-from pss._input.scatter import Source
-from pss._linalg.masks import as_count, as_type
+from pss._input.weights import weighted
+from pss._linalg.masks import as_count, as_type, filled
 from pss._steps.options import Options
 
 
@@ -18,6 +19,10 @@ class Known:
 
     rank: Any = None
     noise: Any = None
+
+    def rank_beside(self, data: DataSet) -> Array | None:
+        """Return the rank, if given, with the batch axes and the device of a data set."""
+        return None if self.rank is None else self.beside(filled(0.0, data.batch, data.like))[0]
 
     def beside(self, like: Array) -> tuple[Array | None, Array | None]:
         """Return the rank and noise level, where given, with the shape and device of `like`."""
@@ -51,15 +56,24 @@ def _entries(value: Any, name: str, sets: int) -> list[Any]:
     return list(value)
 
 
-def fewest_rows(noise: Any, options: Options, fewest_eigenvalues: int) -> int:
-    """Return how many rows a data set needs; with its `noise` level given, they need not show that."""
-    return (fewest_eigenvalues if noise is None else 1) + options.center
+def checked(
+    source: DataSet, known: Known, weights: Any, options: Options, fewest_eigenvalues: int
+) -> tuple[DataSet, Known]:
+    """Return a data set with its weights, and what is known of it, refusing what does not suit it."""
+    rows = _needed_eigenvalues(known, fewest_eigenvalues) + options.center
+    source = weighted(source, weights, center=options.center, fewest_rows=rows, gaps=options.missing == "estimate")
+    return source, check_known(known, source, options, fewest_eigenvalues)
 
 
-def check_known(known: Known, source: Source, options: Options, fewest_eigenvalues: int) -> Known:
+def _needed_eigenvalues(known: Known, fewest_eigenvalues: int) -> int:
+    """With its noise level given, a data set need not show that."""
+    return fewest_eigenvalues if known.noise is None else 1
+
+
+def check_known(known: Known, source: DataSet, options: Options, fewest_eigenvalues: int) -> Known:
     """Refuse a data set that is too small, and a rank or noise level that it cannot have."""
     eigenvalues = min(source.n - options.center, source.p)
-    needed = fewest_rows(known.noise, options, fewest_eigenvalues) - options.center
+    needed = _needed_eigenvalues(known, fewest_eigenvalues)
     if eigenvalues < needed:
         raise ValueError(
             f"{source.name} has {source.n} rows and {source.p} columns, too few to estimate the noise level. "
@@ -83,7 +97,7 @@ def check_known(known: Known, source: Source, options: Options, fewest_eigenvalu
     return Known(rank, noise)
 
 
-def _over_batch(value: Any, name: str, kinds: str, expected: str, source: Source) -> Array:
+def _over_batch(value: Any, name: str, kinds: str, expected: str, source: DataSet) -> Array:
     if value is None or (is_array(value) and not has_values(value)):
         return value
     numbers = host_numbers(value, name, kinds, expected)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pss._input.scatter import Source
+from pss._input.dataset import DataSet
 from pss._steps.known import Known
 from pss._steps.options import Options
 from pss._steps.outcome import Outcome
@@ -15,13 +15,10 @@ from pss._steps.spectrum import Spectrum
 
 @dataclass(frozen=True)
 class Method:
-    """An estimator. `reduce` does the work on a background that no target affects, and `estimate` the rest.
+    """An estimator. `reduce` does the work on a background that no target affects, and `estimate` the rest."""
 
-    That is given a function that reduces the backgrounds, so that it can work on the target meanwhile.
-    """
-
-    reduce: Callable[[Source, Known, Options], Any]
-    estimate: Callable[[Source, Known, Callable[[], list[Any]], Options, np.ndarray | None], Outcome]
+    reduce: Callable[[DataSet, Known, Options], Any]
+    estimate: Callable[[DataSet, Known, list[Any], Options, np.ndarray | None], Outcome]
     spectrum: Callable[[Any], Spectrum]  # of what `reduce` returns
     revision: int  # raised when its results change, so that a checkpoint never mixes two
     fewest_eigenvalues: int  # that a data set needs for its noise level to be estimated
@@ -30,3 +27,4 @@ class Method:
     reads_rows: bool  # and not only their leading eigenpairs
     holds_out_rows: bool  # of the target, to weigh the backgrounds
     working_entries: Callable[[int, int, int], int]  # its own peak memory for (n_target, n_background, p), roughly
+    largest_stack: int  # the most matrices that it decomposes at once for one member of a batch

@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection
 from dataclasses import dataclass, fields
 from typing import Any, TypeVar
 
-from pss._backend.arrays import Array, has_values, on_cpu
+from pss._backend.arrays import Array, has_values, reads_without_waiting
 from pss._input.numbers import one_of, real_number, switch, whole_number
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -62,7 +62,7 @@ class Options(Keywords):
 
     def reads_freely(self, x: Array) -> bool:
         """Tell whether it may, and need not wait for a device: a look can then save work."""
-        return self.reads(x) and on_cpu(x)
+        return reads_without_waiting(x) and not self.fixed_width
 
     def is_set(self, name: str) -> bool:
         """Tell whether an option differs from its default."""

@@ -1,18 +1,19 @@
 """What either method hands over, and how it becomes a `Fit`."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from pss._backend.arrays import Array, namespace, unboxed
 from pss._backend.tracing import fused
 from pss._linalg.masks import as_type, count, filled, join
 from pss._result.anomaly import AnomalyModel
-from pss._result.covariance import Covariance
+from pss._result.covariance import Covariance, FactorCovariance
 from pss._result.fit import Fit
 from pss._result.status import BACKGROUND_SHIFT, FAILED, Caution, Status, flag
 from pss._steps.assembly import Split, lift_basis
 from pss._steps.options import Options
-from pss._steps.pooling import Pooled
+from pss._steps.sharing import Pooled
 from pss._steps.spectrum import Spectrum
 
 
@@ -23,7 +24,7 @@ class Plan(NamedTuple):
     shared_rank: Array
     target_shared: Array
     splits: list[Split]  # the target's, then each background's
-    spikes: list[Array]  # likewise: debiased, at unit noise
+    spikes: list[Array]  # likewise: debiased, in the data's units
     cautions: Array
 
 
@@ -38,6 +39,7 @@ class Outcome(NamedTuple):
     anomaly: AnomalyModel | None = None
     gain: Array | None = None  # (..., 2): what the backgrounds added to a row's log-likelihood, and what chance could
     target_levels: Array | None = None  # the target's spectrum is that of its data over the root of these
+    places: Array | None = None  # (..., 6): the rows and columns that its own cautions name
 
 
 @fused
@@ -54,6 +56,9 @@ def build_fit(
     for spectrum in spectra[1 : len(sizes)]:
         status = status | (spectrum.status << BACKGROUND_SHIFT)
         cautions = cautions | (spectrum.cautions << BACKGROUND_SHIFT)
+    # Every value of a wild row is wild, and need not be named too.
+    wild_rows = cautions & int(Caution.TARGET_WILD_ROW | Caution.BACKGROUND_WILD_ROW)
+    cautions = cautions & ~(wild_rows * (Caution.TARGET_WILD_VALUE // Caution.TARGET_WILD_ROW))
     sound = (status & FAILED) == 0
     if options.shared_rank is not None:
         status = status | flag(sound & (plan.shared_rank < options.shared_rank), Status.SHARED_RANK_LOWERED)
@@ -70,16 +75,18 @@ def build_fit(
 
     def finished(covariance: Covariance) -> Covariance:
         noise = over_batch(covariance.noise + nan_if_failed[..., None], 1)
-        return Covariance(
-            noise, over_batch(covariance.basis, 2), over_batch(covariance.excess, 1), over_batch(covariance.mean, 1)
-        )
+        mean = over_batch(covariance.mean, 1)
+        if isinstance(covariance, FactorCovariance):
+            factor, root = over_batch(covariance._factor, 2), over_batch(covariance._core_root, 2)
+            return replace(covariance, noise=noise, mean=mean, _factor=factor, _core_root=root)
+        return Covariance(noise, over_batch(covariance.basis, 2), over_batch(covariance.excess, 1), mean)
 
     def side(i: int, shared: Array) -> dict[str, Any]:
         spectrum, given = spectra[i], i < len(sizes)
         return {
             "rank": over_batch(spectrum.rank),
             "noise": over_batch(spectrum.noise + nan_if_failed) if given else None,
-            "spikes": over_batch(plan.spikes[i] * spectrum.noise[..., None], 1),
+            "spikes": over_batch(plan.spikes[i], 1),
             "shared": over_batch(shared, 1),
             "eigenvalues": over_batch(spectrum.eigenvalues, 1) if given else None,
             "threshold": over_batch(spectrum.threshold + nan_if_failed) if given else None,
@@ -110,8 +117,15 @@ def build_fit(
     target, anomaly = side(0, plan.target_shared), outcome.anomaly
     each = [background(i, pooled) for i, pooled in enumerate(plan.pooled, start=1)]
     if anomaly is not None:
-        scores, weights = over_batch(anomaly.scores, 1), over_batch(anomaly.weights, 1)
-        anomaly = AnomalyModel(tuple(map(finished, anomaly.covariances)), scores, weights)
+        anomaly = AnomalyModel(
+            covariances=tuple(map(finished, anomaly.covariances)),
+            scores=over_batch(anomaly.scores, 1),
+            weights=over_batch(anomaly.weights, 1),
+            own_scores=None
+            if anomaly.own_scores is None
+            else over_batch(anomaly.own_scores + nan_if_failed[..., None], 1),
+            fingerprints=over_batch(anomaly.fingerprints, 2),
+        )
     return Fit(
         covariance=target.pop("covariance"),
         distinct_basis=target.pop("distinct_basis"),
@@ -130,6 +144,7 @@ def build_fit(
         _cautions=over_batch(cautions),
         _anomaly=anomaly,
         _wild_rows=side_by_side(longest[:2]),
+        _places=over_batch(outcome.places, 1),
         _sizes=rows,
         _gain=over_batch(outcome.gain, 1),
     )

@@ -4,26 +4,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pss._backend.arrays import Array, epsilon, has_values, namespace
-from pss._backend.pointwise import pointwise
+from pss._backend.arrays import Array, epsilon, namespace, smallest
+from pss._backend.constants import identity
 from pss._backend.tracing import fused, padded_width
-from pss._input.rows import Rows
-from pss._input.scatter import Source
+from pss._eigen.problem import Eigenpairs, Operator, Request, SpikeRule
+from pss._eigen.routes import eigenpairs, takes_products
+from pss._input.dataset import DataSet
+from pss._input.eigenvectors import in_features
+from pss._linalg.columns import resolved
 from pss._linalg.masks import as_count, filled, first, keep_columns, pick
-from pss._linalg.matrix_free import solve_matrix_free
-from pss._linalg.solvers import LARGEST_EXACT, Eigenpairs, Problem, select_from, solve
 from pss._result.status import Caution, Status, flag
-from pss._steps.eigenvectors import lift_eigenvectors
-from pss._steps.gram import Gram, gram_of, gram_operator
 from pss._steps.known import Known
-from pss._steps.noise_law import NoiseLaw, Rule, noise_law, select
+from pss._steps.noise import NoiseLaw, Rule, noise_law, select, sphericity_statistic
 from pss._steps.options import Options
-from pss._steps.warning_signs import feature_cautions, wild_row
 from pss._theory.spikes import bulk_edge
-
-_SMALLEST_MATRIX_FREE = 400
-
-_near_origin = fused(Rows.near_origin)
 
 
 class Spectrum(NamedTuple):
@@ -39,156 +33,194 @@ class Spectrum(NamedTuple):
     cautions: Array
     n: Array  # the degrees of freedom
     p: Array  # the features that count in the aspect ratio
+    roughness: Array | None = None  # `sphericity_statistic`, if the bulk is known
     longest_row: Array | None = None  # the one that a caution about a wild row means
 
 
-def reduce(
-    source: Source,
-    known: Known,
-    options: Options,
-    rule: Rule,
-    law: NoiseLaw | None = None,
-    solved: tuple[Gram, Array, Array] | None = None,
-) -> Spectrum:
-    """Return the spectrum of a data set.
+class Gram(NamedTuple):
+    """The sample covariance on the smaller side, as ``unit * matrix``."""
 
-    A `law` comes from a caller that has set constant features aside and looks for warning signs itself, and
-    `solved` from one that has already found the Gram matrix with all its eigenvalues and eigenvectors.
+    matrix: Array  # its mean eigenvalue is 1; the identity for a member that failed. An `Operator` if never formed
+    unit: Array
+    mean: Array | None
+    status: Array
+    diagonal: Array | None = None  # of the sample covariance on that side
+
+
+class Decomposition(NamedTuple):
+    """A spectrum, and what was found on the way to it."""
+
+    spectrum: Spectrum
+    data: DataSet  # as it was multiplied
+    axes: Array | None  # (..., min(n, p), k): the Gram matrix's eigenvectors, those past the rank too
+    diagonal: Array | None  # as in `Gram`
+    variances: Array | None  # (..., p): rough ones, where the data are wide
+
+
+def decompose(
+    data: DataSet, known: Known, options: Options, rule: Rule, *, law: NoiseLaw | None = None, spare: int = 0
+) -> Decomposition:
+    """Find the eigenvalues, count the spikes by a method's `rule`, and lift their eigenvectors to the features.
+
+    A `law` replaces the one that the data's shape implies. With `spare`, so many more axes are kept.
     """
-    size = min(source.n - options.center, source.p)
-    iterative = options.solver == "iterative" or (options.solver == "auto" and size > LARGEST_EXACT)
-    matrix_free = iterative and source.sparse and not source.batch and size >= _SMALLEST_MATRIX_FREE and solved is None
-    if isinstance(source, Rows) and source.mean is None:
-        if matrix_free or source.row_scale is not None:
-            source = source.centred(options.center)
-        elif options.center:
-            source = _near_origin(source, not options.fixed_width)
-    if matrix_free and isinstance(source, Rows):
-        gram = gram_operator(source, options)
+    size = min(data.n - options.center, data.p)
+    law = noise_law(data, options.center) if law is None else law
+    request = Request(spare=spare, solver=options.solver, seed=options.seed, name=data.name)
+    if takes_products(size, request, data.cheap_products and not data.batch):
+        data = data if data.mean is not None else data.centred(options.center)
+        gram = gram_operator(data, options)
     else:
-        gram = gram_of(source, options) if solved is None else solved[0]
-    noise_only = noise_law(source, options.center) if law is None else law
+        data = data.ready_for_gram(options.center, may_read=not options.fixed_width)
+        gram = gram_of(data, options)
+
     rank, noise = known.beside(gram.unit)
     noise = None if noise is None else noise / gram.unit
-    problem = Problem(
-        gram.matrix,
-        lambda values: select(rule, values[..., :size], noise_only, rank, noise),
-        lambda ranks: _width(ranks, known, options, size, gram.status, source.name),
-        rank is None,
-        noise is None,
+    spike_rule = SpikeRule(
+        select=lambda values: select(rule, values[..., :size], law, rank, noise),
+        width=lambda ranks: min(_width(ranks, gram.status, known, options, data.name), size),
+        counts_spikes=rank is None,
+        reads_bulk=noise is None,
     )
-    if matrix_free:
-        pairs = solve_matrix_free(problem, options.seed, source.name)
-    elif solved is None:
-        pairs = solve(problem, iterative, options.seed)
-    else:
-        pairs = select_from((solved[1], lambda k: solved[2][..., :k]), problem)
-    spectrum = _judge(pairs, gram._replace(matrix=None), size, noise_only, noise is None, rank is None)
-    return _in_features(spectrum, source, gram.diagonal, gram.unit, options, white=law is None)
+    pairs = eigenpairs(gram.matrix, request._replace(rule=spike_rule))
+    spectrum = _judged(
+        pairs, gram._replace(matrix=None), law, size=size, noise_given=noise is not None, rank_given=rank is not None
+    )
+    spectrum, variances = _with_lifted_vectors(spectrum, data, options.center)
+    return Decomposition(spectrum, data, pairs.all_vectors, gram.diagonal, variances)
 
 
 @fused
-def _in_features(
-    spectrum: Spectrum, source: Source, diagonal: Array | None, unit: Array, options: Options, white: bool
-) -> Spectrum:
-    """Lift the eigenvectors, and look for warning signs. `diagonal` is the Gram matrix's, if that was formed."""
-    vectors, mean, wide = spectrum.vectors, spectrum.mean, isinstance(source, Rows) and source.wide
-    if isinstance(source, Rows) and wide:
-        vectors, mean, variances = lift_eigenvectors(
-            source, spectrum.eigenvalues, vectors, spectrum.rank, options.center
-        )
-    lifted = spectrum._replace(
-        vectors=vectors, mean=filled(0.0, (*unit.shape, source.p), unit) if mean is None else mean
-    )
-    if not white:
-        return lifted
-    if not wide:
-        variances = source.column_squares() / source.n if diagonal is None else diagonal * unit[..., None]
-    lifted = lifted._replace(cautions=lifted.cautions | feature_cautions(variances, spectrum.noise, spectrum.n))
-    if wide and diagonal is not None:
-        return with_wild_row(lifted, diagonal, options.center)
-    lengths = source.row_squares(mean if options.center and source.mean is None else None)
-    return with_wild_row(lifted, lengths, options.center)
+def gram_of(data: DataSet, options: Options) -> Gram:
+    """Return the Gram matrix. Its trace shows NaN and infinity, so the data need no pass of their own."""
+    xp, divisor = namespace(data.like), data.n - options.center
+    matrix, mean = data.gram(options.center)
+    diagonal = xp.linalg.diagonal(matrix) / divisor
+    unit, status = _unit_and_status(xp.sum(diagonal / diagonal.shape[-1], axis=-1))
+    matrix *= (1 / (unit * divisor))[..., None, None]
+    sound = status == 0
+    if not options.reads_freely(sound) or not bool(xp.all(sound)):
+        # LAPACK raises for a whole batch if one member is not finite.
+        matrix = xp.where(sound[..., None, None], matrix, identity(matrix.shape[-1], matrix))
+    return Gram(matrix, unit, mean, status, diagonal)
+
+
+def gram_operator(data: DataSet, options: Options) -> Gram:
+    """Return the Gram matrix of a centred data set as its product with a block of vectors."""
+    xp, side, divisor = namespace(data.like), min(data.n, data.p), data.n - options.center
+    unit, status = _unit_and_status(xp.sum(data.column_squares(), axis=-1) / (side * divisor))
+    sound, scale = (status == 0)[..., None, None], (1 / (unit * divisor))[..., None, None]
+
+    def times(block: Array) -> Array:
+        return xp.where(sound, data.gram_times(block.mT).mT * scale, block)
+
+    return Gram(Operator(times, side, data.like), unit, data.mean, status)
+
+
+def _unit_and_status(mean_eigenvalue: Array) -> tuple[Array, Array]:
+    xp = namespace(mean_eigenvalue)
+    silent = flag(mean_eigenvalue < smallest(mean_eigenvalue) / epsilon(mean_eigenvalue), Status.TARGET_NO_NOISE)
+    status = xp.where(xp.isfinite(mean_eigenvalue), silent, int(Status.TARGET_NOT_FINITE))
+    return xp.where(status == 0, mean_eigenvalue, 1.0), status
 
 
 @fused
-def with_wild_row(spectrum: Spectrum, lengths: Array | None, center: bool) -> Spectrum:
-    """Add the caution for a row that dwarfs the others, if the rows' squared lengths are known."""
-    if lengths is None:
-        return spectrum
-    wild, longest = wild_row(lengths, spectrum.n, center)
-    return spectrum._replace(cautions=spectrum.cautions | wild, longest_row=longest)
+def leading_axes(data: DataSet, width: int, options: Options) -> tuple[Array, Array]:
+    """Return leading eigenvalues of the covariance, with their eigenvectors on the smaller side; rough, if large."""
+    xp, request = namespace(data.like), Request(width, rough=True, solver=options.solver, seed=options.seed)
+    form = gram_operator if takes_products(min(data.n, data.p), request, data.cheap_products) else gram_of
+    gram = form(data, options)
+    values, vectors, *_ = eigenpairs(gram.matrix, request)
+    return xp.maximum(values[..., :width], 0.0) * gram.unit[..., None], vectors
+
+
+def lifted(data: DataSet, values: Array, axes: Array, center: bool) -> Array:
+    """Return eigenvectors of the smaller side as vectors of features, (..., p, k). Mere rounding becomes zero."""
+    return in_features(data, values, keep_columns(axes, resolved(values[..., : axes.shape[-1]])), center).vectors
 
 
 def no_spikes(p: int, like: Array) -> Spectrum:
     """Return a spectrum that stands in for an absent background: it shares nothing, and lends nothing."""
     one, none = filled(1.0, (), like), as_count(filled(0.0, (), like))
     zeros = filled(0.0, (p, 1), like)
-    return Spectrum(one[None], zeros, none, one, one, zeros[:, 0], none, none, one * p, one * p)
+    return Spectrum(
+        eigenvalues=one[None],
+        vectors=zeros,
+        rank=none,
+        noise=one,
+        threshold=one,
+        mean=zeros[:, 0],
+        status=none,
+        cautions=none,
+        n=one * p,
+        p=one * p,
+    )
 
 
-def _width(ranks: Array, known: Known, options: Options, size: int, status: Array, name: str) -> int:
+def _width(ranks: Array, status: Array, known: Known, options: Options, name: str) -> int:
     """Return how many eigenvectors to keep: at least one, so that no later step meets an empty matrix."""
     xp = namespace(ranks)
     if isinstance(known.rank, np.ndarray):
-        wanted = int(known.rank.max())
-    elif has_values(ranks) and not options.fixed_width:
+        return max(1, int(known.rank.max()))
+    if options.reads(ranks):
         most = xp.max(xp.where(status == 0, ranks, 0)) if ranks.ndim else ranks
-        wanted = min(padded_width(int(most), ranks), options.max_rank or size)
-    elif options.max_rank is not None:
-        wanted = options.max_rank
-    else:
+        width = max(1, padded_width(int(most), ranks))
+        return min(width, options.max_rank or width)
+    if options.max_rank is None:
         raise ValueError(
             f"max_rank is needed under tracing (jit, vmap), where the rank of {name} cannot set an array's "
             "shape. Pass max_rank= a little above the largest rank that you expect."
         )
-    return max(1, min(wanted, size))
+    return options.max_rank
 
 
 @fused
-def _judge(
-    pairs: Eigenpairs, gram: Gram, size: int, law: NoiseLaw, estimated_noise: bool, estimated_rank: bool
+def _judged(
+    pairs: Eigenpairs, gram: Gram, law: NoiseLaw, *, size: int, noise_given: bool, rank_given: bool
 ) -> Spectrum:
     """Find the members that have no noise or too many spikes, and give failed ones harmless values."""
-    xp, n, p = namespace(law.p), law.n, law.p
+    assert pairs.selection is not None
+    xp, (rank, noise, threshold) = namespace(law.p), pairs.selection
     values, width = xp.maximum(pairs.values[..., :size], 0.0), pairs.vectors.shape[-1]
-    rank, noise, threshold = pairs.selection
-    weakest = values[..., 0] if estimated_rank else pick(values, rank - 1)
-    probes = values[..., 0], pick(values, as_count(0.4 * xp.minimum(p, n))), weakest
-    kept, noise, status, cautions = _verdict(
-        *probes, rank, noise, width, gram.status, pairs.fell_back, n, p, estimated_noise, estimated_rank
-    )
-    vectors, unit = keep_columns(pairs.vectors, first(kept, width)), gram.unit
+    rounding = 4 * epsilon(values) * values[..., 0]
+
+    status, weakest = gram.status, pick(values, rank - 1) if rank_given else None
+    if weakest is not None:  # the data must span the rank that was given
+        status = status | flag((status == 0) & (weakest <= rounding), Status.TARGET_NO_NOISE)
+    if not noise_given:
+        middle = pick(values, as_count(0.4 * xp.minimum(law.p, law.n)))
+        status = status | flag((status == 0) & ((middle <= rounding) | (noise <= 0)), Status.TARGET_NO_NOISE)
+    sound = status == 0
+    kept = xp.where(sound, xp.minimum(rank, width), 0)
+
+    coarse = rounding > 0.05 * noise * xp.maximum(law.p / law.n, 1.0) ** 0.5
+    cautions = flag(sound & coarse, Caution.TARGET_COARSE_FLOATS)
+    if pairs.doubtful is not None:
+        cautions = cautions | flag(pairs.doubtful, Caution.TARGET_FELL_BACK)
+    if weakest is not None:
+        weak = (kept > 0) & (weakest <= noise * bulk_edge(law.p / law.n))
+        cautions = cautions | flag(weak, Caution.TARGET_WEAK_SPIKES)
+    # An iteration that need not measure the noise leaves zeros for the bulk.
+    bulk_known = not noise_given or pairs.doubtful is None
     return Spectrum(
-        values * unit[..., None], vectors, kept, noise * unit, threshold * unit, gram.mean, status, cautions, n, p
+        eigenvalues=values * gram.unit[..., None],
+        vectors=keep_columns(pairs.vectors, first(kept, width)),
+        rank=kept,
+        noise=xp.where(sound, noise, 1.0) * gram.unit,
+        threshold=threshold * gram.unit,
+        mean=gram.mean,
+        status=status | flag(sound & (rank > width), Status.TARGET_MAX_RANK),
+        cautions=cautions,
+        n=law.n,
+        p=law.p,
+        roughness=sphericity_statistic(values, rank, law) if bulk_known else None,
     )
 
 
-@pointwise
-def _verdict(
-    largest: Array,
-    middle: Array,
-    weakest: Array,
-    rank: Array,
-    noise: Array,
-    width: int,
-    status: Array,
-    fell_back: Array,
-    n: Array,
-    p: Array,
-    estimated_noise: bool,
-    estimated_rank: bool,
-) -> tuple[Array, ...]:
-    """Return the rank that is kept, the noise level, the status and the cautions."""
-    xp, rounding = namespace(largest), 4 * epsilon(largest) * largest
-    silent = largest < 0 if estimated_rank else weakest <= rounding
-    if estimated_noise:
-        silent = silent | (middle <= rounding) | (noise <= 0)
-    status = status | flag(silent & (status == 0), Status.TARGET_NO_NOISE)
-    good = status == 0
-    kept = xp.where(good, xp.minimum(rank, width), 0)
-    coarse = rounding > 0.05 * noise * xp.maximum(p / n, 1.0) ** 0.5
-    cautions = flag(fell_back, Caution.TARGET_FELL_BACK) | flag(good & coarse, Caution.TARGET_COARSE_FLOATS)
-    if not estimated_rank:
-        cautions = cautions | flag((kept > 0) & (weakest <= noise * bulk_edge(p / n)), Caution.TARGET_WEAK_SPIKES)
-    return kept, xp.where(good, noise, 1.0), status | flag(good & (rank > width), Status.TARGET_MAX_RANK), cautions
+@fused
+def _with_lifted_vectors(spectrum: Spectrum, data: DataSet, center: bool) -> tuple[Spectrum, Array | None]:
+    vectors, mean, variances = in_features(data, spectrum.eigenvalues, spectrum.vectors, center)
+    mean = spectrum.mean if mean is None else mean
+    if mean is None:
+        mean = filled(0.0, (*spectrum.noise.shape, data.p), spectrum.noise)
+    return spectrum._replace(vectors=vectors, mean=mean), variances

@@ -36,7 +36,7 @@ def spikes_of(spectrum: Spectrum) -> Spikes:
 
 
 def debiased(eigenvalues: Array, rank: Array, n: Array, c: Array) -> Spikes:
-    """Debias the first `rank` of some sample eigenvalues at unit noise."""
+    """Debias the first `rank` of some sample eigenvalues at unit noise (Section 3.2)."""
     live = first(rank, eigenvalues.shape[-1])
     sample = namespace(eigenvalues).where(live, eigenvalues, 0.0)
     spikes = theory.debias(sample, c)

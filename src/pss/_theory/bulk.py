@@ -7,7 +7,6 @@ import numpy as np
 
 from pss._backend.arrays import Array, namespace
 from pss._backend.constants import table
-from pss._backend.pointwise import pointwise
 
 TRACY_WIDOM_90 = 0.4501
 TRACY_WIDOM_95 = 0.9793
@@ -21,7 +20,6 @@ def tracy_widom_scale(n: Array, p: Array) -> Array:
     return n ** (-2 / 3) * c ** (-1 / 6) * (1 + c**0.5) ** (4 / 3)
 
 
-@pointwise
 def detection_threshold(n: Array, p: Array, quantile: float) -> Array:
     """Return the level that the largest noise eigenvalue stays under, given a Tracy-Widom quantile."""
     return (1 + (p / n) ** 0.5) ** 2 + quantile * tracy_widom_scale(n, p)
@@ -68,7 +66,6 @@ def central_quantiles(probability: Array, ratio: Array) -> Array:
     return (_chebyshev(probability[..., None], middle, half, orders) @ at_ratio)[..., 0]
 
 
-@pointwise
 def _chebyshev(x: Array, middle: float, half: float, orders: Array) -> Array:
     xp = namespace(x)
     return xp.cos(xp.acos(xp.minimum(xp.maximum((x - middle) / half, -1.0), 1.0)) * orders)

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 
 from pss._backend.arrays import Array, namespace
-from pss._backend.pointwise import pointwise
 
 
 def _excess(spike: Array, c: Array) -> Array:
@@ -11,50 +10,47 @@ def _excess(spike: Array, c: Array) -> Array:
     return namespace(spike).maximum(spike - 1, c**0.5)
 
 
-@pointwise
 def squared_sine(spike: Array, c: Array) -> Array:
-    """Return 1 - phi^2, in a form that does not cancel when the spike is huge."""
+    """Return 1 - phi_c(l)^2 (Proposition 1), in a form that does not cancel when the spike is huge."""
     xp = namespace(spike)
     excess = _excess(spike, c)
     loss = (c / excess) * ((1 + excess) / (excess + c))
     return xp.where(spike <= 1 + c**0.5, 1.0, xp.minimum(loss, 1.0))
 
 
-@pointwise
 def phi(spike: Array, c: Array) -> Array:
-    """Return the limiting cosine between a sample eigenvector and the true one."""
+    """Return phi_c(l), the limiting cosine between a sample eigenvector and the true one (Proposition 1)."""
     return namespace(spike).sqrt(1 - squared_sine(spike, c))
 
 
-@pointwise
 def bulk_edge(c: Array) -> Array:
     """Return the limit of the largest noise eigenvalue."""
     return (1 + c**0.5) ** 2
 
 
-@pointwise
 def sample_eigenvalue(spike: Array, c: Array) -> Array:
-    """Return the limit of a spike's sample eigenvalue."""
+    """Return the limit of a spike's sample eigenvalue, l + c l / (l - 1) (Proposition 1)."""
     excess = _excess(spike, c)
     return (1 + excess) * (1 + c / excess)
 
 
 def sample_deviation(spike: Array, c: Array, n: Array, floor: float = 0.0) -> Array:
-    """Return the standard deviation of a spike's sample eigenvalue; `floor` bounds it near the threshold."""
+    """Return the standard deviation of a spike's sample eigenvalue (the appendix on the cutoff's margin).
+
+    `floor` bounds it near the threshold.
+    """
     xp = namespace(spike)
     return spike * xp.sqrt(2 * xp.maximum(1 - c / _excess(spike, c) ** 2, floor) / n)
 
 
-@pointwise
 def debias(eigenvalue: Array, c: Array) -> Array:
-    """Invert `sample_eigenvalue`. Inside the bulk, return the eigenvalue capped at the threshold."""
+    """Invert `sample_eigenvalue` (Section 3.2). Inside the bulk, return the eigenvalue capped at the threshold."""
     xp = namespace(eigenvalue)
     above = xp.maximum(eigenvalue - bulk_edge(c), 0.0)
     spike = 1 + c**0.5 + (above + xp.sqrt(above) * xp.sqrt(above + 4 * c**0.5)) / 2
     return xp.minimum(spike, eigenvalue)
 
 
-@pointwise
 def phi_deviation(spike: Array, c: Array, n: Array) -> Array:
     """Return the standard deviation of phi at a debiased spike, by the delta method."""
     xp = namespace(spike)
@@ -83,7 +79,6 @@ SHRINKERS: dict[str, Callable[[Array, Array, Array], Array]] = {
 }
 
 
-@pointwise
 def shrink(eigenvalue: Array, c: Array, loss: str) -> Array:
     """Return the Donoho-Gavish-Johnstone estimate of a sample eigenvalue."""
     xp = namespace(eigenvalue)

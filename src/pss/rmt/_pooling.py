@@ -2,7 +2,7 @@
 
 from pss._backend.arrays import Array, namespace, unboxed
 from pss._backend.constants import identity
-from pss._linalg.small import column_squares
+from pss._linalg.columns import column_squares
 from pss._theory import pooling, spikes
 from pss.rmt._arguments import floats, fractions, on_their_device, positive
 

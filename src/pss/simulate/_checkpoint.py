@@ -2,23 +2,31 @@
 
 import hashlib
 import json
-import warnings
 from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
-from pss._files import as_path, damaged, read_archive, write_archive
-from pss.simulate._job import Job, Table
+import numpy as np
 
-_KIND, _VERSION = "pss checkpoint", 2
+from pss._files import as_path, damaged, read_archive, write_archive
+from pss._input.suspicions import warn
+from pss.simulate._job import Job, Table, device_kind
+from pss.simulate._losses import own_columns
+from pss.simulate._measure import fingerprint
+
+_KIND, _VERSION = "pss checkpoint", 3
 _REVISIONS_OF_VERSION_1 = {"estimator": 1, "random streams": 1}
 
 
 class Checkpoint:
-    """`settings.npz` says what is being run; each `chunk-*.npz` holds some rows of one design, and names its run."""
+    """`settings.npz` says what was first run here; each `chunk-*.npz` holds some rows of one design, and names its run.
 
-    def __init__(self, folder: Any, jobs: list[Job]) -> None:
-        self._folder = as_path(folder, "checkpoint")
+    Designs that are added later must have the same other settings. They are known by their chunks alone, so that
+    processes that share the folder never write one file twice.
+    """
+
+    def __init__(self, folder: Any, jobs: list[Job], new_designs: bool) -> None:
+        self._folder, self._jobs = as_path(folder, "checkpoint"), jobs
         if self._folder.exists() and not self._folder.is_dir():
             raise ValueError(f"checkpoint={str(folder)!r} is a file, but a checkpoint is a folder. Name a new one.")
         self._folder.mkdir(parents=True, exist_ok=True)
@@ -31,44 +39,80 @@ class Checkpoint:
         if not settings.exists():
             write_archive(settings, _KIND, _VERSION, {"jobs": wanted}, {}, keep_existing=True)
         header = read_archive(settings, _KIND, _VERSION)[0]  # another run may have come first
-        if not isinstance(header.get("jobs"), list):
+        if not isinstance(header.get("jobs"), list) or not header["jobs"]:
             raise damaged(settings, "it lists no designs")
-        self._require_same(header["jobs"], wanted)
-        self._version = header["version"]
-        self._runs = [
-            hashlib.sha256(json.dumps(job, sort_keys=True).encode()).hexdigest()[:16] for job in header["jobs"]
-        ]
+        self._version, self._listed = header["version"], [_digest(job) for job in header["jobs"]]
+        first = header["jobs"][0]
+        self._settings = _digest(first | {"design": None})
+        self._runs = [_digest(first | {"design": job["design"]}) for job in wanted]
+        known = all(run in self._listed or any(self._folder.glob(f"chunk-{run}-*.npz")) for run in self._runs)
+        self._require_same(first, wanted[0], any_design=new_designs or known)
         self._revisions = [job.revisions() for job in jobs]
+        self._measure = fingerprint(jobs[0].measure)
+        self._columns: list[str] | None = None  # of the measure that made the saved rows
+        self._vouched = True  # that this run's measure is that one
 
-    def finished(self, reps: int) -> list[list[Table]]:
+    def finished(self, wanted: range) -> list[list[Table]]:
         """Return the saved rows of each job that may be used. Rows from two revisions are never mixed."""
-        saved: list[dict[str, list[Table]]] = [defaultdict(list) for _ in self._runs]
+        saved: dict[str, dict[str, list[Table]]] = defaultdict(lambda: defaultdict(list))
         for path in sorted(self._folder.glob("chunk-*.npz")):
-            job, revisions, table = self._read(path)
-            saved[job][json.dumps(revisions, sort_keys=True)].append(table)
-        return [self._usable(tables, wanted, reps) for tables, wanted in zip(saved, self._revisions, strict=True)]
+            header, table = self._read(path)
+            self._require_columns(own_columns(table), "among its own chunks")
+            self._vouched &= self._measure is not None and header.get("measure") == self._measure
+            saved[header["run"]][json.dumps(header["revisions"], sort_keys=True)].append(table)
+        if self._jobs[0].measure is None and self._columns is not None:
+            self._require_columns([], "in this run, which has no measure")
+        pairs = zip(self._runs, self._revisions, strict=True)
+        return [self._usable(dict(saved[run]), revisions, wanted) for run, revisions in pairs]
+
+    def doubts_the_measure(self) -> bool:
+        """Tell whether a saved replication must be run again, to see that the measure is still the same."""
+        return self._jobs[0].measure is not None and not self._vouched
+
+    def compare(self, saved: Table, again: Table) -> None:
+        """Check the first saved row against the same replication, run again."""
+        self._require_columns(own_columns(again), "in this run")
+        same = {
+            name: np.allclose(saved[name][0], again[name][0], rtol=1e-3, equal_nan=True) for name in own_columns(again)
+        }
+        if changed := [name for name, agrees in same.items() if not agrees]:
+            warn(
+                f"checkpoint {self._folder} holds other values in the columns {changed} than measure now gives for the "
+                "same replication. The saved rows are kept. If the measure has changed, name a new folder."
+            )
 
     def save(self, job: int, table: Table) -> None:
         """Add the rows of one chunk."""
-        revisions, rows = self._revisions[job], table["replication"]
+        self._require_columns(own_columns(table), "in this run")
+        run, revisions, rows = self._runs[job], self._revisions[job], table["replication"]
         tag = "" if revisions == _REVISIONS_OF_VERSION_1 else f"-r{'.'.join(map(str, revisions.values()))}"
-        header = {"job": job, "run": self._runs[job], "revisions": revisions}
-        write_archive(self._folder / f"chunk-{job}-{rows[0]}-{rows[-1]}{tag}.npz", _KIND, _VERSION, header, table)
+        name = f"chunk-{self._listed.index(run) if run in self._listed else run}-{rows[0]}-{rows[-1]}{tag}.npz"
+        header = {"run": run, "settings": self._settings, "revisions": revisions, "measure": self._measure}
+        write_archive(self._folder / name, _KIND, _VERSION, header, table)
 
-    def _read(self, path: Path) -> tuple[int, dict[str, int], Table]:
+    def _read(self, path: Path) -> tuple[dict[str, Any], Table]:
         header, table = read_archive(path, _KIND, _VERSION)
-        job = header.get("job")
-        if header["version"] == self._version == 1 and job in range(len(self._runs)):
-            header |= {"run": self._runs[header["job"]], "revisions": _REVISIONS_OF_VERSION_1}
-        if job not in range(len(self._runs)) or header.get("run") != self._runs[header["job"]]:
+        if header["version"] == self._version == 1 and header.get("job") in range(len(self._listed)):
+            header |= {"run": self._listed[header["job"]], "revisions": _REVISIONS_OF_VERSION_1}
+        if header.get("run") not in self._listed and header.get("settings") != self._settings:
             raise ValueError(f"{path} is a chunk of another run, with other settings. Remove it from the checkpoint.")
         if "replication" not in table or {column.shape for column in table.values()} != {(table["replication"].size,)}:
             raise damaged(path, "its columns differ in length")
-        return header["job"], header["revisions"], table
+        return header, table
 
-    def _usable(self, saved: dict[str, list[Table]], revisions: dict[str, int], reps: int) -> list[Table]:
+    def _require_columns(self, columns: list[str], where: str) -> None:
+        if self._columns is not None and columns != self._columns:
+            raise ValueError(
+                f"checkpoint {self._folder} was measured with the columns {self._columns}, but they are {columns} "
+                f"{where}. Two sets of columns are never mixed: pass the same measure, or name a new folder."
+            )
+        self._columns = columns
+
+    def _usable(self, saved: dict[str, list[Table]], revisions: dict[str, int], wanted: range) -> list[Table]:
         def complete(tables: list[Table]) -> bool:
-            return len({index for table in tables for index in table["replication"].tolist() if index < reps}) == reps
+            return len(
+                {index for table in tables for index in table["replication"].tolist() if index in wanted}
+            ) == len(wanted)
 
         current = saved.pop(json.dumps(revisions, sort_keys=True), [])
         if not saved or complete(current):
@@ -80,24 +124,22 @@ class Checkpoint:
             if complete(saved[key])
             else "They are left as they are, and every replication is computed by this release, so that none is mixed."
         )
-        warnings.warn(
-            f"checkpoint {self._folder} holds rows from another release's {changed}. {outcome}",
-            UserWarning,
-            stacklevel=5,
-        )
+        warn(f"checkpoint {self._folder} holds rows from another release's {changed}. {outcome}")
         return saved[key] if complete(saved[key]) else current
 
-    def _require_same(self, saved: list[dict[str, Any]], wanted: list[dict[str, Any]]) -> None:
-        differences = [] if len(saved) == len(wanted) else [f"list of designs ({len(saved)}, not {len(wanted)})"]
-        for old, new in zip(saved, wanted, strict=False):
-            for name in (name for name in old if old[name] != new[name]):
-                if isinstance(old[name], dict):
-                    changed = [key for key in old[name] if old[name][key] != new[name][key]]
-                    differences += [f"{name} ({key}={old[name][key]}, not {new[name][key]})" for key in changed]
-                else:
-                    differences.append(f"{name} ({old[name]}, not {new[name]})")
-        if differences:
+    def _require_same(self, saved: dict[str, Any], wanted: dict[str, Any], any_design: bool) -> None:
+        saved = saved | {"device": device_kind(saved["device"], saved["backend"])}
+        for name, old in saved.items():
+            if old == (new := wanted[name]) or (name == "design" and any_design):
+                continue
+            difference = f"{old}, not {new}"
+            if isinstance(old, dict):
+                difference = next(f"{key}={old[key]}, not {new[key]}" for key in old if old[key] != new[key])
             raise ValueError(
-                f"checkpoint {self._folder} comes from another {differences[0]}. Rerun with the same "
+                f"checkpoint {self._folder} comes from another {name} ({difference}). Rerun with the same "
                 "settings, or name a new folder."
             )
+
+
+def _digest(settings: dict[str, Any]) -> str:
+    return hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()[:16]

@@ -11,10 +11,10 @@ from pss._backend.memory import require_memory
 from pss._backend.precision import full_precision
 from pss._backend.random import Streams
 from pss._backend.tracing import fused, map_arrays, register_pytrees
+from pss._eigen.small import polar
 from pss._input.numbers import whole_number
 from pss._linalg.factored import stretch
 from pss._linalg.masks import filled
-from pss._linalg.small import polar
 from pss._result.covariance import Covariance
 from pss.simulate._design import Design, distinct_positions, require_design, span_of
 

@@ -6,49 +6,48 @@ import numpy as np
 
 from pss._backend.arrays import Array, constant, namespace
 from pss._backend.constants import identity
-from pss._backend.kernels import falling_eigh
 from pss._backend.random import Streams
 from pss._backend.tracing import fused
+from pss._eigen.routes import eigh
+from pss._eigen.small import matrix_power, polar
 from pss._fit import fit_with
+from pss._linalg.columns import diagonal_matrix, fix_signs
 from pss._linalg.masks import filled, first, join, keep_columns
-from pss._linalg.small import diagonal_matrix, fix_signs, matrix_power, polar
 from pss._methods import method_for
-from pss._paper.bema0 import bema0
-from pss._paper.plug_in import plug_in
+from pss._paper.bema import bema0
+from pss._paper.method import plug_in
 from pss._result.fit import Fit
 from pss._result.status import Status, flag
 from pss._steps.known import Known, split_known
 from pss._steps.options import Options
 from pss._steps.outcome import Outcome, build_fit
 from pss._steps.spectrum import Spectrum
-from pss.simulate._corner import Leading, corner_entries, corner_for, draw_leading
+from pss.simulate._corner import Leading, corner_entries, corner_for, decomposed_side, draw_leading
 from pss.simulate._design import Design, span_of
-from pss.simulate._draw import Truth, draw_sample, truth_in
+from pss.simulate._draw import Sample, draw_sample, truth_in
 
 SPARE_SPIKES = 4
 """How many more spikes than the design has are looked for at first."""
 
 
 class Fitted(NamedTuple):
-    """A batch of replications. The spectral engine has no data, and its vectors are shorter than p."""
+    """A batch of replications. The spectral engine has no rows, and its vectors are shorter than p."""
 
     design: Design
-    options: Options
-    truth: Truth
+    data: Sample
     fit: Fit
     outcome: Outcome
-    data: tuple[Array, Array] | None = None
     truncation: Array | None = None
 
 
-def direct(design: Design, streams: Streams, ranks: Any, noise: Any, options: Options) -> Fitted:
+def direct(design: Design, streams: Streams, options: Options, *, ranks: Any, noise: Any) -> Fitted:
     """Draw data and fit them."""
-    target, background, truth = draw_sample(design, streams)
-    fit, outcome, _ = fit_with(target, background, ranks, noise, options)
-    return Fitted(design, options, truth, fit, outcome, (target, background))
+    data = draw_sample(design, streams)
+    fit, outcome, _ = fit_with(data.target, data.background, options, ranks=ranks, noise=noise)
+    return Fitted(design, data, fit, outcome)
 
 
-def spectral(design: Design, streams: Streams, ranks: Any, noise: Any, options: Options) -> Fitted:
+def spectral(design: Design, streams: Streams, options: Options, *, ranks: Any, noise: Any) -> Fitted:
     """Draw all that the paper's estimator sees of the data, in a space whose size does not depend on p."""
     assert options.max_rank is not None
     xp, span = namespace(streams.like), span_of(design)
@@ -80,7 +79,7 @@ def spectral(design: Design, streams: Streams, ranks: Any, noise: Any, options: 
         truncation = xp.maximum(truncation, xp.max(xp.where(used, pairs.residuals / pairs.values, 0.0), axis=-1))
     outcome = plug_in(spectra[0], spectra[1], options)
     fit = build_fit(outcome, options, (design.n_target, design.n_background))
-    return Fitted(design, options, truth, fit, outcome, None, truncation)
+    return Fitted(design, Sample(None, None, truth), fit, outcome, truncation)
 
 
 def check_spectral(design: Design, known: list[Known], options: Options) -> None:
@@ -112,6 +111,13 @@ def entries_for(engine: str, design: Design, options: Options) -> int:
     return dense + method_for(options).working_entries(design.n_target, design.n_background, design.p)
 
 
+def largest_decomposed(engine: str, design: Design, options: Options) -> int:
+    """Return the side of the largest matrix that one replication decomposes."""
+    if engine == "spectral":
+        return max(decomposed_side(corner_for(len(spikes), n, design.p)) for spikes, n in _sides(design, options))
+    return min(max(design.n_target, design.n_background), design.p)
+
+
 def _sides(design: Design, options: Options) -> list[tuple[tuple[float, ...], int]]:
     """Return each set's spikes and degrees of freedom; centring Gaussian rows costs exactly one."""
     return [
@@ -127,7 +133,7 @@ def _sample_vectors(corner_vectors: Array, true_vectors: Array, gaussian: Array,
     overlaps, rest = corner_vectors[..., :spikes, :], corner_vectors[..., spikes:, :]
     root = matrix_power(rest.mT @ rest, 0.5)
     if root.shape[-1] > (room := p - spikes):  # the root then has that rank, and H has no more columns
-        gaussian, root = gaussian[..., :room], falling_eigh(root)[1][..., :room].mT @ root
+        gaussian, root = gaussian[..., :room], eigh(root)[1][..., :room].mT @ root
     uniform = polar(gaussian - true_vectors @ (true_vectors.mT @ gaussian))
     return true_vectors @ overlaps + uniform @ root
 
@@ -142,5 +148,14 @@ def _spectrum(pairs: Leading, vectors: Array, n: int, p: int, known: Known) -> S
     status, mean = flag(capped, Status.TARGET_MAX_RANK), filled(0.0, (count, length), vectors)
     vectors = keep_columns(vectors, first(rank, width))
     return Spectrum(
-        pairs.values, vectors, rank, noise, threshold, mean, status, xp.zeros_like(rank), n * ones, p * ones
+        eigenvalues=pairs.values,
+        vectors=vectors,
+        rank=rank,
+        noise=noise,
+        threshold=threshold,
+        mean=mean,
+        status=status,
+        cautions=xp.zeros_like(rank),
+        n=n * ones,
+        p=p * ones,
     )

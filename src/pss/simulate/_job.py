@@ -1,13 +1,15 @@
 """One design with all its settings, and how a chunk of its replications becomes rows of a table."""
 
-from collections.abc import Callable, Sequence
+import re
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from pss._backend.arrays import Array, item_bytes, on_cpu, to_numpy
-from pss._backend.devices import prototype
+from pss._backend.arrays import Array, on_cpu, on_device_of, to_numpy
+from pss._backend.devices import float_name, prototype
+from pss._backend.linalg import eigh_workspace
 from pss._backend.memory import require_memory
 from pss._backend.precision import full_precision
 from pss._backend.random import Streams
@@ -20,9 +22,9 @@ from pss._steps.options import KEYWORDS, Options, require_known
 from pss.simulate import _engines
 from pss.simulate._design import Design
 from pss.simulate._losses import standard_columns
+from pss.simulate._measure import Measure, measured_columns, require_measure
 
 Table = dict[str, np.ndarray]
-Measure = Callable[[_engines.Fitted], dict[str, Array]]
 
 _FIT_OPTIONS = tuple(name for name in KEYWORDS if name not in ("seed", "missing"))
 
@@ -40,7 +42,7 @@ class Job:
     ranks: tuple[int | None, ...]
     noise: tuple[float | None, ...]
     options: Options
-    measure: Measure = standard_columns
+    measure: Measure | None = None
 
     def prototype(self) -> Array:
         """Return an empty array on the job's backend and device."""
@@ -48,14 +50,15 @@ class Job:
 
     def replication_bytes(self) -> int:
         """Return roughly the memory that one replication takes."""
-        return _engines.entries_for(self.engine, self.design, self.options) * (4 if self.dtype == "float32" else 8)
+        entries = _engines.entries_for(self.engine, self.design, self.options)
+        if not runs_on_cpu(self):  # for small designs, the eigensolver's workspace outweighs the data
+            side = _engines.largest_decomposed(self.engine, self.design, self.options)
+            entries += method_for(self.options).largest_stack * eigh_workspace(side)
+        return entries * (4 if self.dtype == "float32" else 8)
 
     def require_room(self, replications: int = 1) -> None:
         """Refuse a chunk that this process's device cannot hold."""
-        shape = (
-            replications,
-            _engines.entries_for(self.engine, self.design, self.options) // 2,
-        )  # the estimate is generous
+        shape = replications, _engines.entries_for(self.engine, self.design, self.options) // 2  # that is generous
         remedy = "Lower p or chunk_size" + (", or use engine='spectral'." if self.engine == "direct" else ".")
         require_memory(shape, self.prototype(), f"Simulating p={self.design.p:,}", remedy)
 
@@ -72,15 +75,29 @@ class Job:
             "seed": self.seed,
             "engine": self.engine,
             "backend": self.backend,
-            # Generators differ between kinds of device, but not between two GPUs.
-            "device": "default" if self.device is None else str(self.device).partition(":")[0],
+            "device": device_kind("default" if self.device is None else str(self.device), self.backend),
             "dtype": self.dtype,
             "options": options | {"ranks": self.ranks, "noise": self.noise},
         }
 
 
+def device_kind(device: str, backend: str) -> str:
+    """Name a device without its number. Generators differ between kinds of device, but not between two GPUs."""
+    if backend == "cupy" or device.isdigit():
+        return "cuda"
+    return re.sub(r"_\d+$", "", device.partition(":")[0])
+
+
 def make_job(
-    design: Design, seed: int, engine: str, backend: str, device: Any, dtype: Any, fit_options: dict[str, Any]
+    design: Design,
+    fit_options: dict[str, Any],
+    *,
+    seed: int,
+    engine: str,
+    backend: str,
+    device: Any,
+    dtype: Any,
+    measure: Any,
 ) -> Job:
     """Check the settings now, and not in the first chunk on some worker."""
     require_known(fit_options, _FIT_OPTIONS, "a simulation or of its fits")
@@ -97,10 +114,18 @@ def make_job(
         _engines.check_spectral(design, known, options)
     ranks = tuple(None if side.rank is None else int(side.rank) for side in known)
     noise = tuple(None if side.noise is None else float(side.noise) for side in known)
-    # The caller of a GPU cluster may have no GPU, so the type is resolved on the host.
-    host = prototype("numpy" if backend == "cupy" else backend, "cpu", dtype)
-    dtype = "float32" if item_bytes(host) == 4 or str(device).startswith("mps") else "float64"
-    return Job(design, options.seed, engine, backend, device, dtype, ranks, noise, options)
+    return Job(
+        design=design,
+        seed=options.seed,
+        engine=engine,
+        backend=backend,
+        device=device,
+        dtype=float_name(backend, device, dtype),
+        ranks=ranks,
+        noise=noise,
+        options=options,
+        measure=require_measure(measure, engine),
+    )
 
 
 def runs_on_cpu(job: Job) -> bool:
@@ -119,11 +144,14 @@ def run_chunk(job: Job, indices: Sequence[int], width: int | None = None) -> Tab
     like, engine = job.prototype(), _engines.direct if job.engine == "direct" else _engines.spectral
     with full_precision(like):
         streams = Streams(job.seed, indices, like)
-        fitted = engine(job.design, streams, job.ranks, job.noise, replace(job.options, max_rank=width))
-        columns, status = job.measure(fitted), fitted.fit.status
-    del fitted
+        fitted = engine(job.design, streams, replace(job.options, max_rank=width), ranks=job.ranks, noise=job.noise)
+        columns = standard_columns(fitted)
     table = {"replication": np.array(indices)} | {name: np.array(to_numpy(x)) for name, x in columns.items()}
-    capped = np.flatnonzero(to_numpy(status) & CAPPED)
+    if job.measure is not None:
+        with on_device_of(like):
+            table |= measured_columns(job.measure, fitted.fit, fitted.data, ours=table)
+    del fitted
+    capped = np.flatnonzero(table["status"] & CAPPED)
     if capped.size and job.options.max_rank is None:
         # Heavy tails can add any number of spikes. Only those replications pay for more room.
         for name, values in run_chunk(job, [indices[i] for i in capped.tolist()], 2 * width).items():

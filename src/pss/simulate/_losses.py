@@ -1,11 +1,14 @@
 """Score estimates against the truth, in factored form."""
 
+import re
+from collections.abc import Iterable
+
 import numpy as np
 
 from pss._backend.arrays import Array, namespace, place
 from pss._backend.tracing import fused
+from pss._linalg.columns import column_squares
 from pss._linalg.masks import as_type, count, filled, join
-from pss._linalg.small import column_squares
 from pss._result.covariance import Covariance, times_power
 from pss._steps.spikes import spikes_of
 from pss.simulate._engines import Fitted
@@ -22,11 +25,20 @@ _COPIED = (
     "converged",
     "status",
 )
+_COMPUTED = ("covariance_error", "background_error", "spiked_error", "shrinkage_error", "likelihood_loss")
+_OF_SUBSPACES = ("subspace_error", "target_shared_found", "background_shared_found")
+_NUMBERED = re.compile(r"cosine_\d+|truncation")
+
+
+def own_columns(names: Iterable[str]) -> list[str]:
+    """Return the names that are a measure's, and not those of every run."""
+    ours = ("replication", *_COPIED, *_COMPUTED, *_OF_SUBSPACES)
+    return sorted(name for name in names if name not in ours and not _NUMBERED.fullmatch(name))
 
 
 def standard_columns(fitted: Fitted) -> dict[str, Array]:
     """Return the columns of `pss.simulate.run`, each of shape (replications,)."""
-    design, truth, fit = fitted.design, fitted.truth, fitted.fit
+    design, truth, fit = fitted.design, fitted.data.truth, fitted.fit
     plain, shrunk = target_only(fitted)
     columns = {name: getattr(fit, name) for name in _COPIED} | {
         "covariance_error": frobenius_error(fit.covariance, truth.covariance, design.p),
@@ -70,8 +82,9 @@ def squared_norm(matrix: Array) -> Array:
 def frobenius_error(estimate: Covariance, truth: Covariance, p: int) -> Array:
     """Return the norm of the difference from a truth with unit noise. The vectors may be shorter than p."""
     xp = namespace(truth.basis)
-    factor = join([estimate.basis * xp.sqrt(estimate.noise)[..., None], truth.basis])
-    weights, diagonal = join([estimate.excess, -truth.excess], core=1), estimate.noise - 1
+    columns, strengths = estimate._low_rank()
+    factor = join([columns * xp.sqrt(estimate.noise)[..., None], truth.basis])
+    weights, diagonal = join([strengths, -truth.excess], core=1), estimate.noise - 1
     low_rank = xp.sum((factor.mT @ factor) ** 2 * weights[..., None] * weights[..., None, :], axis=(-2, -1))
     cross = xp.sum(xp.sum(factor**2 * diagonal[..., None], axis=-2) * weights, axis=-1)
     return xp.sqrt(xp.maximum(p * xp.mean(diagonal**2, axis=-1) + 2 * cross + low_rank, 0.0))
@@ -82,8 +95,7 @@ def likelihood_loss(estimate: Covariance, truth: Covariance, p: int) -> Array:
     """Return the Kullback-Leibler divergence: the expected log-likelihood that a row loses by the estimate."""
     xp, noise = namespace(truth.basis), estimate.noise
     floor = p * xp.mean(1 / noise - 1 + xp.log(noise), axis=-1)
-    removed = column_squares(estimate.basis / xp.sqrt(noise)[..., None]) * estimate.excess / (1 + estimate.excess)
-    own = xp.sum(xp.log1p(estimate.excess) - removed, axis=-1)
+    own = estimate._white_logdet() - squared_norm(estimate._white_inverse_drop() / xp.sqrt(noise)[..., None])
     seen = xp.vecdot(times_power(estimate, truth.basis.mT, -1), truth.basis.mT)
     return (floor + own + xp.sum(seen * truth.excess - xp.log1p(truth.excess), axis=-1)) / 2
 

@@ -8,7 +8,8 @@ import numpy as np
 from pss._result.messages import warn_of_status
 from pss.simulate._design import Design, require_design
 from pss.simulate._job import Table, make_job, stack_tables
-from pss.simulate._schedule import run_jobs
+from pss.simulate._measure import Measure
+from pss.simulate._schedule import Execution, run_jobs
 
 
 def run(
@@ -21,6 +22,8 @@ def run(
     executor: Any = None,
     checkpoint: Any = None,
     *,
+    measure: Measure | None = None,
+    first: int = 0,
     dtype: Any = None,
     chunk_size: int | None = None,
     memory: int | None = None,
@@ -45,6 +48,14 @@ def run(
         Where the chunks run; by default in this process.
     checkpoint : path, optional
         A folder for the finished chunks. A rerun computes only what it lacks, and may ask for more `reps`.
+    measure : callable, optional
+        ``measure(fit, data)`` gets one chunk: a batch of fits, and the `Sample` that `draw` returns for those
+        replications, on the device. It returns a dict of arrays of shape (chunk,), which become more columns.
+        On a CPU, several chunks may be measured at once, in threads. The spectral engine has no rows to give,
+        and takes only a function that has the attribute ``needs_rows = False``.
+    first : int
+        The number of the first replication. Runs of consecutive ranges equal one long run, and may share a
+        checkpoint, as the array jobs of a cluster do.
     chunk_size : int, optional
         Replications in a batch; by default as many as fit in `memory`.
     memory : int, optional
@@ -70,8 +81,18 @@ def run(
         - `cosine_0`, ...: the cosines, 0 past the smaller rank;
         - `truncation`, for the spectral engine: a bound on the relative error of the eigenvalues used.
     """
-    job = make_job(require_design(design), seed, engine, backend, device, dtype, fit_options)
-    return _reported(run_jobs([job], reps, executor, checkpoint, chunk_size, memory, progress)[0])
+    settings: dict[str, Any] = {"seed": seed, "engine": engine, "backend": backend, "device": device, "dtype": dtype}
+    job = make_job(require_design(design), fit_options, **settings, measure=measure)
+    execution = Execution(
+        reps=reps,
+        first=first,
+        executor=executor,
+        checkpoint=checkpoint,
+        chunk_size=chunk_size,
+        memory=memory,
+        progress=progress,
+    )
+    return _reported(run_jobs([job], execution, new_designs=False)[0])
 
 
 def sweep(
@@ -84,6 +105,8 @@ def sweep(
     executor: Any = None,
     checkpoint: Any = None,
     *,
+    measure: Measure | None = None,
+    first: int = 0,
     dtype: Any = None,
     chunk_size: int | None = None,
     memory: int | None = None,
@@ -95,7 +118,9 @@ def sweep(
     Parameters
     ----------
     designs : iterable of Design, or mapping from a name to a Design
-    reps, seed, engine, backend, device, executor, checkpoint, dtype, chunk_size, memory, progress, **fit_options
+    reps, seed, engine, backend, device, executor, checkpoint
+        As in `run`. A checkpoint accepts designs that it has not seen.
+    measure, first, dtype, chunk_size, memory, progress, **fit_options
         As in `run`.
 
     Returns
@@ -108,11 +133,21 @@ def sweep(
     named = dict(designs.items() if isinstance(designs, Mapping) else enumerate(designs))
     if not named:
         raise ValueError("designs is empty. Pass at least one Design.")
+    settings: dict[str, Any] = {"seed": seed, "engine": engine, "backend": backend, "device": device, "dtype": dtype}
     jobs = [
-        make_job(require_design(design, f"designs[{name!r}]"), seed, engine, backend, device, dtype, fit_options)
+        make_job(require_design(design, f"designs[{name!r}]"), fit_options, **settings, measure=measure)
         for name, design in named.items()
     ]
-    tables = run_jobs(jobs, reps, executor, checkpoint, chunk_size, memory, progress)
+    execution = Execution(
+        reps=reps,
+        first=first,
+        executor=executor,
+        checkpoint=checkpoint,
+        chunk_size=chunk_size,
+        memory=memory,
+        progress=progress,
+    )
+    tables = run_jobs(jobs, execution, new_designs=True)
     keys: dict[str, list[Any]] = {"design": [name if np.isscalar(name) else str(name) for name in named]}
     keys |= {size: [getattr(job.design, size) for job in jobs] for size in ("p", "n_target", "n_background")}
     return _reported({name: np.repeat(values, reps) for name, values in keys.items()} | stack_tables(tables))

@@ -1,73 +1,96 @@
 """Cut jobs into chunks, and run those here or on an executor."""
 
 import math
-from collections.abc import Generator, Sequence
-from concurrent.futures import ThreadPoolExecutor, as_completed
-from contextlib import ExitStack, closing
-from typing import Any
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import as_completed
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pss._backend.memory import require_memory
-from pss._backend.threads import SERIAL_BLAS, blas_threads
+from pss._backend.threads import across_cores, blas_threads, progress_bar
 from pss._input.numbers import switch, whole_number
 from pss.simulate._checkpoint import Checkpoint
 from pss.simulate._job import Job, Table, run_chunk, runs_on_cpu, stack_tables
+from pss.simulate._losses import own_columns
 
 _CPU_MEMORY, _GPU_MEMORY = 2**27, 2**31
 _LARGEST_THREADED = 2**27
 _FEWEST_CHUNKS = 16
 _ROW_ENTRIES = 100  # the columns, twice over while they are stacked, and the lists of replications
 
-Chunk = tuple[int, list[int]]
+_MOST_REPLICATIONS = 2**32  # JAX and Torch tell no more streams apart
 
 
-def run_jobs(
-    jobs: list[Job],
-    reps: int,
-    executor: Any = None,
-    checkpoint: Any = None,
-    chunk_size: int | None = None,
-    memory: int | None = None,
-    progress: bool | None = False,
-) -> list[Table]:
-    """Return a table of `reps` rows for each job."""
-    from tqdm.auto import tqdm
+class Chunk(NamedTuple):
+    """Some replications of one job, which is known by its place in the list."""
 
-    reps = whole_number(reps, "reps", least=1)
-    hidden = None if progress is None else not switch(progress, "progress")
+    job: int
+    replications: list[int]
+
+
+class Execution(NamedTuple):
+    """The arguments of `run` that say which replications are made and where, but never change one."""
+
+    reps: int
+    first: int
+    executor: Any
+    checkpoint: Any
+    chunk_size: int | None
+    memory: int | None
+    progress: bool | None
+
+
+def run_jobs(jobs: list[Job], execution: Execution, new_designs: bool) -> list[Table]:
+    """Return a table of the wanted replications for each job. A checkpoint may be given `new_designs`."""
+    wanted, executor = _wanted(execution), execution.executor
+    hidden = None if execution.progress is None else not switch(execution.progress, "progress")
     if executor is not None and not hasattr(executor, "submit"):
         raise TypeError(
             f"executor is a {type(executor).__name__}. Pass a concurrent.futures executor or a Dask Client."
         )
-    require_memory((reps * len(jobs), _ROW_ENTRIES), np.empty(0), f"The table of reps={reps:,}", "Run fewer at a time.")
+    total = len(wanted) * len(jobs)
+    require_memory((total, _ROW_ENTRIES), np.empty(0), f"The table of reps={len(wanted):,}", "Run fewer at a time.")
     if executor is None:
         for job in jobs:
             job.require_room()
     threads = _own_threads(jobs) if executor is None else 1
-    # Workers need several chunks to share, and a checkpoint several to save.
-    fewest = threads if executor is None and checkpoint is None else _FEWEST_CHUNKS
-    sizes = [_chunk_size(job, reps, fewest, chunk_size, memory, threads) for job in jobs]
-    store = None if checkpoint is None else Checkpoint(checkpoint, jobs)
-    tables: list[list[Table]] = store.finished(reps) if store else [[] for _ in jobs]
+    sizes = [_chunk_size(job, execution, threads) for job in jobs]
+    store = None if execution.checkpoint is None else Checkpoint(execution.checkpoint, jobs, new_designs)
+    tables: list[list[Table]] = store.finished(wanted) if store else [[] for _ in jobs]
+    if store and store.doubts_the_measure() and any(tables):
+        number, saved = next((number, parts[0]) for number, parts in enumerate(tables) if parts)
+        probe = Chunk(number, saved["replication"][:1].tolist())
+        _run_chunks(jobs, [probe], executor, 1, lambda _, again: store.compare(saved, again))
 
-    chunks: list[Chunk] = []
+    chunks = []
     for number, size in enumerate(sizes):
         done = {index for table in tables[number] for index in table["replication"].tolist()}
-        missing = [index for index in range(reps) if index not in done]
-        chunks += [(number, missing[start : start + size]) for start in range(0, len(missing), size)]
+        missing = [index for index in wanted if index not in done]
+        chunks += [Chunk(number, missing[start : start + size]) for start in range(0, len(missing), size)]
 
-    total, left = reps * len(jobs), sum(len(indices) for _, indices in chunks)
-    with (
-        tqdm(total=total, initial=total - left, disable=hidden, unit="rep") as bar,
-        closing(_completed(jobs, chunks, executor, threads)) as results,
-    ):
-        for number, table in results:
-            if store:
-                store.save(number, table)
-            tables[number].append(table)
-            bar.update(len(table["replication"]))
-    return [_in_order(stack_tables(parts), reps) for parts in tables]
+    left, one_at_a_time = sum(len(chunk.replications) for chunk in chunks), threading.Lock()
+    with progress_bar(total=total, initial=total - left, unit="rep", disable=hidden) as bar:
+
+        def finish(chunk: Chunk, table: Table) -> None:
+            with one_at_a_time:
+                if store:
+                    store.save(chunk.job, table)
+                tables[chunk.job].append(table)
+                bar.update(len(chunk.replications))
+
+        _run_chunks(jobs, chunks, executor, threads, finish)
+    if len(found := {tuple(own_columns(table)) for parts in tables for table in parts}) > 1:
+        raise ValueError(f"measure returned different columns for different chunks: {sorted(found)}. Keep them fixed.")
+    return [_in_order(stack_tables(parts), wanted) for parts in tables]
+
+
+def _wanted(execution: Execution) -> range:
+    first, reps = whole_number(execution.first, "first"), whole_number(execution.reps, "reps", least=1)
+    if first and first + reps > _MOST_REPLICATIONS:
+        raise ValueError(f"first={first} is too large: replications are numbered below 2**32. Change the seed instead.")
+    return range(first, first + reps)
 
 
 def _own_threads(jobs: list[Job]) -> int:
@@ -76,41 +99,49 @@ def _own_threads(jobs: list[Job]) -> int:
     return blas_threads() if small else 1
 
 
-def _chunk_size(job: Job, reps: int, fewest: int, given: int | None, memory: int | None, threads: int) -> int:
-    if given is not None:
+def _chunk_size(job: Job, execution: Execution, threads: int) -> int:
+    memory, reps = execution.memory, int(execution.reps)
+    if execution.chunk_size is not None:
         if memory is not None:
             raise ValueError("memory is not used when chunk_size is given. Leave one of them out.")
-        return whole_number(given, "chunk_size", least=1)
+        return whole_number(execution.chunk_size, "chunk_size", least=1)
     if memory is None:
         memory = _CPU_MEMORY if runs_on_cpu(job) else _GPU_MEMORY
     most = max(1, whole_number(memory, "memory, in bytes,", least=1) // (threads * job.replication_bytes()))
+    # Workers need several chunks to share, and a checkpoint several to save.
+    fewest = threads if execution.executor is None and execution.checkpoint is None else _FEWEST_CHUNKS
     # Equal chunks keep every core busy to the end, and spare JAX a second compilation.
     count = threads * math.ceil(max(fewest, reps / most) / threads)
     return math.ceil(reps / count)
 
 
-def _completed(
-    jobs: list[Job], chunks: Sequence[Chunk], executor: Any, threads: int
-) -> Generator[tuple[int, Table], None, None]:
-    """Yield each chunk's job and rows as they finish."""
-    if executor is None and (threads == 1 or len(chunks) <= 1):
-        yield from ((number, run_chunk(jobs[number], indices)) for number, indices in chunks)
+def _run_chunks(
+    jobs: list[Job], chunks: Sequence[Chunk], executor: Any, threads: int, finish: Callable[[Chunk, Table], None]
+) -> None:
+    """Run each chunk, and hand its rows to `finish` as soon as they are ready."""
+
+    def run_here(chunk: Chunk) -> None:
+        finish(chunk, run_chunk(jobs[chunk.job], chunk.replications))
+
+    if executor is None and threads > 1:
+        across_cores(run_here, chunks)
         return
-    with ExitStack() as stack:
-        if executor is None:
-            stack.enter_context(SERIAL_BLAS)
-            executor = stack.enter_context(ThreadPoolExecutor(threads))
-        elif hasattr(executor, "get_executor"):
-            executor = executor.get_executor(pure=False)  # Dask's futures, in the standard form
-        futures = {executor.submit(run_chunk, jobs[number], indices): number for number, indices in chunks}
-        try:
-            for future in as_completed(futures):
-                yield futures[future], future.result()
-        finally:
-            for future in futures:
-                future.cancel()
+    if executor is None:
+        for chunk in chunks:
+            run_here(chunk)
+        return
+    if hasattr(executor, "get_executor"):
+        executor = executor.get_executor(pure=False)  # Dask's futures, in the standard form
+    futures = {executor.submit(run_chunk, jobs[chunk.job], chunk.replications): chunk for chunk in chunks}
+    try:
+        for future in as_completed(futures):
+            finish(futures[future], future.result())
+    finally:
+        for future in futures:
+            future.cancel()
 
 
-def _in_order(table: Table, reps: int) -> Table:
-    rows = np.unique(table["replication"], return_index=True)[1][:reps]
+def _in_order(table: Table, wanted: range) -> Table:
+    numbers, rows = np.unique(table["replication"], return_index=True)
+    rows = rows[(numbers >= wanted.start) & (numbers < wanted.stop)]
     return {name: column[rows] for name, column in table.items()}

@@ -1,29 +1,10 @@
 """Each study: its cases, what is measured, and how it is drawn."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
-
 import numpy as np
 
 from pss.simulate._design import Design, log_spaced, paper_design
-from pss.simulate._job import Measure
 from pss.studies import figures, measures
-
-
-@dataclass(frozen=True)
-class Study:
-    """`quantities` are the prefixes of the measured columns that this study reports."""
-
-    title: str
-    cases: dict[str, Design]
-    measure: Measure
-    quantities: tuple[str, ...]
-    figure: Callable[[Any, "Study", figures.Results], None]
-    known_ranks: bool = False  # the appendix's studies of theory are given the true ranks and noise
-    options: tuple[tuple[str, Any], ...] = ()
-    engine: str | None = None
-    with_adaptive: bool = False
+from pss.studies.study import Study
 
 
 def _main(names: list[str], sizes: tuple[int, ...] = (200, 1000)) -> dict[str, Design]:
@@ -67,15 +48,13 @@ _TABLE = _main(["top", "top_overlap", "mixed", "mixed_overlap"])
 
 STUDIES = {
     "table1": Study(
-        "Shared rank (Table 1)", _TABLE, measures.comparison, ("rank", "indices"), figures.ranks, with_adaptive=True
+        "Shared rank (Table 1)", _TABLE, measures.rivals, ("rank", "indices"), figures.ranks, with_adaptive=True
     ),
-    "covariance": Study(
-        "Covariance error", _TABLE, measures.comparison, ("error",), figures.errors, with_adaptive=True
-    ),
+    "covariance": Study("Covariance error", _TABLE, measures.rivals, ("error",), figures.errors, with_adaptive=True),
     "models": Study(
         "Covariance error under Models I to IV",
         _main([f"model_{k}" for k in range(1, 5)]),
-        measures.comparison,
+        measures.rivals,
         ("error",),
         figures.errors,
         with_adaptive=True,
@@ -94,9 +73,10 @@ STUDIES = {
         measures.oracle_estimators,
         ("exact", "found"),
         figures.consistency,
+        refits=True,
         known_ranks=True,
     ),
-    "margins": Study("The three margins", MARGIN_CASES, measures.margins, ("rank",), figures.ranks),
+    "margins": Study("The three margins", MARGIN_CASES, measures.margins, ("rank",), figures.ranks, refits=True),
     "pooling": Study(
         "Total against selective pooling",
         _POOLING_CASES,
@@ -104,7 +84,7 @@ STUDIES = {
         ("error", "limit"),
         figures.against_limits,
         known_ranks=True,
-        options=(("shared_rank", 3), ("alpha", 0.5)),
+        refits=True,
     ),
     "weight": Study(
         "The pooling weight",
@@ -113,12 +93,12 @@ STUDIES = {
         ("alpha", "projection", "covariance"),
         figures.weights,
         known_ranks=True,
-        options=(("shared_rank", 4),),
+        refits=True,
     ),
     "degenerate": Study(
         "Shared rank with nothing or everything shared",
         _main(["nothing_shared"], (200, 500, 1000)) | _main(["all_shared"], (200, 500, 1000)),
-        measures.comparison,
+        measures.rivals,
         ("rank",),
         figures.ranks,
         with_adaptive=True,
@@ -126,7 +106,7 @@ STUDIES = {
     "scaling": Study(
         "Covariance error up to a million features (ours; spectral engine)",
         _main(["top", "mixed"], (200, 1000, 4000, 10_000, 100_000, 1_000_000)),
-        measures.comparison,
+        measures.rivals,
         ("error",),
         figures.scaling,
         engine="spectral",

@@ -1,19 +1,14 @@
 """The studies' figures. Each function draws on a matplotlib figure that it is handed."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from pss.simulate._job import Table
 from pss.studies.measures import ALPHAS
-
-if TYPE_CHECKING:
-    from pss.studies.catalogue import Study
-
-Results = dict[str, Table]
+from pss.studies.study import Results, Study, Table
 
 
-def ranks(figure: Any, study: "Study", results: Results) -> None:
+def ranks(figure: Any, study: Study, results: Results) -> None:
     """Show how often each method gives each shared rank, as the area of a dot."""
     for ax, (case, table) in zip(_panels(figure, len(results), "shared rank", True), results.items(), strict=True):
         columns = _columns(table, "rank")
@@ -27,7 +22,7 @@ def ranks(figure: Any, study: "Study", results: Results) -> None:
     _legend(figure)
 
 
-def errors(figure: Any, study: "Study", results: Results) -> None:
+def errors(figure: Any, study: Study, results: Results) -> None:
     """Show each method's Frobenius errors."""
     for ax, (case, table) in zip(_panels(figure, len(results), "Frobenius error", True), results.items(), strict=True):
         _boxes(ax, _columns(table, "error"), rotation=60)
@@ -36,7 +31,7 @@ def errors(figure: Any, study: "Study", results: Results) -> None:
         ax.minorticks_off()
 
 
-def against_limits(figure: Any, study: "Study", results: Results) -> None:
+def against_limits(figure: Any, study: Study, results: Results) -> None:
     """Show the first quantity, with its mean limit where theory gives one."""
     quantity = study.quantities[0]
     for ax, (case, table) in zip(_panels(figure, len(results), quantity, True), results.items(), strict=True):
@@ -49,7 +44,7 @@ def against_limits(figure: Any, study: "Study", results: Results) -> None:
     _legend(figure)
 
 
-def consistency(figure: Any, study: "Study", results: Results) -> None:
+def consistency(figure: Any, study: Study, results: Results) -> None:
     """Show accuracy and identification rate against the size."""
     sizes = [design.p // 50 for design in study.cases.values()]
     titles = {"exact": "Accuracy", "found": "Identification rate"}
@@ -60,7 +55,7 @@ def consistency(figure: Any, study: "Study", results: Results) -> None:
         ax.legend()
 
 
-def weights(figure: Any, study: "Study", results: Results) -> None:
+def weights(figure: Any, study: Study, results: Results) -> None:
     """Show both errors against the weight, with three choices of it."""
     panels = [(case, quantity) for case in results for quantity in ("projection", "covariance")]
     for ax, (case, quantity) in zip(_panels(figure, len(panels), "Frobenius error", False), panels, strict=True):
@@ -74,7 +69,7 @@ def weights(figure: Any, study: "Study", results: Results) -> None:
     _legend(figure)
 
 
-def scaling(figure: Any, study: "Study", results: Results) -> None:
+def scaling(figure: Any, study: Study, results: Results) -> None:
     """Show the mean error against p, with the middle 80% of replications shaded."""
     names = list(dict.fromkeys(case.split(",")[0] for case in results))
     for ax, name in zip(_panels(figure, len(names), "Frobenius error", True), names, strict=True):

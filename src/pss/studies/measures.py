@@ -1,70 +1,76 @@
-"""What the studies read off a batch of replications, beyond the standard columns."""
+"""What the studies record through `measure=`. Each function takes the design, and then a chunk's fits and data."""
 
 import numpy as np
 
 from pss._backend.arrays import Array, constant, namespace
+from pss._eigen.small import padded_svd
 from pss._linalg.masks import as_type, count, filled, join
-from pss._linalg.small import padded_svd
-from pss._methods import method_for
-from pss._paper.plug_in import plug_in
-from pss._steps.alignment import align
-from pss._steps.assembly import joint_gram
-from pss._steps.index_sets import index_sets
+from pss._paper.method import plug_in
+from pss._result.fit import Fit
 from pss._steps.options import Options
+from pss._steps.outcome import Outcome
+from pss._steps.sharing import align, index_sets
+from pss._steps.spectrum import Spectrum
 from pss._steps.spikes import spikes_of
 from pss._theory.pooling import pooled_pair
 from pss.rmt import limiting_cosines, optimal_weight, pooling_loss
-from pss.simulate._engines import SPARE_SPIKES, Fitted
-from pss.simulate._losses import found, frobenius_error, projection_error, squared_norm, standard_columns
+from pss.simulate import Design, Sample, Truth
+from pss.simulate._engines import SPARE_SPIKES
+from pss.simulate._losses import found, frobenius_error, projection_error, squared_norm
 from pss.studies import peers
 
 ALPHAS = tuple(k / 10 for k in range(1, 10))
 MARGINS: dict[str, float | str] = {"none": 0.0, "root_n": "root_n", "bootstrap": "bootstrap"}
 
 
-def comparison(fitted: Fitted) -> dict[str, Array]:
-    """Return the shared rank and the covariance error of PSS and, where there are data, of its peers."""
-    standard, design, truth = standard_columns(fitted), fitted.design, fitted.truth.covariance
-    columns = {
-        "rank PSS": standard["shared_rank"],
-        "indices found": standard["target_shared_found"],
-        "error PSS": standard["covariance_error"],
-        "error spiked": standard["spiked_error"],
-        "error shrunk": standard["shrinkage_error"],
-    }
-    if fitted.data is None or method_for(fitted.options).reads_rows:
-        return columns
-    x, y = fitted.data
-    ranks = len(design.target_spikes), len(design.background_spikes)
+def rivals(design: Design, fit: Fit, data: Sample) -> dict[str, Array]:
+    """Return the shared rank and the covariance error of the paper's peers. They need rows."""
+    (x, y, truth), ranks = data, (len(design.target_spikes), len(design.background_spikes))
+    if x is None:
+        return {}
     vectors = [peers.principal_components(rows, rank)[1] for rows, rank in zip((x, y), ranks, strict=True)]
-    columns["rank CDE"] = peers.cde_rank(*vectors)
-    rivals = {
+    columns = {"rank CDE": peers.cde_rank(*vectors)}
+    estimates = {
         "MgCov": peers.mgcov(x, y, sum(ranks) + SPARE_SPIKES),
         "PerPCA": peers.perpca(x, y, ranks, design.shared_rank),
     }
-    for name, (rank, covariance) in rivals.items():
-        columns |= {f"rank {name}": rank, f"error {name}": frobenius_error(covariance, truth, design.p)}
-    pooled = join([x, y], axis=-2)
-    return columns | {"error sample": peers.sample_error(x, truth), "error pooled": peers.sample_error(pooled, truth)}
+    for name, (rank, covariance) in estimates.items():
+        columns |= {f"rank {name}": rank, f"error {name}": frobenius_error(covariance, truth.covariance, design.p)}
+    samples = {"error sample": x, "error pooled": join([x, y], axis=-2)}
+    return columns | {name: peers.sample_error(rows, truth.covariance) for name, rows in samples.items()}
 
 
-def convergence(fitted: Fitted) -> dict[str, Array]:
+def convergence(design: Design, fit: Fit, data: Sample) -> dict[str, Array]:
     """Return the cosines and their limits. The limits vary with the rotation that each replication drew."""
-    design, truth = fitted.design, fitted.truth
-    overlap = truth.covariance.basis.mT @ truth.background_covariance.basis
+    overlap = data.truth.covariance.basis.mT @ data.truth.background_covariance.basis
     spikes = constant(design.target_spikes, overlap), constant(design.background_spikes, overlap)
-    limits = limiting_cosines(*spikes, *_ratios(fitted), overlap)
+    limits = limiting_cosines(*spikes, *_ratios(design), overlap)
     pairs = range(limits.shape[-1])
-    return {f"cosine {k + 1}": fitted.fit.cosines[..., k] for k in pairs} | {
-        f"limit {k + 1}": limits[..., k] for k in pairs
-    }
+    return {f"cosine {k + 1}": fit.cosines[..., k] for k in pairs} | {f"limit {k + 1}": limits[..., k] for k in pairs}
 
 
-def oracle_estimators(fitted: Fitted) -> dict[str, Array]:
+def _spectra(design: Design, fit: Fit) -> list[Spectrum]:
+    """Return each set's spikes from a fit with ``shared_rank=0``, whose bases are the sample eigenvectors."""
+    spectra = []
+    for side, covariance in [("target", fit.covariance), ("background", fit.background_covariance)]:
+        members = {name: getattr(fit, f"{side}_{name}") for name in ("eigenvalues", "rank", "noise", "threshold")}
+        ones, none = namespace(fit.alpha).ones_like(fit.alpha), 0 * fit.status
+        sizes = {"n": ones * (getattr(fit, f"n_{side}") - fit.center), "p": ones * design.p}
+        spectra.append(
+            Spectrum(**members, **sizes, vectors=covariance.basis, mean=covariance.mean, status=none, cautions=none)
+        )
+    return spectra
+
+
+def _shared_basis(outcome: Outcome) -> Array:
+    return join(outcome.eigenvectors) @ outcome.plan.splits[0].shared
+
+
+def oracle_estimators(design: Design, fit: Fit, data: Sample) -> dict[str, Array]:
     """Return how the rank does when told the weakest shared spikes, and the index sets when told the rank."""
-    design, spectra = fitted.design, fitted.outcome.spectra
+    spectra = _spectra(design, fit)
     x, y = (spikes_of(spectrum) for spectrum in spectra)
-    alignment = align(joint_gram(fitted.outcome.eigenvectors)[..., : x.live.shape[-1], x.live.shape[-1] :], x, y)
+    alignment = align(spectra[0].vectors.mT @ spectra[1].vectors, x, y)
     cutoff = x.phi[..., max(design.target_shared)] * y.phi[..., max(design.background_shared)]
     rank = count(alignment.cosines >= cutoff[..., None])
     columns = {"exact rank": rank == design.shared_rank}
@@ -82,71 +88,71 @@ def oracle_estimators(fitted: Fitted) -> dict[str, Array]:
     return columns
 
 
-def margins(fitted: Fitted) -> dict[str, Array]:
+def margins(design: Design, fit: Fit, data: Sample) -> dict[str, Array]:
     """Return the shared rank under each margin, from the same spectra."""
-    target, background = fitted.outcome.spectra
+    target, background = _spectra(design, fit)
     return {
         f"rank {name}": plug_in(target, background, Options(margin=margin)).plan.shared_rank
         for name, margin in MARGINS.items()
     }
 
 
-def pooling_schemes(fitted: Fitted) -> dict[str, Array]:
+def pooling_schemes(design: Design, fit: Fit, data: Sample) -> dict[str, Array]:
     """Return the error of five estimates of the shared projection, and the limits of three."""
-    design, true = fitted.design, fitted.truth.shared_basis
+    spectra, true, population = _spectra(design, fit), data.truth.shared_basis, _shared_population(design, data.truth)
     xp, rank = namespace(true), design.shared_rank
     q, u = (
         spectrum.vectors @ _selector(spectrum.vectors, positions)
-        for spectrum, positions in zip(
-            fitted.outcome.spectra, (design.target_shared, design.background_shared), strict=True
-        )
+        for spectrum, positions in zip(spectra, (design.target_shared, design.background_shared), strict=True)
     )
-    live = filled(True, (rank,), fitted.fit.converged)
+    live = filled(True, (rank,), fit.converged)
     left, cosines, right = padded_svd(q.mT @ u, live, live)
     along_q, along_u = pooled_pair(cosines, filled(0.5, (1,), cosines))
     selective = q @ (left * along_q[..., None, :]) + u @ (right * along_u[..., None, :])
     averaged = 1.5 * rank + squared_norm(q.mT @ u) / 2 - squared_norm(q.mT @ true) - squared_norm(u.mT @ true)
 
     def approximate(alpha: float) -> Array:
-        return pooling_loss(alpha, *_shared_population(fitted), exact=False)
+        return pooling_loss(alpha, *population, exact=False)
 
     return {
         "error target": projection_error(q, true),
         "error background": projection_error(u, true),
         "error simple": xp.sqrt(averaged),
         "error selective": projection_error(selective, true),
-        "error total": projection_error(fitted.fit.shared_basis, true),
+        "error total": projection_error(
+            _shared_basis(plug_in(spectra[0], spectra[1], Options(shared_rank=rank, alpha=0.5))), true
+        ),
         "limit target": xp.sqrt(2 * approximate(1)),
         "limit background": xp.sqrt(2 * approximate(0)),
         "limit simple": xp.sqrt(2 * approximate(0.5)),
-        "limit total": xp.sqrt(2 * pooling_loss(0.5, *_shared_population(fitted))),
+        "limit total": xp.sqrt(2 * pooling_loss(0.5, *population)),
     }
 
 
-def pooling_weights(fitted: Fitted) -> dict[str, Array]:
+def pooling_weights(design: Design, fit: Fit, data: Sample) -> dict[str, Array]:
     """Return the estimated and the optimal weight, and both errors over a grid of weights."""
-    design, truth, (target, background) = fitted.design, fitted.truth, fitted.outcome.spectra
-    columns = {"alpha estimated": fitted.fit.alpha, "alpha optimal": optimal_weight(*_shared_population(fitted))}
+    truth, (target, background) = data.truth, _spectra(design, fit)
+    estimated = plug_in(target, background, Options(shared_rank=design.shared_rank)).plan.pooled[0].alpha
+    columns = {"alpha estimated": estimated, "alpha optimal": optimal_weight(*_shared_population(design, truth))}
     for alpha in ALPHAS:
         outcome = plug_in(target, background, Options(shared_rank=design.shared_rank, alpha=alpha))
-        shared = join(outcome.eigenvectors) @ outcome.plan.splits[0].shared
-        columns[f"projection {alpha}"] = projection_error(shared, truth.shared_basis)
+        columns[f"projection {alpha}"] = projection_error(_shared_basis(outcome), truth.shared_basis)
         columns[f"covariance {alpha}"] = frobenius_error(outcome.covariances[0], truth.covariance, design.p)
     return columns
 
 
-def _ratios(fitted: Fitted) -> tuple[float, float]:
-    return fitted.design.p / fitted.design.n_target, fitted.design.p / fitted.design.n_background
+def _ratios(design: Design) -> tuple[float, float]:
+    return design.p / design.n_target, design.p / design.n_background
 
 
 def _selector(vectors: Array, positions: tuple[int, ...]) -> Array:
     return constant(np.eye(vectors.shape[-1])[:, list(positions)], vectors)
 
 
-def _shared_population(fitted: Fitted) -> tuple[Array, Array, float, float, Array]:
+def _shared_population(design: Design, truth: Truth) -> tuple[Array, Array, float, float, Array]:
     """Return the shared spikes, the aspect ratios and the rotation, as `pss.rmt` takes them."""
-    design, basis = fitted.design, fitted.truth.background_covariance.basis
-    rotation = fitted.truth.shared_basis.mT @ basis @ _selector(basis, design.background_shared)
+    basis = truth.background_covariance.basis
+    rotation = truth.shared_basis.mT @ basis @ _selector(basis, design.background_shared)
     target = constant([design.target_spikes[i] for i in design.target_shared], basis)
     background = constant([design.background_spikes[i] for i in design.background_shared], basis)
-    return target, background, *_ratios(fitted), rotation
+    return target, background, *_ratios(design), rotation

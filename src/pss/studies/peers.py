@@ -4,11 +4,13 @@ from typing import NamedTuple
 
 from pss._backend.arrays import Array, namespace
 from pss._backend.constants import identity, positions
-from pss._backend.kernels import eigensystem, falling_eigh, outer_gram
-from pss._backend.lapack import linalg
+from pss._backend.linalg import linalg, outer_gram
 from pss._backend.tracing import fused
+from pss._eigen.problem import Request
+from pss._eigen.routes import eigenpairs, eigh
+from pss._eigen.small import matrix_power, padded_eigh
+from pss._linalg.columns import column_squares, inverse_root
 from pss._linalg.masks import as_type, count, filled, first, join, keep_columns
-from pss._linalg.small import column_squares, inverse_root, matrix_power, padded_eigh
 from pss._result.covariance import Covariance
 from pss.simulate._losses import squared_norm
 
@@ -30,8 +32,8 @@ class Estimate(NamedTuple):
 def principal_components(x: Array, k: int) -> tuple[Array, Array]:
     """Return every eigenvalue of x'x, and its leading `k` eigenvectors."""
     wide = x.shape[-2] < x.shape[-1]
-    values, leading = eigensystem(outer_gram(x if wide else x.mT))
-    vectors = x.mT @ leading(k) if wide else leading(k)
+    values, vectors, *_ = eigenpairs(outer_gram(x if wide else x.mT), Request(leading=k))
+    vectors = x.mT @ vectors if wide else vectors
     return values, vectors / namespace(x).sqrt(column_squares(vectors))[..., None, :]
 
 
@@ -46,7 +48,7 @@ def sample_error(x: Array, truth: Covariance) -> Array:
 def cde_rank(target_vectors: Array, background_vectors: Array) -> Array:
     """Return r_X less the contrastive dimension of Hawke, Ma and Li: the cosines of at least 0.9."""
     overlap = target_vectors.mT @ background_vectors
-    return count(falling_eigh(overlap @ overlap.mT)[0] >= _CDE_COSINE**2)
+    return count(eigh(overlap @ overlap.mT)[0] >= _CDE_COSINE**2)
 
 
 def mgcov(x: Array, y: Array, width: int) -> Estimate:
@@ -113,11 +115,11 @@ def _perpca_bases(
         for start, total in zip(starts, totals, strict=True)
     ]
     both = join(starts)
-    shared = _nearest_orthonormal(both @ falling_eigh(both.mT @ both)[1][..., :most])
+    shared = _nearest_orthonormal(both @ eigh(both.mT @ both)[1][..., :most])
     shared = keep_columns(shared[..., None, :, :], first(ranks, most))
     for start, total in zip(starts, totals, strict=True):
         rest = start[..., None, :, :] - shared @ (shared.mT @ start[..., None, :, :])
-        values, mixing = falling_eigh(rest.mT @ rest)
+        values, mixing = eigh(rest.mT @ rest)
         scale = inverse_root(values, positions(start.shape[-1], start) < total - shared_rank)
         own.append(xp.flip(rest @ (mixing * scale[..., None, :]), axis=-1))
     for _ in range(_PERPCA_ROUNDS):

@@ -3,16 +3,25 @@
 import codecs
 import csv
 import functools
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
+from typing import Any
 
 from pss._files import written_whole
-from pss.simulate._design import Design
-from pss.simulate._job import Job, Table, make_job
-from pss.simulate._schedule import run_jobs
-from pss.studies.catalogue import STUDIES, Study
-from pss.studies.figures import Results
+from pss.simulate import Design, run
+from pss.studies import measures
+from pss.studies.catalogue import STUDIES
 from pss.studies.published import PUBLISHED
+from pss.studies.study import Results, Study, Table
+
+# The columns of every run that a comparison with the peers reports, under the names that it prints.
+_OF_PSS = {
+    "rank PSS": "shared_rank",
+    "indices found": "target_shared_found",
+    "error PSS": "covariance_error",
+    "error spiked": "spiked_error",
+    "error shrunk": "shrinkage_error",
+}
 
 
 @dataclass(frozen=True)
@@ -50,25 +59,29 @@ def run_study(name: str, settings: Settings, folder: Path) -> str:
 
 
 def _measured(study: Study, design: Design, settings: Settings) -> Table:
-    engine, options = study.engine or settings.engine, dict(study.options)
+    settings = replace(settings, engine=study.engine or settings.engine)
+    options: dict[str, Any] = {"shared_rank": 0} if study.refits else {}
     if study.known_ranks:
         options |= {"ranks": (len(design.target_spikes), len(design.background_spikes)), "noise": (1, 1)}
-
-    def rows(**more: str) -> Table:
-        job = make_job(design, settings.seed, engine, settings.backend, settings.device, None, options | more)
-        return _rows(replace(job, measure=study.measure), settings.reps)
-
-    table = dict(rows())
-    if study.with_adaptive and engine == "direct":
-        adaptive = rows(method="adaptive")
-        table |= {"rank adaptive": adaptive["rank PSS"], "error adaptive": adaptive["error PSS"]}
+    rows = _rows(design, settings, study.measure, **options)
+    table = {"replication": rows["replication"]}
+    if study.measure is measures.rivals:
+        table |= {name: rows[column] for name, column in _OF_PSS.items()}
+    table |= {name: column for name, column in rows.items() if " " in name}  # as each of our measures' names has
+    if study.with_adaptive and settings.engine == "direct":
+        adaptive = _rows(design, settings, None, method="adaptive", **options)
+        table |= {"rank adaptive": adaptive["shared_rank"], "error adaptive": adaptive["covariance_error"]}
     return {name: column for name, column in table.items() if name.startswith(("replication", *study.quantities))}
 
 
 @functools.cache
-def _rows(job: Job, reps: int) -> Table:
+def _rows(design: Design, settings: Settings, function: Any, **options: Any) -> Table:
     """Several studies read the same replications, which `pss study all` then runs once."""
-    return run_jobs([job], reps, progress=None)[0]
+    measure: Any = None
+    if function is not None:
+        measure = functools.partial(function, design)
+        measure.needs_rows = False
+    return run(design, **asdict(settings), measure=measure, progress=None, **options)
 
 
 def _report(study: Study, results: Results, settings: Settings) -> str:

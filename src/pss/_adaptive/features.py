@@ -1,0 +1,115 @@
+"""Each feature's variance, and a data set's leading directions in any units."""
+
+from typing import NamedTuple
+
+from pss._adaptive import constants
+from pss._backend.arrays import Array, epsilon, namespace, smallest
+from pss._backend.tracing import fused
+from pss._eigen.routes import LARGEST_EXACT
+from pss._input.dataset import DataSet
+from pss._linalg.masks import as_count, as_type, count, gather
+from pss._steps.noise import NoiseLaw, noise_law
+from pss._steps.options import Options
+
+_PROBE_ROWS = 16
+
+
+class Features(NamedTuple):
+    """What is known of each feature of a data set. Vectors are (..., p), in the data's units."""
+
+    variances: Array  # a constant feature has the median one, so that it can serve as a unit
+    live: Array  # not constant
+    law: NoiseLaw  # of noise in the live features
+
+    def mean(self, values: Array) -> Array:
+        """Average (..., p) over the live features, to (..., 1)."""
+        xp = namespace(values)
+        return xp.sum(xp.where(self.live, values, 0.0), axis=-1, keepdims=True) / self.law.p[..., None]
+
+    def with_unit_mean(self, levels: Array) -> Array:
+        """Scale noise levels to a mean of 1. A member that has failed gets white noise."""
+        xp, levels = namespace(levels), levels / self.mean(levels)
+        return xp.where(xp.isfinite(levels) & (levels > 0), levels, 1.0)
+
+    def never_moved(self) -> Array:
+        """Return the variance, (..., 1), of a constant feature: by the rule of succession it moves once in n + 2."""
+        xp, (large,) = namespace(self.variances), quantiles(self.variances, self.live, 0.9)
+        return self.mean(xp.minimum(self.variances, large)) / (self.law.n[..., None] + 2)
+
+    def counting(self, distinct_share: Array, center: bool) -> "Features":
+        """Return the features of rows of which only this share, (...), are not copies."""
+        n = namespace(distinct_share).maximum((self.law.n + int(center)) * distinct_share - int(center), 1.0)
+        return self._replace(law=self.law._replace(n=n))
+
+
+class Pattern(NamedTuple):
+    """What a background suggests for the target's features. Vectors are (..., p); their scale means nothing."""
+
+    variances: Array
+    residuals: Array  # the variances that the leading directions leave
+    levels: Array  # those, shrunk
+    loadings: Array  # (..., p, k): the leading part of the covariance is their outer product
+    moves: Array  # the feature is not constant
+    sound: Array  # and no wild value rules its variance
+    steady: Array  # and it moves in most rows
+
+
+@fused
+def measured(data: DataSet, center: bool) -> tuple[DataSet, Features]:
+    """Return a data set about its mean, and its features."""
+    xp, data = namespace(data.like), data.centred(center)
+    variances = data.column_squares() / (data.n - center)
+    # What varies only in its last digits is constant. NaN counts as live, so that `status` reports it.
+    live = ~(variances <= (4 * epsilon(variances) * data.mean) ** 2 + smallest(variances) / epsilon(variances))
+    law = noise_law(data, center, xp.maximum(as_type(count(live), variances), 1.0))
+    (median,) = quantiles(variances, live, 0.5)
+    return data, Features(xp.where(live, variances, median), live, law)
+
+
+def quantiles(values: Array, among: Array, *levels: float) -> list[Array]:
+    """Return each quantile, (..., 1), of the entries of (..., p) that a mask chooses; 1 if it chooses none."""
+    xp = namespace(values)
+    ordered = xp.sort(xp.where(among, values, xp.inf), axis=-1, stable=False)
+    size = as_type(count(among), values)[..., None]
+    return [xp.where(size > 0, gather(ordered, as_count(level * (size - 1))), 1.0) for level in levels]
+
+
+class Fences(NamedTuple):
+    """Which features are out of line with a reference pattern. Masks are (..., p)."""
+
+    median: Array  # (..., 1): of the variances over the reference
+    reach: Array  # (..., 1): the factor on either side of it at which the fences stand
+    low: Array
+    high: Array
+
+
+def fences(variances: Array, reference: Array, among: Array) -> Fences:
+    """Compare variances with a reference, by the median and the spread of their ratios `among` some features."""
+    xp, ratios = namespace(variances), variances / reference
+    lower, median, upper = quantiles(ratios, among, 0.25, 0.5, 0.75)
+    reach = xp.maximum(xp.maximum(upper / median, median / lower) ** constants.FENCE_SPREADS, constants.FENCE)
+    return Fences(median, reach, ratios * reach < median, ratios > median * reach)
+
+
+def is_complete(data: DataSet, options: Options) -> bool:
+    """Tell whether a data set's whole spectrum is used, and not its leading part alone."""
+    largest = constants.LARGEST_COMPLETE_SPARSE if data.cheap_products else LARGEST_EXACT
+    return min(data.n, data.p) <= largest or options.solver == "exact"
+
+
+def leading_width(data: DataSet) -> int:
+    """Return how many directions stand for a data set that is not complete."""
+    return constants.LEADING_SPARSE if data.cheap_products else constants.LEADING_DENSE
+
+
+def robust_variances(data: DataSet) -> Array | None:
+    """Return variances, (..., p), that no wild value sways, from a few rows. A feature that seldom moves has 0."""
+    xp, drawn = namespace(data.like), data.drawn(_PROBE_ROWS)
+    if drawn is None:
+        return None
+    present = drawn.weights > 0
+    ordered = xp.sort(xp.where(present[..., None], drawn.rows, xp.inf).mT, axis=-1, stable=False)
+    size = count(present)[..., None, None]
+    trimmed = size // 6
+    # A sixth of a normal law lies beyond one standard deviation on each side.
+    return ((gather(ordered, size - 1 - trimmed) - gather(ordered, trimmed))[..., 0] / 2) ** 2

@@ -1,0 +1,75 @@
+"""Rows that stand twice: within one data set, or in both the target and a background."""
+
+from pss._adaptive.features import Features
+from pss._backend.arrays import Array, epsilon, namespace
+from pss._backend.constants import positions
+from pss._backend.random import fixed_normals
+from pss._input.dataset import DataSet
+from pss._linalg.masks import as_count, as_type, count, filled, gather, join
+
+_KEYS = 4
+_ROUNDING = 200  # epsilons, by which a product may differ between two places in a matrix
+
+
+def key_directions(features: Features) -> Array:
+    """Return a few random directions, (..., p, keys). Rows whose projections all agree are taken to be equal."""
+    xp, scale = namespace(features.variances), (features.variances**-0.5)[..., None]
+    directions = fixed_normals((scale.shape[-2], _KEYS), 0, scale)
+    # They sum to zero, which shows a row of equal entries, such as a holiday's returns. That is no observation.
+    return (directions - scale.mT @ directions / xp.sum(scale, axis=-2, keepdims=True)) * scale
+
+
+def keys_of(data: DataSet, directions: Array) -> Array | None:
+    """Return the projections, (..., n, keys), of the rows that a centred data set has. An absent row's are NaN."""
+    if (rows := data.known_rows()) is None:
+        return None
+    return rows.times(directions) if rows.row_scale is None else rows.times(directions) / rows.row_scale
+
+
+def distinct_share(keys: Array) -> Array:
+    """Return the share, (...), of the rows that are not a copy of an earlier one."""
+    xp = namespace(keys)
+    copies = count(_equal_neighbours(keys, _tolerance(keys))[1])
+    return 1 - as_type(copies, keys) / xp.maximum(as_type(count(xp.isfinite(keys[..., 0])), keys), 1.0)
+
+
+def merged_weights(keys: Array, weights: Array) -> tuple[Array, Array]:
+    """Give each row, (..., m), the weight of all its copies. Also tell which rows come first among their copies."""
+    xp, places = namespace(keys), positions(keys.shape[-2], keys)
+    order, equal = _equal_neighbours(keys, _tolerance(keys))
+    kinds = gather(xp.cumulative_sum(as_count(~equal), axis=-1), xp.argsort(order, axis=-1))
+    same = kinds[..., None] == kinds[..., None, :]
+    earlier = xp.any(same & (places < places[:, None]), axis=-1)
+    return (as_type(same, weights) @ weights[..., None])[..., 0], ~earlier
+
+
+def stand_in_backgrounds(keys: Array, mean: Array, directions: Array, backgrounds: list[DataSet]) -> Array:
+    """Tell which of the target's distinct rows, (..., m), also stand in a background. `mean` is the target's."""
+    xp, m, origin = namespace(keys), keys.shape[-2], mean[..., None, :]
+    theirs = [
+        own + (data.mean[..., None, :] - origin) @ directions
+        for data in backgrounds
+        if (own := keys_of(data, directions)) is not None
+    ]
+    # The two sets were centred apart, which adds the rounding of the mean.
+    tolerance = _tolerance(keys) + 10 * epsilon(keys) * xp.sqrt(origin**2 @ directions**2)
+    order, equal = _equal_neighbours(join([keys, *theirs], axis=-2), tolerance)
+    across = equal[..., 1:] & ((order[..., 1:] < m) != (order[..., :-1] < m))
+    edge = filled(False, (1,), equal)
+    matched = join([across, edge], core=1) | join([edge, across], core=1)
+    blank = xp.all(xp.abs(keys + origin @ directions) <= tolerance, axis=-1)
+    return gather(matched, xp.argsort(order, axis=-1)[..., :m]) & ~blank
+
+
+def _tolerance(keys: Array) -> Array:
+    xp = namespace(keys)
+    return _ROUNDING * epsilon(keys) * xp.mean(xp.where(xp.isfinite(keys), xp.abs(keys), 0.0), axis=-2, keepdims=True)
+
+
+def _equal_neighbours(keys: Array, tolerance: Array) -> tuple[Array, Array]:
+    """Sort the rows by one key, which puts copies side by side. Return the order, and which equal the one before."""
+    xp = namespace(keys)
+    order = xp.argsort(keys[..., 0], axis=-1)
+    ordered = gather(keys.mT, order[..., None, :])
+    equal = xp.all(xp.abs(ordered[..., 1:] - ordered[..., :-1]) <= tolerance.mT, axis=-2)
+    return order, join([filled(False, (1,), equal), equal], core=1)

@@ -1,0 +1,194 @@
+"""Matrix products and factorisations, handed to each library in the way that suits it."""
+
+import functools
+import math
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+import numpy as np
+
+from pss._backend.arrays import Array, backend_name, epsilon, has_values, item_bytes, namespace, on_cpu
+from pss._backend.threads import across_cores, blas_threads
+from pss._backend.tracing import fused
+
+_LEAST_THREADED_WORK = 4e5  # members times the side cubed
+_MOST_WORKSPACE = 2**30  # bytes; CUDA 12 refuses 2^31 entries
+_LARGEST_JACOBI = 256  # a larger matrix fills a GPU alone, and divide and conquer is the faster and more accurate
+_SMALLEST_IN_STRIPS, _STRIPS = 600, 5
+_STRIP_ENTRIES = 2**18
+_LARGEST_UNSPLIT = 48  # the side up to which NumPy inverts a triangle faster than its halves
+
+_convergence_checks: ContextVar[list[Array] | None] = ContextVar("convergence_checks", default=None)
+
+
+@fused
+def outer_gram(a: Array) -> Array:
+    """Return ``a @ a.mT`` for `a` of shape (..., m, k)."""
+    side = a.shape[-2]
+    # NumPy sees the symmetry and halves the work itself. The others do not, so mirror the lower strips for them.
+    if side < _SMALLEST_IN_STRIPS or backend_name(a) == "numpy" or not on_cpu(a):
+        return a @ a.mT
+    xp, step = namespace(a), math.ceil(side / _STRIPS)
+    cuts = [slice(start, min(start + step, side)) for start in range(0, side, step)]
+    strips = [a[..., cut, :] @ a[..., : cut.stop, :].mT for cut in cuts]
+    rows = [[strip, *(later[..., cuts[i]].mT for later in strips[i + 1 :])] for i, strip in enumerate(strips)]
+    return xp.concat([xp.concat(row, axis=-1) for row in rows], axis=-2)
+
+
+def minus_product(matrix: Array, left: Array, right: Array, dtype: Any = None) -> Array:
+    """Return ``matrix - left @ right`` for a thin product. Without a new `dtype`, `matrix` may be overwritten."""
+    if not isinstance(matrix, np.ndarray) or matrix.shape[-1] ** 2 <= _STRIP_ENTRIES:
+        difference = matrix - (left * right if right.shape[-2] == 1 else left @ right)
+        return difference if dtype is None else namespace(matrix).astype(difference, dtype, copy=False)
+    # Touching fresh memory for a second large matrix costs more than the arithmetic.
+    result = matrix if dtype is None else np.empty(matrix.shape, dtype)
+    step = _STRIP_ENTRIES // matrix.shape[-1] + 1
+    for start in range(0, matrix.shape[-2], step):
+        strip = np.s_[..., start : start + step, :]
+        product = left[strip] * right if right.shape[-2] == 1 else left[strip] @ right
+        np.subtract(matrix[strip], product, out=result[strip])
+    return result
+
+
+def linalg(name: str, *matrices: Array) -> Any:
+    """Call a routine of the standard's `linalg` extension on matrices with the same batch axes."""
+    like = matrices[0]
+    backend, routine = backend_name(like), getattr(namespace(like).linalg, name)
+    if backend == "numpy":
+        return _across_cores(routine, matrices) if like.ndim > 2 else routine(*matrices)
+    if name in ("eigh", "eigvalsh") and math.prod(like.shape):
+        routine = functools.partial(_within_workspace, routine)
+    if backend == "jax":
+        on_host = _member_by_member(name, like.ndim - 2)
+        if has_values(like):
+            return (on_host if on_cpu(like) else routine)(*matrices)
+        return _by_platform(on_host, routine, matrices)
+    return routine(*matrices)
+
+
+def inverse_cholesky(matrix: Array) -> Array:
+    """Return the lower triangular R with R'R the inverse of a positive definite matrix, (..., k, k)."""
+    backend = backend_name(matrix)
+    if backend == "numpy":
+        return _across_cores(_inverse_cholesky_by_halves, (matrix,))
+    if backend == "torch":
+        torch = sys.modules["torch"]
+        eye = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+        return torch.linalg.solve_triangular(torch.linalg.cholesky_ex(matrix).L, eye, upper=False)
+    # As a stack, one matrix takes the same routines as a batch does on CuPy.
+    return linalg("inv", linalg("cholesky", matrix[None, ...]))[0, ...]
+
+
+def _inverse_cholesky_by_halves(matrix: np.ndarray) -> np.ndarray:
+    """NumPy has no triangular inverse, and its general one is five times slower than these products."""
+    side = matrix.shape[-1]
+    if side <= _LARGEST_UNSPLIT:
+        return np.tril(np.linalg.inv(np.linalg.cholesky(matrix)))
+    half, result = side // 2, np.zeros_like(matrix)
+    top = result[..., :half, :half] = _inverse_cholesky_by_halves(matrix[..., :half, :half])
+    below = matrix[..., half:, :half] @ top.mT
+    bottom = result[..., half:, half:] = _inverse_cholesky_by_halves(matrix[..., half:, half:] - below @ below.mT)
+    result[..., half:, :half] = -(bottom @ below) @ top
+    return result
+
+
+def _across_cores(routine: Callable[..., Any], matrices: tuple[np.ndarray, ...]) -> Any:
+    """NumPy walks a stack on one core, so give each core a part."""
+    *batch, side, _ = matrices[0].shape
+    members = math.prod(batch)
+    if members < 2 or members * side**3 < _LEAST_THREADED_WORK or (threads := min(members, blas_threads())) == 1:
+        return routine(*matrices)
+    pieces = [np.array_split(x.reshape(members, *x.shape[-2:]), threads) for x in matrices]
+    return _joined(across_cores(lambda piece: routine(*piece), list(zip(*pieces, strict=True))), batch)
+
+
+def _joined(parts: list[Any], batch: list[int]) -> Any:
+    """Put the results for the pieces of a stack, each an array or a tuple of them, back in the batch's shape."""
+    if isinstance(parts[0], tuple):
+        return tuple(_joined(list(same), batch) for same in zip(*parts, strict=True))
+    xp = namespace(parts[0])
+    whole = parts[0] if len(parts) == 1 else xp.concat(parts, axis=0)
+    return xp.reshape(whole, (*batch, *whole.shape[1:]))
+
+
+def eigh_workspace(side: int) -> int:
+    """Return the entries that cuSOLVER's batched eigensolver sets aside for each matrix, by its own size query."""
+    return 2**16 + 765 * side + 2 * side**2
+
+
+def _within_workspace(routine: Callable[[Array], Any], matrices: Array) -> Any:
+    """Decompose a stack of symmetric matrices in pieces whose workspace a GPU can hold."""
+    xp, backend, (*batch, side, _) = namespace(matrices), backend_name(matrices), matrices.shape
+    if backend == "cupy":
+        routine = functools.partial(_checked_for_convergence, routine)
+    if not batch or (backend != "jax" and on_cpu(matrices)):
+        return routine(matrices)
+    members = math.prod(batch)
+    stack = xp.reshape(matrices, (members, side, side))
+    if backend == "cupy" and (members == 1 or side > _LARGEST_JACOBI):
+        # CuPy takes Jacobi's method for any stack, even of one large matrix.
+        singles = (routine(stack[member, ...]) for member in range(members))
+        parts = [tuple(x[None, ...] for x in one) if isinstance(one, tuple) else one[None, ...] for one in singles]
+    else:
+        size = max(1, _MOST_WORKSPACE // (eigh_workspace(side) * item_bytes(matrices)))
+        parts = [routine(stack[start : min(start + size, members), ...]) for start in range(0, members, size)]
+    return _joined(parts, batch)
+
+
+def _checked_for_convergence(routine: Callable[[Array], Any], matrices: Array) -> Any:
+    """CuPy ignores cuSOLVER's return code. The eigenvalues of a solver that stopped early lack part of the norm."""
+    xp, result = namespace(matrices), routine(matrices)
+    values = result[0] if isinstance(result, tuple) else result
+    found, whole = xp.sum(values * values), xp.sum(matrices * matrices)
+    with convergence_required() as checks:
+        checks.append(xp.stack([found, whole]))
+    return result
+
+
+@contextmanager
+def convergence_required() -> Iterator[list[Array]]:
+    """Gather the checks of CuPy's eigensolver, and read them in one wait when the outermost such block ends."""
+    if (checks := _convergence_checks.get()) is not None:
+        yield checks
+        return
+    checks = []
+    token = _convergence_checks.set(checks)
+    try:
+        yield checks
+    finally:  # a failure also explains any error that followed it
+        _convergence_checks.reset(token)
+        if checks:
+            tolerance = max(epsilon(check) for check in checks) ** 0.5
+            found, whole = sys.modules["cupy"].stack(checks).get().T
+            if not np.all(np.isclose(found, whole, rtol=10 * tolerance, atol=1e-30)):
+                raise np.linalg.LinAlgError(
+                    "CuPy's eigensolver did not converge on these data. Use float64, or features of more equal scale."
+                )
+
+
+def _by_platform(on_host: Callable[..., Any], elsewhere: Callable[..., Any], matrices: tuple[Array, ...]) -> Any:
+    """Let JAX choose when it compiles, since traced code may be lowered for any device."""
+
+    def plain(routine: Callable[..., Any]) -> Callable[..., Any]:
+        return lambda *given: tuple(result) if isinstance(result := routine(*given), tuple) else result
+
+    choose = sys.modules["jax"].lax.platform_dependent
+    return choose(*matrices, cpu=plain(on_host), default=plain(elsewhere))
+
+
+@functools.cache
+def _member_by_member(name: str, batch_axes: int) -> Any:
+    """Make JAX walk a batch on one thread, also the batch that a caller's `vmap` adds.
+
+    jaxlib 0.10 spreads a batch over XLA's thread pool and waits for it from inside that pool. When as many
+    factorisations run at once as there are cores, they wait for one another for ever.
+    """
+    jax = sys.modules["jax"]
+    # The lambda hides the routine's keyword defaults, which JAX would otherwise trace.
+    routine = jax.custom_batching.sequential_vmap(lambda *matrices: getattr(jax.numpy.linalg, name)(*matrices))
+    for _ in range(batch_axes):
+        routine = jax.vmap(routine)
+    return jax.jit(routine)

@@ -1,0 +1,47 @@
+"""Every use of another library's private interface. Each serves a released feature, and has a way to fail safely."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+
+def torch_gamma(shapes: Any, generator: Any) -> Any:
+    """Draw from gamma laws. Torch's public sampler takes no generator, and seeded simulations keep their numbers."""
+    sampler = getattr(sys.modules["torch"], "_standard_gamma", None)
+    if sampler is None:
+        raise RuntimeError("This version of Torch cannot draw seeded gamma variates. Use backend='numpy'.")
+    return sampler(shapes, generator=generator)
+
+
+def torch_may_compile() -> bool:
+    """Tell whether Torch's compiler has been imported. Asking it anything would import it, which takes seconds."""
+    return "torch._dynamo" in sys.modules
+
+
+@contextmanager
+def cupy_without_tf32() -> Iterator[None]:
+    """Undo CUPY_TF32=1, which CuPy reads at import and offers no public way to change."""
+    try:
+        core = sys.modules["cupy"]._core
+        before, full = core.get_compute_type(np.float32), core._routines_linalg.COMPUTE_TYPE_DEFAULT
+    except AttributeError:
+        raise RuntimeError("CUPY_TF32=1 leaves three digits in float32 products. Unset it, or use float64.") from None
+    core.set_compute_type(np.float32, full)
+    try:
+        yield
+    finally:
+        core.set_compute_type(np.float32, before)
+
+
+def dask_block_example(array: Any) -> Any:
+    """Return an empty array of the type of a Dask array's blocks. Without one they are taken for NumPy's."""
+    return getattr(array, "_meta", None)
+
+
+def xarray_is_lazy(variable: Any) -> bool:
+    """Tell whether an xarray variable still lies in its file. If that is unknown, it is simply loaded."""
+    held = getattr(variable, "_data", None)
+    return type(held).__module__.startswith("xarray") and not getattr(variable, "_in_memory", True)

@@ -1,0 +1,74 @@
+"""Functions of small, padded matrices.
+
+All of them use `eigh`: GPUs batch it at every size, whereas they loop over QR and over SVDs wider than 32.
+"""
+
+from pss._backend.arrays import Array, epsilon, namespace, smallest
+from pss._backend.linalg import outer_gram
+from pss._backend.tracing import fused
+from pss._eigen.routes import eigh
+from pss._linalg.columns import column_squares, diagonal_matrix, finite_or_zero, inverse_root, resolved
+from pss._linalg.masks import as_type, count, first, keep_columns
+
+
+def safe_eigh(matrix: Array) -> tuple[Array, Array]:
+    """Decompose a positive semi-definite matrix, largest first, whatever a failed member holds."""
+    values, vectors = eigh(finite_or_zero(matrix))
+    return namespace(values).maximum(values, 0.0), vectors
+
+
+def principal_axes(rows: Array, most: int | None = None) -> tuple[Array, Array]:
+    """Return the leading eigenpairs of R'R for rows R, (..., m, p), from the smaller side. Mere rounding is zero."""
+    xp, wide = namespace(rows), rows.shape[-2] < rows.shape[-1]
+    values, vectors = safe_eigh(outer_gram(rows if wide else rows.mT))
+    width = min(most or values.shape[-1], values.shape[-1])
+    values, vectors, live = values[..., :width], vectors[..., :width], resolved(values[..., :width])
+    vectors = rows.mT @ (vectors * inverse_root(values, live)[..., None, :]) if wide else keep_columns(vectors, live)
+    return xp.where(live, values, 0.0), vectors
+
+
+def padded_eigh(matrix: Array, live: Array) -> tuple[Array, Array]:
+    """Decompose a positive semi-definite matrix whose rows and columns outside `live` are zero.
+
+    The padding is sunk below zero, so that it sorts last and cannot mix with a live eigenvalue of zero.
+    """
+    xp = namespace(matrix)
+    depth = xp.max(xp.linalg.diagonal(matrix), axis=-1, keepdims=True)
+    values, vectors = eigh(matrix - diagonal_matrix(xp.where(depth > 0, depth, 1.0) * as_type(~live, matrix)))
+    return xp.maximum(values, 0.0), keep_columns(vectors, first(count(live), matrix.shape[-1]))
+
+
+def padded_svd(matrix: Array, live_rows: Array, live_columns: Array) -> tuple[Array, Array, Array]:
+    """Return the thin SVD (left, values, right) of a padded matrix of norm at most 1."""
+    xp, width = namespace(matrix), min(matrix.shape[-2:])
+    left = padded_eigh(matrix @ matrix.mT, live_rows)[1][..., :width]
+    image = matrix.mT @ left
+    values = xp.sqrt(column_squares(image))
+    # A singular value near zero does not determine its right vector; any vector of the null space serves.
+    paired = (values > epsilon(values) ** (1 / 2.5))[..., None, :]
+    null_space = padded_eigh(matrix.mT @ matrix, live_columns)[1][..., :width]
+    right = xp.where(paired, image / xp.where(paired, values[..., None, :], 1.0), null_space)
+    live = first(xp.minimum(count(live_rows), count(live_columns)), width)
+    return keep_columns(left, live), xp.where(live, xp.minimum(values, 1.0), 0.0), keep_columns(right, live)
+
+
+def matrix_power(matrix: Array, exponent: float) -> Array:
+    """Raise a positive semi-definite matrix to a power; a negative one leaves its null space at zero."""
+    xp = namespace(matrix)
+    values, vectors = eigh(matrix)
+    keep = values > (30 * epsilon(matrix) * values[..., :1] if exponent < 0 else 0.0)
+    powers = xp.where(keep, xp.where(keep, values, 1.0) ** exponent, 0.0)
+    return (vectors * powers[..., None, :]) @ vectors.mT
+
+
+@fused
+def polar(matrix: Array) -> Array:
+    """Return the nearest matrix with orthonormal columns; for Gaussian entries it is uniformly distributed."""
+    xp = namespace(matrix)
+    rows, columns = matrix.shape[-2:]
+    # A pass squares the condition number, which only a nearly square matrix has much of.
+    for _ in range(0 if not columns else 1 if rows > 4 * columns + 16 else 3):
+        values, vectors = eigh(matrix.mT @ matrix)
+        floor = 10 * epsilon(matrix) * values[..., :1] + smallest(matrix) ** 0.5
+        matrix = matrix @ ((vectors / xp.sqrt(xp.maximum(values, floor))[..., None, :]) @ vectors.mT)
+    return matrix

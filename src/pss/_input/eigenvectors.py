@@ -1,0 +1,56 @@
+"""Turn the eigenvectors of a data set's Gram matrix into vectors of features."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pss._backend.arrays import Array, namespace
+from pss._backend.constants import table
+from pss._backend.tracing import fused
+from pss._input.dataset import DataSet
+from pss._input.rows import Rows
+from pss._linalg.columns import finite_or_zero, inverse_root
+from pss._linalg.masks import join
+
+_PROBES = 6
+
+
+class InFeatures(NamedTuple):
+    """Eigenvectors of the sample covariance. Wide data need a pass over their rows, which finds the rest too."""
+
+    vectors: Array  # (..., p, k)
+    mean: Array | None = None
+    variances: Array | None = None  # (..., p), rough
+
+
+def in_features(data: DataSet, values: Array, vectors: Array, center: bool) -> InFeatures:
+    """Lift eigenvectors of the smaller side. `values` are the covariance's; a column of zeros stays one."""
+    if not isinstance(data, Rows) or not data.wide:
+        return InFeatures(vectors)
+    centring = center and data.mean is None
+    lifted = _unpack(data.lift(_coefficients(values, vectors, data.n - center, centring)))
+    return lifted._replace(mean=data.unshifted(lifted.mean) if centring else data.mean)
+
+
+@fused
+def _coefficients(values: Array, vectors: Array, divisor: int, centring: bool) -> Array:
+    """Return the combinations of rows that give the eigenvectors, random probes, and the mean."""
+    xp, (rows, width) = namespace(vectors), vectors.shape[-2:]
+    scale = inverse_root(values[..., :width] * divisor, values[..., :width] > 0)
+    combinations = vectors * scale[..., None, :]
+    if centring:
+        combinations = combinations - xp.mean(combinations, axis=-2, keepdims=True)
+    return join([combinations, table(_probes_and_mean, scale, rows, divisor, centring)])
+
+
+def _probes_and_mean(rows: int, divisor: int, centring: bool) -> np.ndarray:
+    probes = np.random.default_rng(0).standard_normal((rows, _PROBES)) / (_PROBES * divisor) ** 0.5
+    return np.column_stack([probes - centring * probes.mean(axis=0), np.full(rows, 1 / rows)])
+
+
+@fused
+def _unpack(lifted: Array) -> InFeatures:
+    xp = namespace(lifted)
+    probes = lifted[..., -1 - _PROBES : -1]
+    mean = lifted[..., -1] + 0  # a copy, so that a fit does not keep the whole block alive
+    return InFeatures(finite_or_zero(lifted[..., : -1 - _PROBES]), mean, xp.sum(probes * probes, axis=-1))

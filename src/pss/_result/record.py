@@ -1,0 +1,164 @@
+"""The members of a fit, and moves on them for any number of backgrounds. `Fit` documents them, and adds methods."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from pss._backend.arrays import Array, namespace, read_counts, to_numpy
+from pss._backend.constants import positions
+from pss._backend.tracing import STATIC, first_columns, fused
+from pss._input.labels import Labels
+from pss._result.anomaly import AnomalyModel
+from pss._result.covariance import Covariance, FactorCovariance, reading
+
+
+class Offers(NamedTuple):
+    """What the fits of a method have, beyond the members of all."""
+
+    held_out_scores: bool  # for anomalies
+    noise_for_each_feature: bool  # so that its eigenvalues are those of rescaled data
+    whole_spectrum: bool  # its covariance may follow the eigenvalues far under the spikes
+
+
+OFFERS = {
+    "paper": Offers(held_out_scores=False, noise_for_each_feature=False, whole_spectrum=False),
+    "adaptive": Offers(held_out_scores=True, noise_for_each_feature=True, whole_spectrum=True),
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class FitRecord:
+    """The data of a `Fit`."""
+
+    target_rank: Array
+    background_rank: Array
+    shared_rank: Array
+    shared_ranks: tuple[Array, ...]
+    target_noise: Array
+    background_noise: Array | None
+    target_spikes: Array
+    background_spikes: Array
+    target_shared: Array
+    background_shared: Array
+    target_eigenvalues: Array
+    background_eigenvalues: Array | None
+    target_threshold: Array
+    background_threshold: Array | None
+    cosines: Array
+    cutoff: Array
+    alpha: Array
+    iterations: Array
+    converged: Array
+    status: Array
+    blend: Array | None
+    shared_basis: Array
+    distinct_basis: Array
+    background_distinct_basis: Array
+    covariance: Covariance
+    background_covariance: Any
+    _cautions: Array
+    _anomaly: AnomalyModel | None = None
+    _gain: Array | None = None
+    _wild_rows: Array | None = None  # (..., 2): the row of the target, and of a background, that a caution names
+    _sizes: Array | None = None  # (..., data sets): the rows of positive weight, where weights were given
+    _places: Array | None = None  # (..., 6): the rows and columns that other cautions name; see `status.PLACES`
+    method: str = field(metadata=STATIC)
+    center: bool = field(metadata=STATIC)
+    n_target: int = field(metadata=STATIC)
+    n_background: Any = field(metadata=STATIC)
+
+
+Record = TypeVar("Record", bound=FitRecord)
+
+
+def each(member: Any) -> tuple[Any, ...]:
+    """Return a member that belongs to the backgrounds as a tuple, however many there are."""
+    return member if isinstance(member, tuple) else () if member is None else (member,)
+
+
+def _like(member: Any, values: list[Any]) -> Any:
+    return tuple(values) if isinstance(member, tuple) else values[0] if values else None
+
+
+def _with_covariances(function: Callable[[Covariance], Covariance], fit: Record) -> Record:
+    """Return the fit with `function` applied to each of its covariances in turn."""
+    anomaly = fit._anomaly
+    return replace(
+        fit,
+        covariance=function(fit.covariance),
+        background_covariance=_like(fit.background_covariance, [function(c) for c in each(fit.background_covariance)]),
+        _anomaly=anomaly and replace(anomaly, covariances=tuple(map(function, anomaly.covariances))),
+    )
+
+
+def reading_as(fit: Record, labels: Labels | None, gaps: bool) -> Record:
+    """Return the fit, set to read rows as its data were read."""
+    if labels is None and not gaps:
+        return fit
+    return _with_covariances(lambda covariance: reading(covariance, labels, gaps), fit)
+
+
+def present_bits(fit: FitRecord) -> tuple[int, int]:
+    """Return the status bits, and the caution bits, that any member of a batch has."""
+    both = to_numpy(namespace(fit.status).stack([fit.status, fit._cautions])).reshape(2, -1)
+    status, cautions = np.bitwise_or.reduce(both, axis=1).tolist()
+    return status, cautions
+
+
+def unpadded(fit: Record) -> tuple[Record, int, int]:
+    """Cut a single fit's members to their ranks. Also return its status and caution bits, read in the same wait."""
+    covariances = [
+        fit.covariance,
+        *each(fit.background_covariance),
+        *(fit._anomaly.covariances if fit._anomaly else ()),
+    ]
+    widths = _widths([one.excess for one in covariances if not isinstance(one, FactorCovariance)])
+    sizes = [] if fit._sizes is None else [fit._sizes[i] for i in range(fit._sizes.shape[0])]
+    ranks = [fit.target_rank, fit.shared_rank, *each(fit.background_rank), *fit.shared_ranks]
+    read = iter(read_counts([fit.status, fit._cautions, *ranks, *widths, *sizes]))
+    status, cautions, rank, shared = (next(read) for _ in range(4))
+    their_ranks, their_shared = ([next(read) for _ in fit.shared_ranks] for _ in range(2))
+
+    def narrowed(covariance: Covariance) -> Covariance:
+        if isinstance(covariance, FactorCovariance):
+            return covariance
+        width = next(read)
+        basis, excess = first_columns(covariance.basis, width), first_columns(covariance.excess, width)
+        return Covariance(covariance.noise, basis, excess, covariance.mean, covariance._labels, covariance._scores_gaps)
+
+    fit = _with_covariances(narrowed, fit)
+    columns = {
+        "target_spikes": [rank],
+        "target_shared": [rank],
+        "shared_basis": [shared],
+        "distinct_basis": [rank - shared],
+        "background_spikes": their_ranks,
+        "background_shared": their_ranks,
+        "background_distinct_basis": [own - common for own, common in zip(their_ranks, their_shared, strict=True)],
+        "cosines": [min(rank, own) for own in their_ranks],
+    }
+    changes: dict[str, Any] = {}
+    if rows := list(read):  # rows of weight 0 do not count
+        changes["n_target"] = rows[0]
+        changes["n_background"] = tuple(rows[1:]) if isinstance(fit.n_background, tuple) else sum(rows[1:])
+        eigenvalues = [max(1, n - fit.center) for n in rows]
+        columns |= {"target_eigenvalues": eigenvalues[:1], "background_eigenvalues": eigenvalues[1:]}
+    for name, kept in columns.items():
+        member = getattr(fit, name)
+        changes[name] = _like(member, [first_columns(x, width) for x, width in zip(each(member), kept, strict=True)])
+    return replace(fit, **changes), status, cautions
+
+
+@fused
+def _widths(excesses: list[Array]) -> list[Array]:
+    """Return how many columns of each covariance are in use."""
+    if not excesses:
+        return []
+    xp = namespace(excesses[0])
+    places = positions(max(excess.shape[-1] for excess in excesses) + 1, excesses[0])
+    return [
+        xp.max(xp.where(excess != 0, places[1 : excess.shape[-1] + 1], 0)) if excess.shape[-1] else places[0]
+        for excess in excesses
+    ]
