@@ -40,25 +40,59 @@ def geometric_mean(values, axis=None):
     return np.exp(np.log(values).mean(axis=axis))
 
 
-# Step 1: a background
+# Step 1: noise levels
 
 
-def describe_background(Y):
+def residual_variances(Y):
     k, units = min(32, min(Y.n, Y.p) // 2), Y.variances
     values, vectors = (part[..., :k] for part in eigenpairs(in_units(Y.S, units)))
     Y.leading = in_units(vectors * values @ vectors.T, 1 / units)
     for _ in range(3):
         spiked = values > edge(Y.n, Y.p, np.arange(k))
         freedom, squares = Y.n - spiked.sum(), vectors[:, spiked] ** 2
-        left = (1 - units * (squares @ values[spiked]) / Y.variances) * Y.n / freedom / (1 - squares.sum(axis=1)).clip(0.1)
+        left = (
+            (1 - units * (squares @ values[spiked]) / Y.variances) * Y.n / freedom / (1 - squares.sum(axis=1)).clip(0.1)
+        )
         floor = 0.05 * np.minimum(Y.variances, geometric_mean(Y.variances)) * geometric_mean(left)
         Y.residuals = np.maximum(Y.variances * left, floor)
         start, C, units = vectors * np.sqrt(units / Y.residuals)[:, None], in_units(Y.S, Y.residuals), Y.residuals
         values, vectors = eigenpairs(C @ start @ np.linalg.solve(start.T @ C @ start, start.T @ C))
-    logs, sampling = np.log(Y.residuals / geometric_mean(Y.residuals)), 2 / freedom
-    spread = max(np.mean(logs**2) - sampling * (1 + sampling / 2) * (1 + 3 * np.sqrt(2 / Y.p)), 0)
-    levels = np.exp(logs * spread / (spread + sampling))
+    return freedom
+
+
+def believed_share(logs, sampling):
+    spread = max(np.mean(logs**2) - np.mean(sampling * (1 + sampling / 2)) * (1 + 3 * np.sqrt(2 / len(logs))), 0)
+    return spread / (spread + sampling)
+
+
+def describe_background(Y):
+    freedom = residual_variances(Y)
+    logs = np.log(Y.residuals / geometric_mean(Y.residuals))
+    levels = np.exp(logs * believed_share(logs, 2 / freedom))
     Y.levels = levels / levels.mean()
+    noise_refit(Y)
+    kept = len(Y.values) if roughness(Y) > 7 else Y.rank + 32
+    Y.lent = in_units((Y.vectors * Y.values)[:, :kept] @ Y.vectors[:, :kept].T, 1 / Y.levels)
+
+
+def describe_target(X, Y):
+    freedom, variances, stuck, trials = residual_variances(X), X.residuals, False, []
+    kurtosis = (X.n + 1) * np.sum(X.rows**4, axis=0) / np.sum(X.rows**2, axis=0) ** 2
+    if Y:
+        median, _, stuck, _ = fences(variances, Y.residuals)
+        variances = np.where(stuck, median * Y.residuals, variances)
+    for guide in [np.zeros(X.p), *(power * np.log(Y.levels) for power in ((0.5, 1) if Y else ()))]:
+        prior = guide + np.quantile(np.log(variances) - guide, 0.5, method="lower")
+        departures = np.log(variances) - prior
+        reach = 3 * np.sqrt(max(np.quantile(departures**2, 0.5, method="lower") / 0.455, 2 / freedom))
+        trials.append((prior, departures, departures.clip(-reach, reach)))
+    prior, departures, clipped = min(trials, key=lambda trial: np.sum(trial[2] ** 2))
+    loud = (clipped > 0) & (departures > 2 * clipped)
+    quiet = (departures < np.minimum(clipped, -np.log(30))) & (X.n > 4 * kurtosis)
+    shrunk = clipped * believed_share(clipped, np.maximum(kurtosis - 1, 2) / freedom)
+    levels = np.maximum(np.exp(prior + np.where(loud | quiet, departures, shrunk)), stuck * variances)
+    X.levels = levels / levels.mean()
+    noise_refit(X)
 
 
 def stack(Ys):
@@ -68,7 +102,7 @@ def stack(Ys):
         residuals=geometric_mean([Y.residuals for Y in Ys], 0),
         leading=sum(Y.leading / np.mean(Y.variances / variances) for Y in Ys) / len(Ys),
         levels=levels,
-        S=sum(Y.S / np.sum(Y.variances / levels) for Y in Ys),
+        S=sum(Y.lent / np.sum(np.diag(Y.lent) / levels) for Y in Ys),
     )
 
 
@@ -103,7 +137,7 @@ def fences(variances, reference):
 
 def moderated(X, own, held, theirs, borrow):
     """`own` has each fold's variances and then all rows'; `theirs` has the backgrounds', or is None."""
-    steady = np.sum(X.rows**2, axis=0) ** 2 > 4 * np.sum(X.rows**4, axis=0)
+    steady = X.n * np.sum(X.rows**2, axis=0) ** 2 > 4 * (X.n + 1) * np.sum(X.rows**4, axis=0)
     plausible, stuck, trials = own[-1], False, []
     if theirs is not None:
         median, _, stuck, _ = fences(own[-1], theirs)
@@ -128,7 +162,9 @@ def choose_units(X, Y, folds, borrow):
     stacked = in_units(X.S, first)
     if Y and borrow:
         usable = ~fences(first, Y.variances)[2]
-        stacked = stacked + in_units(Y.leading, first) * np.outer(usable, usable) / np.mean(usable * Y.variances / first)
+        stacked = stacked + in_units(Y.leading, first) * np.outer(usable, usable) / np.mean(
+            usable * Y.variances / first
+        )
     leading = eigenpairs(stacked)[1][:, : int(min(32, max((X.n + 1) / 6, 3), X.n / 2, X.p / 4))]
     residual = np.eye(X.p) - leading @ leading.T * np.sqrt(np.outer(1 / first, first))
     residual /= np.sqrt((1 - np.sum(leading**2, axis=1)).clip(0.1))
@@ -149,13 +185,16 @@ def falling(totals, weights):
 def borrowed_base(X, Y, units):
     """Return the base, and its diagonal part."""
     median, reach, _, _ = fences(units, Y.levels)
-    theirs, basis = np.clip(Y.levels, units / median / reach, units / median * reach), eigenpairs(in_units(Y.S, Y.levels))[1]
+    theirs, basis = (
+        np.clip(Y.levels, units / median / reach, units / median * reach),
+        eigenpairs(in_units(Y.S, Y.levels))[1],
+    )
     S, k = in_units(X.S, theirs), basis.shape[1]
     along = np.diag(basis.T @ S @ basis)
     variances = falling(np.append(along, np.trace(S) - along.sum()), np.append(np.ones(k), X.p - k)) * X.p / np.trace(S)
     excess = variances[:-1] - variances[-1]
     diagonal = variances[-1] * geometric_mean(theirs / units) * units
-    return np.diag(diagonal) + in_units(basis * (excess / np.sqrt(1 + excess / 30)) @ basis.T, 1 / theirs), diagonal
+    return np.diag(diagonal) + in_units(basis * (excess / np.sqrt(1 + excess / 25)) @ basis.T, 1 / theirs), diagonal
 
 
 def shrink(X, folds, base, diagonal, units):
@@ -194,11 +233,12 @@ def shrink(X, folds, base, diagonal, units):
     )  # fmt: skip
 
 
-def whole_spectrum(X, Y, folds, units):
+def whole_spectrum(X, Y, folds):
     own_units = choose_units(X, Y, folds, borrow=False)
     own = shrink(X, folds, np.diag(own_units[-1]), own_units[-1], own_units)
     if Y is None:
         return SimpleNamespace(covariance=own.covariance, weights=[0, 1, 0], diagonal=own.diagonal, gain=None)
+    units = choose_units(X, Y, folds, borrow=True)
     transferred = shrink(X, folds, *borrowed_base(X, Y, units[-1]), units)
     w = special.expit((own.loss + 0.03 - transferred.loss) / 0.04)
     saved = own.row_losses - transferred.row_losses
@@ -221,14 +261,15 @@ def noise_refit(data):
     data.rank, data.threshold = rank, data.noise * edge(n, p, rank)
 
 
+def roughness(data):
+    bulk, (short, long) = data.values[data.rank :], sorted((data.n - data.rank, data.p - data.rank))
+    return long * (short * np.sum(bulk**2) / bulk.sum() ** 2 - 1) - short - 1
+
+
 def model_holds(sets):
-    statistics = []
-    for data in sets:
-        bulk, (short, long) = data.values[data.rank :], sorted((data.n - data.rank, data.p - data.rank))
-        if short < 15:
-            return False
-        statistics.append(long * (short * np.sum(bulk**2) / bulk.sum() ** 2 - 1) - short - 1)
-    return sum(statistics) <= 8 * np.sqrt(len(sets))
+    statistics = [roughness(data) for data in sets]
+    long_enough = all(min(data.n, data.p) - data.rank >= 15 for data in sets)
+    return long_enough and max(*statistics, sum(statistics) / np.sqrt(len(sets))) <= 7
 
 
 def detected(values, vectors, rank, c):
@@ -278,7 +319,9 @@ def spiked_model(X, Ys):
     units, trace = X.levels * X.noise, np.sum(X.variances / X.levels / X.noise)
     joint, alone = joint_span(in_units(X.S, units), X.n, X.rank, others)
     step = sum(vectors * strengths @ vectors.T for vectors, strengths in lent) / max(len(Ys), 1) - joint
-    w = min(0.25, 2 * (np.trace(joint) ** 2 + np.sum(joint**2)) / X.n / np.sum(step**2)) if others.size else 0
+    values, vectors = np.linalg.eigh(joint)
+    whitener, k = vectors / np.sqrt(1 + values.clip(0)), np.sum(values > 1e-10)
+    w = min(0.25, 2 * k * (k + 1) / X.n / np.sum((whitener.T @ step @ whitener) ** 2)) if others.size else 0
     white, without = with_leak(joint + w * step, trace, joint), with_leak(alone, trace)
     ratios = linalg.eigvalsh(white, without)
     return SimpleNamespace(
@@ -344,7 +387,11 @@ def anomaly_model(X, Ys, diagonal, held_out):
 
     rows = X.rows + X.mean
     left_out = np.concatenate([score(rows[index], np.delete(rows, index, axis=0)) for index in held_out])
-    return score, left_out[np.argsort(np.concatenate(held_out))], lambda rows: (1 + np.sum(left_out >= score(rows)[:, None], axis=1)) / (1 + len(left_out))
+    return (
+        score,
+        left_out[np.argsort(np.concatenate(held_out))],
+        lambda rows: (1 + np.sum(left_out >= score(rows)[:, None], axis=1)) / (1 + len(left_out)),
+    )
 
 
 def fit(target, backgrounds, groups=None):
@@ -352,12 +399,9 @@ def fit(target, backgrounds, groups=None):
     for Y in Ys:
         describe_background(Y)
     folds, both = list(folds_of(X, groups)), stack(Ys) if Ys else None
-    units = choose_units(X, both, folds, borrow=True)
-    X.levels = units[-1] / units[-1].mean()
-    for data in (X, *Ys):
-        noise_refit(data)
+    describe_target(X, both)
     spiked, holds = spiked_model(X, Ys), model_holds([X, *Ys])
-    chosen = spiked if holds else whole_spectrum(X, both, folds, units)
+    chosen = spiked if holds else whole_spectrum(X, both, folds)
     held_out = [[row] for row in range(len(target))] if groups is None else [fold.index for fold in folds]
     score, own_scores, p_value = anomaly_model(X, Ys, chosen.diagonal, held_out)
     rank, theirs = promoted_rank(X, spiked.others), []

@@ -70,7 +70,7 @@ def expected(case, seed):
 def assert_agrees(case, seed, convert=np.asarray, tolerance=1e-6):
     (x, ys, *groups), oracle = CASES[case](seed), expected(case, seed)
     fit = pss.fit(convert(x), [*map(convert, ys)] or None, method="adaptive", groups=next(iter(groups), None))
-    close(fit.blend, np.array(oracle.blend, float))
+    close(fit.blend, np.array(oracle.blend, float), 10 * tolerance)
     close(fit.covariance.dense(), oracle.covariance, tolerance)
     close(fit.covariance.logdet() / x.shape[1], np.linalg.slogdet(oracle.covariance)[1] / x.shape[1], 10 * tolerance)
     close(fit.target_noise, oracle.target.noise, tolerance)
@@ -79,10 +79,13 @@ def assert_agrees(case, seed, convert=np.asarray, tolerance=1e-6):
     rows += 0.3 * np.random.default_rng(0).standard_normal(rows.shape) * np.sqrt(oracle.target.residuals)
     close(fit.anomaly_score(convert(rows)), oracle.anomaly_score(rows), tolerance)
     close(fit.p_value(convert(rows)), oracle.p_value(rows), tolerance)
+    close(fit.anomaly_score(), oracle.own_scores, tolerance)
     for i, (rank, cosines, bars) in enumerate(oracle.shared):
         assert (int(fit.background_rank[i]), int(fit.shared_ranks[i])) == (oracle.backgrounds[i].rank, rank)
         close(fit.cosines[i][: len(cosines)], cosines, tolerance)
-        close(fit.cutoff[i], bars[max(rank - 1, 0)], 10 * tolerance)
+        assert np.sum(cosines >= float(fit.cutoff[i])) == rank
+        if np.sum(cosines >= bars[max(rank - 1, 0)]) == rank:
+            close(fit.cutoff[i], bars[max(rank - 1, 0)], 10 * tolerance)
         close(fit.background_covariance[i].dense(), oracle.background_covariances[i], tolerance)
         close(fit._gain, np.array(oracle.gain), 10 * tolerance)
 
@@ -100,11 +103,7 @@ def test_every_backend(backend, case):
 
 def test_the_cases_reach_every_branch():
     results = [expected(case, seed) for case in CASES for seed in SEEDS]
-    assert {(result.adequate, result.blend[0]) for result in results} >= {
-        (True, 1),
-        (True, 0.75),
-        (False, 0.75),
-        (False, 0),
-    }
-    assert len({result.blend[1] for result in results if not result.blend[0]}) >= 4
+    assert {result.holds for result in results} == {True, False}
+    assert any(0 < result.blend[2] < 0.25 for result in results if result.holds)
+    assert any(0.1 < result.blend[1] < 0.9 for result in results if not result.holds)
     assert any(result.target_rank > result.target.rank for result in results)

@@ -21,7 +21,7 @@ from pss._backend.tracing import fused
 from pss._eigen.small import principal_axes
 from pss._input.dataset import DataSet, condensed
 from pss._linalg.columns import finite_or_zero
-from pss._linalg.masks import join
+from pss._linalg.masks import first, join
 from pss._result.covariance import Covariance
 from pss._steps.known import Known
 from pss._steps.options import Options
@@ -33,8 +33,8 @@ class Background(NamedTuple):
 
     centred: DataSet
     whitened: Whitened
-    values: Array  # (..., k): every eigenvalue, or the leading ones if it is large
-    axes: Array  # (..., min(n, p), k): their eigenvectors, on the smaller side
+    values: Array  # (..., k): every eigenvalue, or the leading ones if it is large or its bulk is flat
+    vectors: Array  # (..., p, k): their eigenvectors
     pattern: Pattern
     alone: Covariance  # its spiked estimate, which owes nothing to a target
     wild: Wild
@@ -46,14 +46,24 @@ def reduce_background(data: DataSet, known: Known, options: Options) -> Backgrou
     features, levels, pattern, wild = _described(data, features, known.rank_beside(data), options)
     if known.noise is not None:
         levels = namespace(levels).ones_like(levels)
-    if is_complete(data, options):
-        whitened, axes = decomposed(data, features, levels, known, options, spare=min(data.n, data.p))
-        values = whitened.spectrum.eigenvalues
-        axes = axes[..., : values.shape[-1]]
-    else:
-        whitened, _ = decomposed(data, features, levels, known, options, spare=0)
+    complete = is_complete(data, options)
+    whitened, axes = decomposed(data, features, levels, known, options, with_bulk=complete)
+    values = whitened.spectrum.eigenvalues
+    if not complete:
         values, axes = leading_axes(data.in_units(levels), leading_width(data), options)
-    return Background(data, whitened, values, axes, pattern, own_spikes(whitened), wild)
+    values, vectors = _worth_lending(whitened, values, axes, options.center)
+    return Background(data, whitened, values, vectors, pattern, own_spikes(whitened), wild)
+
+
+@fused
+def _worth_lending(whitened: Whitened, values: Array, axes: Array, center: bool) -> tuple[Array, Array]:
+    """Return eigenvalues and their vectors. Of a flat bulk only the first few count, since the rest are noise."""
+    xp, spectrum, width = namespace(values), whitened.spectrum, min(values.shape[-1], axes.shape[-1])
+    values = values[..., :width]
+    if spectrum.roughness is not None:
+        rough = (spectrum.roughness > constants.MOST_ROUGHNESS)[..., None]
+        values = xp.where(rough | first(spectrum.rank + constants.MOST_REMOVED, width), values, 0.0)
+    return values, lifted(whitened.data, values, axes[..., :width], center)
 
 
 @fused
@@ -113,14 +123,13 @@ class JointAxes(NamedTuple):
     vectors: Array  # (..., p, K)
 
 
-def joint_axes(backgrounds: list[Background], center: bool) -> JointAxes:
-    """Lift the eigenvectors of one background. Several are stacked, with equal weight, and decomposed once more."""
+def joint_axes(backgrounds: list[Background]) -> JointAxes:
+    """Return those of one background. Several are stacked, with equal weight, and decomposed once more."""
     xp = namespace(backgrounds[0].values)
-    vectors = [lifted(one.whitened.data, one.values, one.axes, center) for one in backgrounds]
     if len(backgrounds) == 1:
-        return JointAxes(backgrounds[0].whitened.levels, backgrounds[0].values, vectors[0])
+        return JointAxes(backgrounds[0].whitened.levels, backgrounds[0].values, backgrounds[0].vectors)
     units, parts = xp.exp(sum(xp.log(one.whitened.levels) for one in backgrounds) / len(backgrounds)), []
-    for one, own in zip(backgrounds, vectors, strict=True):
-        part = own * xp.sqrt(one.values)[..., None, :] * xp.sqrt(one.whitened.levels / units)[..., None]
+    for one in backgrounds:
+        part = one.vectors * xp.sqrt(one.values)[..., None, :] * xp.sqrt(one.whitened.levels / units)[..., None]
         parts.append(finite_or_zero(part / xp.sqrt(xp.sum(part * part, axis=(-2, -1), keepdims=True))))
     return JointAxes(units, *principal_axes(join(parts).mT))

@@ -2,8 +2,11 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from pss._adaptive import constants
 from pss._backend.arrays import Array, epsilon, namespace, smallest
+from pss._backend.constants import table
 from pss._backend.tracing import fused
 from pss._eigen.routes import LARGEST_EXACT
 from pss._input.dataset import DataSet
@@ -71,7 +74,8 @@ def quantiles(values: Array, among: Array, *levels: float) -> list[Array]:
     xp = namespace(values)
     ordered = xp.sort(xp.where(among, values, xp.inf), axis=-1, stable=False)
     size = as_type(count(among), values)[..., None]
-    return [xp.where(size > 0, gather(ordered, as_count(level * (size - 1))), 1.0) for level in levels]
+    found = xp.where(size > 0, gather(ordered, as_count(table(np.array, size, levels) * (size - 1))), 1.0)
+    return [found[..., i : i + 1] for i in range(len(levels))]
 
 
 class Fences(NamedTuple):

@@ -1,5 +1,6 @@
 """The adaptive method, from data sets to an estimate. `docs/adaptive.md` derives its steps in this order."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -29,7 +30,7 @@ from pss._backend.constants import positions
 from pss._backend.tracing import fused
 from pss._input.dataset import DataSet, condensed
 from pss._linalg.columns import inverse_root
-from pss._linalg.masks import as_count, filled, join
+from pss._linalg.masks import as_count, count, filled, join
 from pss._result.covariance import Covariance, from_factor
 from pss._result.status import Caution, flag
 from pss._steps.known import Known
@@ -63,10 +64,10 @@ def _estimate(
     if known.noise is None:
         residuals = residual_variances(target, features, known.rank_beside(target), options)
         levels = target_levels(residuals, features, kurtosis, pattern, dealt.independence)
-    whitened, axes = decomposed(target, features, levels, known, options, spare=1)
+    whitened, axes = decomposed(target, features, levels, known, options, with_bulk=False)
     others = [(one.whitened.spectrum, one.whitened.levels) for one in backgrounds]
     stand_ins = others or [(no_spikes(target.p, target.like), xp.ones_like(levels))]
-    lent = lent_spikes(stand_ins, levels, dealt.independence)
+    lent = lent_spikes([one.whitened for one in backgrounds], levels, dealt.independence)
     counted = whitened.spectrum if known.rank is not None else promoted(whitened, axes, lent, options)
     spectra = [counted, *(spectrum for spectrum, _ in stand_ins)]
     eigenvectors, plan = plan_subspaces(spectra, [levels, *(theirs for _, theirs in stand_ins)], options)
@@ -74,21 +75,18 @@ def _estimate(
 
     # One test chooses the covariance. Where its answer can be read, only the estimate that it calls for is made.
     holds = model_holds([whitened.spectrum, *(spectrum for spectrum, _ in others)])
-    readable = options.reads_freely(holds)
-    spiked = (
-        None if readable and not bool(xp.any(holds)) else _by_joint_span(whitened, lent, dealt.independence, center)
-    )
-    if readable and bool(xp.all(holds)):
-        assert spiked is not None
+    holding = int(count(xp.reshape(holds, (-1,)))) if options.reads(holds) else None
+    spiked = None if holding == 0 else _by_joint_span(whitened, lent, dealt.independence, center)
+    if spiked is not None and holding == math.prod(holds.shape):
         estimate = spiked
     else:
-        rough = whole_spectrum(dealt, features, kurtosis, backgrounds, pattern, center)
+        rough = whole_spectrum(dealt, features, kurtosis, backgrounds, pattern)
         estimate = _chosen(holds, spiked, rough, features, counted.mean)
 
     # Backgrounds may overlap each other, so only the target lends them spikes.
     theirs = []
     for background in backgrounds:
-        from_target = lent_spikes([(whitened.spectrum, levels)], background.whitened.levels, dealt.independence)
+        from_target = lent_spikes([whitened], background.whitened.levels, dealt.independence)
         theirs.append(joint_span(background.whitened, from_target, dealt.independence, center, pooling=False)[0])
 
     alone = [background.alone for background in backgrounds]
@@ -174,18 +172,21 @@ def _cautions(
             *(xp.where(background.wild.found, new, old) for new, old in zip(background.wild, theirs, strict=True))
         )
 
-    constant, quiet = ~features.live, features.live & False
-    if pattern is not None:
-        variances = xp.where(features.live, features.variances, 0.0)
+    constant, variances = ~features.live, xp.where(features.live, features.variances, 0.0)
+    if pattern is None:
+        # Nothing can speak for a sensor that is stuck but for its last digits, so its variance is believed.
+        line = fences(variances, xp.ones_like(variances), features.live)
+        quiet = features.live & (variances * line.reach * constants.WILD_DEVIATIONS**2 < line.median)
+    else:
         line = fences(variances, pattern.variances, features.live & pattern.sound)
         # A feature that seldom moves is often quiet by chance, and among a handful of rows so is any.
         quiet = line.low & pattern.steady & (features.law.n[..., None] >= 3 * constants.FEWEST_ACTIVE)
         constant = constant & ~pattern.moves
 
-    count, size = folds.scored.shape[-2:]
-    roots = folds.roots[..., : count * size]
-    rows = folds.rows[..., : count * size, :] * inverse_root(roots**2, roots > 0)[..., None]
-    alike = rows_are_alike(rows, roots > 0, positions(count * size, roots) // (size if count > 1 else 1), features)
+    used, size = folds.scored.shape[-2:]
+    roots = folds.roots[..., : used * size]
+    rows = folds.rows[..., : used * size, :] * inverse_root(roots**2, roots > 0)[..., None]
+    alike = rows_are_alike(rows, roots > 0, positions(used * size, roots) // (size if used > 1 else 1), features)
     # Copies among the rows that were drawn will have more among those that were not.
     alike = alike | ((dealt.distinct_share < 1 - constants.ALIKE_SHARE / 2) & (dealt.drawn.rows.shape[-2] < target.n))
 

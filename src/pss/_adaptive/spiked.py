@@ -13,7 +13,7 @@ from pss._eigen.small import safe_eigh
 from pss._input.dataset import DataSet
 from pss._input.rows import Rows
 from pss._linalg.columns import column_squares, diagonal_matrix, finite_or_zero, inverse_root, polish, unit_columns
-from pss._linalg.masks import as_count, as_type, count, first, join, keep_columns, pick
+from pss._linalg.masks import as_count, as_type, count, filled, first, gather, join, keep_columns, pick
 from pss._result.covariance import Covariance
 from pss._steps.known import Known
 from pss._steps.noise import NoiseLaw, matched_noise, spike_edges
@@ -31,20 +31,23 @@ class Whitened(NamedTuple):
     features: Features
     levels: Array  # (..., p), with a mean of 1
     spectrum: Spectrum
+    spikes: Spikes
 
 
 def decomposed(
-    data: DataSet, features: Features, levels: Array, known: Known, options: Options, *, spare: int
+    data: DataSet, features: Features, levels: Array, known: Known, options: Options, *, with_bulk: bool
 ) -> tuple[Whitened, Array]:
-    """Count the spikes in the units of `levels`. Also return the axes of the spikes and of `spare` more."""
-    solver = "exact" if is_complete(data, options) else options.solver
-    found = decompose(
-        data.in_units(levels), known, replace(options, solver=solver), refit, law=features.law, spare=spare
-    )
+    """Count the spikes in the units of `levels`.
+
+    Also return the axes of the spikes and of one more; or, `with_bulk`, all those that a target may borrow.
+    """
+    options = replace(options, solver="exact") if is_complete(data, options) else options
+    spare, all_above = (constants.MOST_REMOVED, constants.MOST_ROUGHNESS) if with_bulk else (1, None)
+    found = decompose(data.in_units(levels), known, options, refit, law=features.law, spare=spare, all_above=all_above)
     spectrum, rows = found.spectrum, data.all_rows()
     if rows is not None and rows.in_memory:
         spectrum = with_wild_row(spectrum, _standardised_lengths(rows, features), options.center)
-    return Whitened(found.data, features, levels, spectrum), found.axes
+    return Whitened(found.data, features, levels, spectrum, spikes_of(spectrum)), found.axes
 
 
 @fused
@@ -74,14 +77,17 @@ def refit(eigenvalues: Array, law: NoiseLaw, rank: Array | None, noise: Array | 
 
 @fused
 def model_holds(spectra: list[Spectrum]) -> Array:
-    """Tell whether the bulks of the data sets, taken together, pass the test of sphericity."""
+    """Tell whether the bulks of the data sets pass the test of sphericity, alone and together."""
     xp, enough = namespace(spectra[0].noise), True
     for spectrum in spectra:
         bulk = xp.minimum(spectrum.n, spectrum.p) - as_type(spectrum.rank, spectrum.n)
         enough = (bulk >= constants.FEWEST_IN_BULK) & enough
     # A bulk that was not computed is one whose noise the user has declared white.
     statistics = [spectrum.roughness for spectrum in spectra if spectrum.roughness is not None]
-    return enough & (sum(statistics) <= constants.MOST_ROUGHNESS * len(statistics) ** 0.5)
+    # A flat background must not excuse a rough target, so each is also tested alone.
+    for statistic in [*statistics, sum(statistics) / max(len(statistics), 1) ** 0.5]:
+        enough = enough & (statistic <= constants.MOST_ROUGHNESS)
+    return enough
 
 
 class Lent(NamedTuple):
@@ -92,21 +98,22 @@ class Lent(NamedTuple):
 
 
 @fused
-def lent_spikes(others: list[tuple[Spectrum, Array]], levels: Array, independence: Array) -> Lent:
-    """Move the spikes of `others`, each with its noise levels, to the units of `levels`."""
+def lent_spikes(others: list[Whitened], levels: Array, independence: Array) -> Lent:
+    """Move the spikes of `others` to the units of `levels`."""
+    if not others:
+        return Lent(filled(0.0, (levels.shape[-1], 1), levels), filled(0.0, (1,), levels))
     xp, vectors, strengths = namespace(levels), [], []
-    for spectrum, own_levels in others:
-        spikes = spikes_of(spectrum)
-        used = keep_columns(spectrum.vectors, spikes.detected & (independence > 0)[..., None])
-        vectors.append(unit_columns(finite_or_zero(used * xp.sqrt(own_levels / levels)[..., None])))
-        strengths.append(spikes.shrunk_excess / len(others))
+    for other in others:
+        used = keep_columns(other.spectrum.vectors, other.spikes.detected & (independence > 0)[..., None])
+        vectors.append(unit_columns(used * xp.sqrt(other.levels / levels)[..., None]))
+        strengths.append(other.spikes.shrunk_excess / len(others))
     return Lent(join(vectors), join(strengths, core=1))
 
 
 @fused
 def own_spikes(whitened: Whitened) -> Covariance:
     """Return the estimate from a data set's own spikes alone, optimally shrunk."""
-    strengths = spikes_of(whitened.spectrum).shrunk_excess
+    strengths = whitened.spikes.shrunk_excess
     return _with_floor(whitened, whitened.spectrum.vectors, strengths, strengths)
 
 
@@ -119,8 +126,7 @@ def joint_span(
     With `pooling` it then moves toward the lent strengths, by a weight, (..., 1), that is returned too.
     `independence`, from 0 to 1, is how far the lent spikes may be taken as independent of this data set's rows.
     """
-    spectrum, xp = whitened.spectrum, namespace(independence)
-    spikes = spikes_of(spectrum)
+    spectrum, spikes, xp = whitened.spectrum, whitened.spikes, namespace(independence)
     # An orthonormal basis of the span: the own spikes, and then what is left of the lent ones.
     own = keep_columns(spectrum.vectors, spikes.detected)
     overlap = own.mT @ lent.vectors
@@ -129,7 +135,7 @@ def joint_span(
     kept = lengths > epsilon(rest) ** 0.6
     to_basis = rotation * inverse_root(lengths, kept)[..., None, :]
     outside = rest @ to_basis
-    outside = outside - own @ (own.mT @ outside)
+    outside = polish(outside - own @ (own.mT @ outside))
     basis = join([own, outside])
 
     observed = finite_or_zero(whitened.data.scatter_along(outside) / spectrum.noise[..., None, None])
@@ -140,20 +146,23 @@ def joint_span(
     ratio = xp.maximum(as_type(count(kept), values)[..., None], 1.0) / spikes.n
     outward = column_squares(rotation[..., own.shape[-1] :, :])
     strengths = (1 - outward) * values + outward * (theory.shrink(1 + values, ratio, "frobenius") - 1)
-    signal = (rotation * strengths[..., None, :]) @ rotation.mT
 
-    weight = xp.zeros_like(ratio)
-    if pooling:
+    weight, pooled = xp.zeros_like(ratio), strengths
+    if not pooling:
+        order = xp.argsort(-strengths, axis=-1, stable=True)
+        pooled, rotation = gather(strengths, order), gather(rotation, order[..., None, :])
+    else:
+        signal = (rotation * strengths[..., None, :]) @ rotation.mT
         inside = basis.mT @ lent.vectors
         step = (inside * lent.strengths[..., None, :]) @ inside.mT - signal
         weight = (
             _pooling_weight(strengths, rotation.mT @ step @ rotation, spikes.n)
             * as_type(independence == 1, ratio)[..., None]
         )
-        signal = signal + weight[..., None] * step
-    pooled, rotation = safe_eigh(signal)
+        pooled, rotation = safe_eigh(signal + weight[..., None] * step)
     pooled = _without_rounding(pooled)
-    vectors = polish(basis @ keep_columns(rotation, pooled > 0))
+    vectors = basis @ keep_columns(rotation, pooled > 0)
+    vectors = polish(vectors) if epsilon(vectors) > 1e-10 else vectors
     return _with_floor(whitened, vectors, pooled, _without_rounding(strengths)), weight
 
 
@@ -227,9 +236,10 @@ def promoted(whitened: Whitened, axes: Array, lent: Lent, options: Options) -> S
     size = spectrum.eigenvalues.shape[-1]
     width = min(axes.shape[-1], options.max_rank or size, size)
     vectors = lifted(whitened.data, spectrum.eigenvalues, axes[..., :width], options.center)
-    span = lent.vectors @ orthonormaliser(lent.vectors.mT @ lent.vectors, floor=epsilon(axes) ** 0.5)
-    reach = xp.sqrt(spectrum.p * pick(column_squares(span.mT @ vectors), spectrum.rank))
-    chance = xp.sqrt(as_type(count(column_squares(span) > 0.5), reach))
+    vectors = finite_or_zero(vectors)
+    to_span = orthonormaliser(lent.vectors.mT @ lent.vectors, floor=epsilon(axes) ** 0.5)
+    reach = xp.sqrt(spectrum.p * pick(column_squares(to_span.mT @ (lent.vectors.mT @ vectors)), spectrum.rank))
+    chance = xp.sqrt(as_type(count(column_squares(to_span) > 0), reach))
     room = (spectrum.rank < min(width, size - 1)) & (spectrum.status == 0)
     near = pick(spectrum.eigenvalues, spectrum.rank) > spectrum.threshold / 2
     promote = room & near & (reach > chance + constants.PROMOTION_MARGIN)

@@ -60,7 +60,6 @@ def whole_spectrum(
     kurtosis: Array,
     backgrounds: list[Background],
     pattern: Pattern | None,
-    center: bool,
 ) -> WholeSpectrum:
     """Blend the own and the transferred estimate."""
     folds, xp = dealt.folds, namespace(kurtosis)
@@ -74,7 +73,7 @@ def whole_spectrum(
         return WholeSpectrum(own_noise, factor.mT, xp.ones_like(own.level), own_noise, filled(0.0, (2,), own_noise))
 
     units = choose_units(folds, features, kurtosis, pattern, borrow=True)
-    base = borrowed_base(folds, features, units, joint_axes(backgrounds, center))
+    base = borrowed_base(folds, features, units, joint_axes(backgrounds))
     transferred = shrink(scatter, base, folds, features)
 
     # Step 6. A smooth weight, so that no small change in the data tips the answer from one estimate to the other.
@@ -173,7 +172,7 @@ def shrink(scatter: _ScatterRoot, base: Base, folds: Folds, features: Features) 
     # Step 5. The held-out rows had a part in the units. In their fold's own units, their distances would be larger
     # by at most sum(e^2 (units / fold's units - 1)), where e is the row times the inverse of its fold's estimate.
     pulls = held - (along * (1 - 1 / relative)[..., None, None, :]) @ axes.mT
-    errors = _times(pulls, to_root @ solved)
+    errors = _times(_times(pulls, to_root), solved)
     errors *= errors
     optimism = (errors @ (base.units[..., -1:, :] / base.units[..., :-1, :] - 1)[..., None])[..., 0]
     distances = xp.sum(along * along / relative[..., None, None, :], axis=-1) + outside

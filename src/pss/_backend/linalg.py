@@ -140,11 +140,10 @@ def _within_workspace(routine: Callable[[Array], Any], matrices: Array) -> Any:
 
 def _checked_for_convergence(routine: Callable[[Array], Any], matrices: Array) -> Any:
     """CuPy ignores cuSOLVER's return code. The eigenvalues of a solver that stopped early lack part of the norm."""
-    xp, result = namespace(matrices), routine(matrices)
+    result = routine(matrices)
     values = result[0] if isinstance(result, tuple) else result
-    found, whole = xp.sum(values * values), xp.sum(matrices * matrices)
     with convergence_required() as checks:
-        checks.append(xp.stack([found, whole]))
+        checks.extend(sys.modules["cupy"].vdot(x, x) for x in (values, matrices))
     return result
 
 
@@ -162,7 +161,7 @@ def convergence_required() -> Iterator[list[Array]]:
         _convergence_checks.reset(token)
         if checks:
             tolerance = max(epsilon(check) for check in checks) ** 0.5
-            found, whole = sys.modules["cupy"].stack(checks).get().T
+            found, whole = sys.modules["cupy"].stack(checks).get().reshape(-1, 2).T
             if not np.all(np.isclose(found, whole, rtol=10 * tolerance, atol=1e-30)):
                 raise np.linalg.LinAlgError(
                     "CuPy's eigensolver did not converge on these data. Use float64, or features of more equal scale."

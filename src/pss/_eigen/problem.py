@@ -32,6 +32,7 @@ class SpikeRule(NamedTuple):
     width: Callable[[Array], int]  # the number of vectors, given the ranks
     counts_spikes: bool  # it compares eigenvalues with its threshold
     reads_bulk: bool  # it measures the noise
+    wants_all: Callable[[Array, Array], bool] | None = None  # the vectors, given the eigenvalues and the ranks
 
 
 class Request(NamedTuple):
@@ -68,7 +69,8 @@ def selected(
     request: Request, values: Array, selection: Selection, leading: Callable[[int], Array], width: int
 ) -> Eigenpairs:
     """Answer a request that has a rule, once that has chosen the `width`."""
-    vectors = leading(min(width + request.spare, values.shape[-1]))
+    side, wants_all = values.shape[-1], request.rule and request.rule.wants_all
+    vectors = leading(side if wants_all and wants_all(values, selection.rank) else min(width + request.spare, side))
     return Eigenpairs(values, first_columns(vectors, width), selection, all_vectors=vectors if request.spare else None)
 
 

@@ -32,15 +32,25 @@ def in_features(data: DataSet, values: Array, vectors: Array, center: bool) -> I
     return lifted._replace(mean=data.unshifted(lifted.mean) if centring else data.mean)
 
 
+def vectors_in_features(centred: DataSet, values: Array, vectors: Array, center: bool) -> Array:
+    """Lift the eigenvectors alone. Those of a member that has failed may not be finite."""
+    if not isinstance(centred, Rows) or not centred.wide:
+        return vectors
+    return centred.lift(_unit_combinations(values, vectors, centred.n - center))
+
+
+def _unit_combinations(values: Array, vectors: Array, divisor: int) -> Array:
+    values = values[..., : vectors.shape[-1]]
+    return vectors * inverse_root(values * divisor, values > 0)[..., None, :]
+
+
 @fused
 def _coefficients(values: Array, vectors: Array, divisor: int, centring: bool) -> Array:
     """Return the combinations of rows that give the eigenvectors, random probes, and the mean."""
-    xp, (rows, width) = namespace(vectors), vectors.shape[-2:]
-    scale = inverse_root(values[..., :width] * divisor, values[..., :width] > 0)
-    combinations = vectors * scale[..., None, :]
+    xp, combinations = namespace(vectors), _unit_combinations(values, vectors, divisor)
     if centring:
         combinations = combinations - xp.mean(combinations, axis=-2, keepdims=True)
-    return join([combinations, table(_probes_and_mean, scale, rows, divisor, centring)])
+    return join([combinations, table(_probes_and_mean, combinations, vectors.shape[-2], divisor, centring)])
 
 
 def _probes_and_mean(rows: int, divisor: int, centring: bool) -> np.ndarray:

@@ -109,9 +109,9 @@ _WHOLE_FIT: dict[type, dict[int, str]] = {
             "was given a small one. Drop such columns, above all before building a portfolio."
         ),
         Caution.QUIET_FEATURES: (
-            "Column {column} varies far less in the target than its background suggests, and perhaps others do. It "
-            "was taken to be stuck, and given the variance that the background suggests. Check its sensor and "
-            "its units."
+            "Column {column} varies far less in the target than the other data suggest, and perhaps more columns do. "
+            "Where a background shows how far it can move, it was given that variance; with none, it keeps its own. "
+            "Check its sensor and its units."
         ),
         Caution.ALIKE_ROWS: (
             "Many of the target's rows are far more alike than the rest, as replicates or neighbours in time are, so "

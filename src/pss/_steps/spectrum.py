@@ -10,7 +10,7 @@ from pss._backend.tracing import fused, padded_width
 from pss._eigen.problem import Eigenpairs, Operator, Request, SpikeRule
 from pss._eigen.routes import eigenpairs, takes_products
 from pss._input.dataset import DataSet
-from pss._input.eigenvectors import in_features
+from pss._input.eigenvectors import in_features, vectors_in_features
 from pss._linalg.columns import resolved
 from pss._linalg.masks import as_count, filled, first, keep_columns, pick
 from pss._result.status import Caution, Status, flag
@@ -58,11 +58,19 @@ class Decomposition(NamedTuple):
 
 
 def decompose(
-    data: DataSet, known: Known, options: Options, rule: Rule, *, law: NoiseLaw | None = None, spare: int = 0
+    data: DataSet,
+    known: Known,
+    options: Options,
+    rule: Rule,
+    *,
+    law: NoiseLaw | None = None,
+    spare: int = 0,
+    all_above: float | None = None,
 ) -> Decomposition:
     """Find the eigenvalues, count the spikes by a method's `rule`, and lift their eigenvectors to the features.
 
-    A `law` replaces the one that the data's shape implies. With `spare`, so many more axes are kept.
+    A `law` replaces the one that the data's shape implies. With `spare`, so many more axes are kept; and all
+    of them are, if the bulk's `sphericity_statistic` may exceed `all_above`.
     """
     size = min(data.n - options.center, data.p)
     law = noise_law(data, options.center) if law is None else law
@@ -76,11 +84,18 @@ def decompose(
 
     rank, noise = known.beside(gram.unit)
     noise = None if noise is None else noise / gram.unit
+
+    def may_be_rough(values: Array, ranks: Array) -> bool:
+        xp = namespace(values)
+        flat = xp.all(sphericity_statistic(xp.maximum(values[..., :size], 0.0), ranks, law) <= all_above)
+        return not (options.reads_freely(flat) and bool(flat))
+
     spike_rule = SpikeRule(
         select=lambda values: select(rule, values[..., :size], law, rank, noise),
         width=lambda ranks: min(_width(ranks, gram.status, known, options, data.name), size),
         counts_spikes=rank is None,
         reads_bulk=noise is None,
+        wants_all=None if all_above is None else may_be_rough,
     )
     pairs = eigenpairs(gram.matrix, request._replace(rule=spike_rule))
     spectrum = _judged(
@@ -135,8 +150,8 @@ def leading_axes(data: DataSet, width: int, options: Options) -> tuple[Array, Ar
 
 
 def lifted(data: DataSet, values: Array, axes: Array, center: bool) -> Array:
-    """Return eigenvectors of the smaller side as vectors of features, (..., p, k). Mere rounding becomes zero."""
-    return in_features(data, values, keep_columns(axes, resolved(values[..., : axes.shape[-1]])), center).vectors
+    """Return a centred data set's eigenvectors as vectors of features, (..., p, k). Mere rounding becomes zero."""
+    return vectors_in_features(data, values, keep_columns(axes, resolved(values[..., : axes.shape[-1]])), center)
 
 
 def no_spikes(p: int, like: Array) -> Spectrum:
