@@ -15,7 +15,7 @@ from sklearn.covariance import OAS, LedoitWolf
 from sklearn.decomposition import PCA
 
 import pss
-from benchmarks import protocols, real_problems
+from benchmarks import permutation, protocols, real_problems
 from benchmarks.peer import cross_validated_shrinkage
 from benchmarks.protocols import table
 from pss.simulate import paper_design, run
@@ -58,7 +58,7 @@ def simulated_rows():
             f"{e.mean():.1f}" for e in (paper["covariance_error"], ours["covariance_error"], paper["shrinkage_error"])
         )
         losses = (f"{t['likelihood_loss'].mean():.2f}" for t in (paper, ours))
-        yield [name, str(reps), *map(", ".join, (exact, errors, losses))]
+        yield [name, str(reps), *exact, *errors, *losses]
 
 
 def two_backgrounds(reps=50):
@@ -138,13 +138,17 @@ def separations(folder):
 
 def main():
     warnings.simplefilter("ignore")
-    header = ["exact shared rank: paper, adaptive", "Frobenius error: paper, adaptive, target-only shrinkage"]
-    table(["design", "replications", *header, "likelihood loss: paper, adaptive"], simulated_rows())
+    measures = "exact shared rank", "Frobenius error", "likelihood loss"
+    header = [f"{measure}, {method}" for measure in measures for method in ("paper", "adaptive")]
+    header.insert(4, "Frobenius error, target alone")
+    table(["design", "replications", *header], simulated_rows())
     two_backgrounds()
+    permutation.planted_spikes()
     if len(sys.argv) < 2:
         print("\nName the folder of real data sets to score those too.")
         return
     real_problems.main(Path(sys.argv[1]))
+    permutation.sizes(Path(sys.argv[1]))
     covariances(Path(sys.argv[1]))
     separations(Path(sys.argv[1]))
 

@@ -1,4 +1,4 @@
-"""The eleven real problems, cut into target, background and held-out rows. `docs/data.md` has their origins."""
+"""The fifteen real problems, cut into target, background and held-out rows. `docs/data.md` has their origins."""
 
 from typing import NamedTuple
 
@@ -17,7 +17,8 @@ class Split(NamedTuple):
 
 def problems(folder):
     """Return each problem's arrays, by its name."""
-    files = {path.stem: np.load(path) for path in sorted((folder / "problems").glob("*.npz"))}
+    paths = [path for part in ("problems", "more_problems") for path in (folder / part).glob("*.npz")]
+    files = {path.stem: np.load(path) for path in sorted(paths, key=lambda path: path.stem)}
     return {
         name: {key: array.astype(float) if array.dtype.kind == "f" else array for key, array in file.items()}
         for name, file in files.items()

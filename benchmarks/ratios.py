@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 TINY, STOCKS, SMALL, GENES = "100x30x100", "500x63x378", "1000x250x1000", "20000x150x400"
 LARGE, WIDE = "4000x1000x4000", "100000x250x1000"
+ROUTES = ("tridiagonal", "block Lanczos", "matrix-free Lanczos", "subspace iteration", "rational Krylov")
 PEERS = ("literal", "LedoitWolf", "contrastive", "gcPCA")
 
 
@@ -42,18 +43,21 @@ def cost(case, ours, baseline, target=None, guard=None):
 
 
 RATIOS = [
-    cost(TINY, "paper", "script", 1.3, 3.4),
+    cost(TINY, "paper", "script", 2, 3.4),
     cost(TINY, "adaptive", "script", 6, 11.5),
-    cost(TINY, "adaptive, rough data", "script", 6, 19),
     cost(STOCKS, "paper", "script", 0.45, 1.1),
     cost(STOCKS, "adaptive", "script", 2, 3.5),
-    cost(STOCKS, "adaptive, rough data", "script", 2, 12),
     cost(SMALL, "paper", "script", 0.42, 0.82),
     cost(SMALL, "adaptive", "script", 1.7, 1.8),
-    cost(SMALL, "adaptive, rough data", "script", 1.7, 10),
     cost(GENES, "paper", "floor", 1.3, 2.2),
     cost(GENES, "adaptive", "floor", 8, 14),
-    cost(GENES, "adaptive, rough data", "floor", 8, 50),
+    *(
+        cost(case, "adaptive, rough data", "paper, rough data", 2, guard)
+        for case, guard in [(TINY, 9), (STOCKS, 6), (SMALL, 6), (GENES, 10)]
+    ),
+    cost("prepared", "adaptive", "paper", guard=16),
+    cost("999 shuffles", "test", "paper", 5, 5),
+    *(speedup(route, "without", "with", 1.5, 1.1) for route in ROUTES),
     speedup(LARGE, "script", "paper", 6, 2.5),
     cost(LARGE, "adaptive", "paper"),
     *(cost(case, "paper", "floor", 2) for case in (SMALL, LARGE)),
@@ -61,12 +65,12 @@ RATIOS = [
     cost(WIDE, "adaptive", "paper", 10, 10),
     *(speedup(SMALL, peer, "paper") for peer in PEERS),
     *(speedup(LARGE, peer, "paper", 1) for peer in PEERS),
-    speedup(SMALL, "torch script", "torch paper", 1.3, 0.68),
+    speedup(SMALL, "torch script", "torch paper", 1.3, 1.1),
     speedup(SMALL, "jax script", "jax paper", 1, 0.62),
     *(speedup(LARGE, f"{library} script", f"{library} paper", 2, 2) for library in ("torch", "jax")),
     cost("windows", "loop", "batch", 2, 3),
     cost("windows", "batch", "16 scripts", guard=1.7),
-    cost("windows", "adaptive batch", "batch", 8, 54),
+    cost("windows", "adaptive batch", "batch", 8, 33),
     cost("sparse", "paper", "PCA", 2, 2),
     cost("sparse", "adaptive", "PCA", 6, 6),
     cost("sparse", "paper bytes", "input bytes", 3, 3),

@@ -1,7 +1,8 @@
-"""The adaptive method on the eleven real problems: likelihood, risk, robustness, p-values and anomalies."""
+"""The adaptive method on the fifteen real problems: likelihood, risk, robustness, p-values and anomalies."""
 
+import itertools
 import sys
-from collections import defaultdict
+from collections import Counter, defaultdict
 from pathlib import Path
 
 import numpy as np
@@ -50,13 +51,13 @@ def likelihoods(data):
             gap = cell["ours"] - cell["peer"]
             gaps.append(gap.mean())
             distances.append(np.median(cell["distance"]))
-            rows.append([name, str(n), f"{gap.mean():+.3f} ({gap.std(ddof=1) / len(gap) ** 0.5:.3f})"])
-            rows[-1] += [f"{distances[-1]:.2f}", f"{np.mean(cell['ours'] - cell['alone']):+.3f}"]
+            rows.append([name, str(n), f"{gap.mean():+.3f}", f"{gap.std(ddof=1) / len(gap) ** 0.5:.3f}"])
+            rows[-1] += [f"{distances[-1]:.2f}", f"{np.mean(cell['alone'] - cell['ours']):+.3f}"]
             rows[-1] += [f"{cell[key].mean():+.3f}" for key in ("noise", "shuffled")]
             if "returns" in problem:
                 risks.append(cell["risk"].mean() / cell["peer's risk"].mean())
-    header = ["problem", "rows", "loss less the peer's", "distance / p", "less no background's"]
-    table([*header, "noise as background", "shuffled background"], rows)
+    header = ["problem", "rows", "loss minus the peer's", "standard error", "distance / p", "gain from the background"]
+    table([*header, "cost of a background of noise", "cost of a shuffled background"], rows)
     gaps, calibrated = np.array(gaps), sum(0.8 < distance < 1.25 for distance in distances)
     print(f"\nAhead in {sum(gaps < -TIE)} and behind in {sum(gaps > TIE)} of {len(gaps)}, by {gaps.max():.3f} at most.")
     print(f"Median {np.median(gaps):+.3f}; {calibrated} distances from 0.8 to 1.25; risk ratio {np.mean(risks):.3f}.")
@@ -73,7 +74,7 @@ def false_alarms(data, repeats=20):
             rates = [
                 np.mean(pss.fit(x[:100], background, method="adaptive").p_value(x[100:]) <= 0.05) for x in shuffles
             ]
-            rows.append([name, f"{100 * np.mean(rates):.1f}% ({100 * np.std(rates, ddof=1) / repeats**0.5:.1f})"])
+            rows.append([name, f"{100 * np.mean(rates):.1f}%"])
     table(["problem", "p-values of 0.05 or less"], rows)
 
 
@@ -114,13 +115,28 @@ def gaps(data):
         name: [np.mean([costs(split, *column) for split in splits(problem, 100, 2, 4)], axis=0) for column in columns]
         for name, problem in data.items()
     }
-    rows = ([name, *(f"{mean:.3f}, {ours:.3f}" for mean, ours in row)] for name, row in cells.items())
-    table(["loss given away: column mean, estimate", *(f"{m}, {gapped.__name__}" for gapped, m in columns)], rows)
+    losses = np.array(list(cells.values()))  # problem, column, and then the column mean or the estimate
+    rows = (
+        [method, gapped.__name__, *(f"{x:.3f}" for x in np.median(own, axis=0)), str(np.sum(own[:, 1] < own[:, 0]))]
+        for (gapped, method), own in zip(columns, losses.swapaxes(0, 1), strict=True)
+    )
+    table(["method", "gaps", "median cost of the column mean", "of the estimate", "problems that it wins"], rows)
+
+
+def cautions(data):
+    """Which problems raise each caution, in at least half of their fits?"""
+    found = defaultdict(list)
+    for (name, problem), method in itertools.product(data.items(), ("paper", "adaptive")):
+        cuts = [split for n in SIZES for split in splits(problem, n, windows=3)]
+        fits = [adaptive(split, split.background) if method == "adaptive" else pss.fit(*split[:2]) for split in cuts]
+        for code, times in Counter(code for fit in fits for code in fit.cautions).items():
+            found[method, code] += [name] * (2 * times >= len(fits))
+    table(["method", "caution", "problems"], ([*key, ", ".join(names)] for key, names in sorted(found.items())))
 
 
 def main(folder):
     data = problems(folder)
-    for report in (likelihoods, anomalies, false_alarms, gaps):
+    for report in (likelihoods, anomalies, false_alarms, gaps, cautions):
         report(data)
 
 

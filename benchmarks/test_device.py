@@ -7,11 +7,10 @@ from benchmarks.cases import finished, fitter, main_design
 from pss._backend.arrays import to_numpy
 from pss._backend.precision import full_precision
 from pss._input.datasets import read
-from pss._paper.method import spectrum_of
-from pss._paper.method import plug_in
-from pss._steps.spectrum import gram_of
+from pss._paper.method import plug_in, spectrum_of
 from pss._steps.known import Known
 from pss._steps.options import Options
+from pss._steps.spectrum import gram_of
 from pss.simulate import draw, paper_design, run
 
 OPTIONS = Options()

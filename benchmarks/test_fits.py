@@ -68,13 +68,26 @@ def test_numpy(timed, case, rounds, name):
     assert fit.shared_rank >= 3
 
 
+@pytest.mark.filterwarnings("ignore::pss.FitWarning")
 @pytest.mark.parametrize(("case", "rounds"), [(TINY, 30), (STOCKS, 8), (SMALL, 3), (GENES, 3)])
 def test_rough_data(timed, case, rounds):
-    """Here the spiked model is not adequate, so the adaptive method takes all of its steps."""
+    """Here the spiked model does not hold, so the adaptive method takes all of its steps."""
     x, y = rough_data(*map(int, case.split("x")))
-    beside = {"floor": partial(floor, x, y)} if case == GENES else {"script": partial(script, x, y)}
+    beside = {"paper, rough data": partial(pss.fit, x, y)}
     fit = timed(case, "adaptive, rough data", partial(pss.fit, x, y, method="adaptive"), rounds, False, beside)
     assert fit.blend[0] == 0
+
+
+def test_permutation_test(timed):
+    x, y = data_for(SMALL)
+    beside = {"paper": partial(pss.fit, x, y)}
+    assert timed("999 shuffles", "test", partial(pss.permutation_test, x, y), 3, False, beside).p_values[0] == 0.001
+
+
+def test_one_window_on_a_prepared_background(timed):
+    x, y = rough_data(438, 63, 378)
+    ours, papers = (partial(pss.fit, x, pss.prepare(y, method=name), method=name) for name in ("adaptive", "paper"))
+    assert timed("prepared", "adaptive", ours, 8, False, {"paper": papers}).blend[0] == 0
 
 
 @pytest.mark.parametrize("name", ["batch", "loop", "adaptive batch"])

@@ -326,7 +326,8 @@ def spiked_model(X, Ys):
     ratios = linalg.eigvalsh(white, without)
     return SimpleNamespace(
         covariance=in_units(white, 1 / units), weights=[1 - w, 0, w], others=others,
-        diagonal=units * np.linalg.eigvalsh(white)[0], gain=[np.sum(ratios - 1 - np.log(ratios)) / 2, 3 * np.log(X.p) / X.n],
+        diagonal=units * np.linalg.eigvalsh(white)[0],
+        gain=[np.sum(ratios - 1 - np.log(ratios)) / 2, 3 * np.log(X.p) / X.n],
     )  # fmt: skip
 
 

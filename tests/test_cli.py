@@ -15,8 +15,8 @@ from pss.studies.catalogue import STUDIES
 def test_demo(capsys):
     assert main(["demo"]) == 0
     output = capsys.readouterr().out
-    alone, paper, adaptive = (float(line.split()[-1]) for line in output.splitlines()[-3:])
-    assert "shared rank" in output
+    alone, paper, adaptive = (float(line.split()[-1]) for line in output.splitlines()[-6:-3])
+    assert "The true shared rank is 5" in output
     assert adaptive < paper < alone
 
 

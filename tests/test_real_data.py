@@ -36,6 +36,7 @@ def test_glioma_likelihood(real_data):
     assert protocols.negative_log_likelihood(adaptive(x, y), x, test) <= 1.52
 
 
+@pytest.mark.filterwarnings("ignore:.*Pass groups=")  # each mouse has 15 rows
 def test_mice_separation(method, real_data):
     x, y, labels = protocols.arrays(real_data, "mice_protein", "target", "background", "labels")
     x, y = protocols.standardised(x), protocols.standardised(y)
@@ -50,9 +51,9 @@ def test_raw_prices(real_data):
     with pytest.raises(ValueError, match=r"2020-01-03.*'CARR'.*missing='estimate'"):
         pss.fit(prices[-61:], prices[:-61])
     returns = np.log(prices).diff()[1:]
-    weights = pss.fit(
-        returns[-61:], returns[:-61], method="adaptive", missing="estimate"
-    ).covariance.min_variance_weights()
+    with pytest.warns(pss.FitWarning, match="wild value at row 316, column 'IR'"):
+        fit = pss.fit(returns[-61:], returns[:-61], method="adaptive", missing="estimate")
+    weights = fit.covariance.min_variance_weights()
     assert weights.index.equals(prices.columns)
     assert weights.abs().max() < 0.15
 
@@ -65,21 +66,25 @@ def test_raw_mice(real_data):
     assert protocols.separation(fit.transform(x, "contrast", 2).to_numpy(), target["Genotype"]) >= 0.8
 
 
-def test_the_real_problems_raise_no_warning_and_distances_are_near_p(real_data):
-    distances = []
-    for problem in problems.problems(real_data).values():
+@pytest.mark.filterwarnings("ignore::pss.FitWarning")
+def test_the_real_problems_seldom_raise_a_warning_and_distances_are_near_p(real_data):
+    distances, warned = [], set()
+    for name, problem in problems.problems(real_data).items():
         x, y, held, groups = problems.splits(problem, 100, repeats=1, windows=2)[-1]
         fit = pss.fit(x, y, method="adaptive", groups=groups)
         distances.append(np.mean(fit.covariance.mahalanobis(held)) / x.shape[1])
-    assert len(distances) == 11
-    assert sum(0.7 < distance < 1.4 for distance in distances) >= 9
+        warned |= {name for notice in fit.cautions if notice.grave}
+    assert warned <= {"gas"}  # which has wild values
+    assert len(distances) == 15
+    assert sum(0.7 < distance < 1.4 for distance in distances) >= 12
 
 
 def test_the_joint_span_is_not_chosen_for_heavy_tailed_rows_with_gaps(real_data):
     x, y, held, _ = problems.splits(problems.problems(real_data)["gas"], 100)[1]
     rng = np.random.default_rng(0)
     gapped = (np.where(rng.random(rows.shape) < 0.1, np.nan, rows) for rows in (x, y))
-    fit = pss.fit(*gapped, method="adaptive", missing="estimate")
+    with pytest.warns(pss.FitWarning, match="wild value|more alike"):
+        fit = pss.fit(*gapped, method="adaptive", missing="estimate")
     assert fit.blend[0] == 0
     assert np.mean(fit.covariance.mahalanobis(held)) < 5 * x.shape[1]
 

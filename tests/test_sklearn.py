@@ -21,6 +21,7 @@ x, y = pair(1)
 NAMES = [f"f{i}" for i in range(60)]
 
 
+@pytest.mark.filterwarnings("ignore:The distinct subspace is empty", "ignore::pss.FitWarning")  # its data are noise
 @pytest.mark.filterwarnings("ignore:n_components", "ignore::sklearn.exceptions.SkipTestWarning")
 @pytest.mark.parametrize("kind", [PSSCovariance, PSSTransformer])
 def test_check_estimator(kind, method):

@@ -17,7 +17,7 @@ from tests.backends import close
 from tests.data import pair
 
 x, y = pair(1)
-FIT = pss.fit(x, y, method="adaptive")
+FIT = pss.fit(x + 0.01, y, method="adaptive")
 MODULES = {
     pss.torch.AnomalyScore: FIT.anomaly_score,
     pss.torch.Projection: FIT.transform,
@@ -138,9 +138,11 @@ def test_no_product_is_lowered():
     assert seen == {True}
 
 
-@pytest.mark.parametrize(("backend", "carrier"), [("nccl", "cuda"), ("cpu:gloo,cuda:nccl", "cpu"), ("gloo", "cpu")])
+@pytest.mark.parametrize(
+    ("backend", "carrier"), [("cuda:nccl", "cuda"), ("cpu:gloo,cuda:nccl", "cpu"), ("cpu:gloo,cuda:gloo", "cpu")]
+)
 def test_nccl_is_never_handed_host_memory(monkeypatch, backend, carrier):
-    monkeypatch.setattr(dist, "get_backend", lambda group: backend)
+    monkeypatch.setattr(dist, "get_backend_config", lambda group: backend)
     assert _distributed._carrier("cpu", None) == carrier
 
 

@@ -66,6 +66,6 @@ def warn_if_background(y: Any, table: Table, right_call: str) -> None:
     """Recognise a background in the place of `y`, where other contrastive tools take it and this host ignores it."""
     features = table.values.shape[-1]
     first = y[0] if isinstance(y, list | tuple) and y and hasattr(y[0], "ndim") and y[0].ndim == 2 else y
-    shape = np.shape(first) if isinstance(first, list | tuple) else getattr(first, "shape", ())
+    shape: tuple[int, ...] = np.shape(first) if isinstance(first, list | tuple) else getattr(first, "shape", ())
     if isinstance(first, Moments | Prepared) or (len(shape) == 2 and shape[1] == features > 1):
         warn(f"y has the columns of X, and looks like a background, but y is ignored. {right_call}")

@@ -179,6 +179,7 @@ def _warn_if_out_of_reach(groups: int, own_groups: int, reps: int) -> None:
 def _principal_scores(own: Rows, theirs: Rows, width: int, options: Options) -> Array:
     """Return the leading scores, (n_X + n_Y, width), of the standardised stack, as orthonormal columns."""
     xp, both = namespace(own.like), stacked(own.unnamed(), theirs.unnamed(), "the stacked rows").centred(True)
+    assert both.mean is not None
     squares = both.column_squares()
     if has_values(squares) and not bool(xp.all(xp.isfinite(squares))):
         refuse_non_finite(theirs if bool(xp.all(xp.isfinite(own.column_squares()))) else own)

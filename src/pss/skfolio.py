@@ -104,7 +104,7 @@ class PSSCovariance(BaseCovariance):
         labels = labels_of(self.fit_.covariance)
         if isinstance(returns, list | tuple) or type(returns) is np.ndarray:
             return returns
-        table = matched(unwrap(returns, "X") if np.ndim(returns) == 1 else as_table(returns, "X"), labels)
+        table = matched(unwrap(returns, "X") if len(returns.shape) == 1 else as_table(returns, "X"), labels)
         rows, single = read_points(table, "X", self.location_, labels)
         values = map_rows(lambda block: block, rows, gaps=1)
         named = hasattr(self, "feature_names_in_") and table.labels is not None

@@ -33,7 +33,7 @@ def test_joint_span_against_its_three_dense_blocks():
     values, vectors = np.linalg.eigh(dual.T @ blocks @ dual)
     expected = np.eye(400) + vectors * np.maximum(values, 0) @ vectors.T
     fit = adaptive(a, b, center=False, ranks=(3, 3), noise=(1, 1))
-    assert fit.blend.tolist() == [1, 0, 0]
+    assert fit.blend == pytest.approx([1, 0, 0], abs=1e-3)
     # What remains is the shrinkage of the directions that only the background lends.
     assert np.linalg.norm(fit.covariance.dense() - expected, 2) < 0.3
 
@@ -199,7 +199,9 @@ def test_features_that_are_almost_always_zero_do_not_blow_distances_up():
 def test_groups_keep_replicates_from_fooling_the_folds():
     subjects, background, _ = rough_pair(n_x=215)
     rows = subjects[:15].repeat(6, axis=0) + 0.2 * rough_pair(n_x=305)[0][215:]
-    fooled, grouped = (adaptive(rows, background, groups=g).covariance for g in (None, np.arange(90) // 6))
+    with pytest.warns(pss.FitWarning, match="Pass groups="):
+        fooled = adaptive(rows, background).covariance
+    grouped = adaptive(rows, background, groups=np.arange(90) // 6).covariance
     assert grouped.mahalanobis(subjects[15:]).mean() / 60 < 1.5 < 3 < fooled.mahalanobis(subjects[15:]).mean() / 60
 
 

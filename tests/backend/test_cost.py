@@ -36,7 +36,8 @@ def record(function, *args, **kwargs):
 
 
 @pytest.mark.parametrize(("name", "decompositions", "syncs"), [("paper", 2, 8), ("adaptive", 12, 20)])
-def test_decompositions_and_syncs_in_a_fit(name, decompositions, syncs):
+def test_decompositions_and_syncs_in_a_fit(name, decompositions, syncs, monkeypatch):
+    monkeypatch.setattr("pss._eigen.tridiagonal.is_available", lambda: False)  # as on a GPU
     x, y = map(torch.from_numpy, pair(1, p=3000, n_x=100, n_y=150, strength=10))
     recorder = record(pss.fit, x, y, method=name)
     assert 2 <= recorder.count({"_linalg_eigh"}, side=60) <= decompositions

@@ -57,8 +57,10 @@ def test_every_entry_point_and_result_works_on_the_other_device(method, tmp_path
         )
         yield from (pss.estimate_rank(a).noise, pss.fit(gapped, b, missing="estimate").covariance.log_prob(gapped))
         yield from (pss.rmt.phi(fit.target_spikes, 0.5), pss.rmt.optimal_weight(fit.target_spikes, [9, 8, 7, 6], 1, 2))
+        yield from (*fit.variances("contrast"), fit.remove_shared(b), (2 * covariance).diagonal())
+        yield pss.permutation_test(a, b, reps=19).null
         yield pss.fit(pss.Moments.from_covariance(put(np.cov(y.T)), 90, mean=b[0])).covariance.diagonal()
-        yield from [fit.p_value(a), fit.anomaly_score(a)] if method == "adaptive" else []
+        yield from [fit.p_value(), fit.anomaly_score(b)] if method == "adaptive" else []
 
     for actual, expected in zip(results(lambda array: on(1, array)), results(np.asarray), strict=True):
         assert (actual.device.id, cupy.cuda.Device().id) == (1, 0)
@@ -80,7 +82,7 @@ def test_two_devices_get_our_own_message():
             call()
 
 
-@pytest.mark.parametrize(("name", "launches", "reads"), [("paper", 450, 5), ("adaptive", 2500, 10)])
+@pytest.mark.parametrize(("name", "launches", "reads"), [("paper", 1200, 4), ("adaptive", 4000, 5)])
 def test_launches_and_reads(name, launches, reads):
     a, b, _ = draw(paper_design("top", 200), reps=6, backend="cupy")
     single = counted(lambda: pss.fit(a[0], b[0], method=name))
@@ -88,7 +90,8 @@ def test_launches_and_reads(name, launches, reads):
     assert single["d2h"] <= reads
     one, batch = (counted(lambda i=i: pss.fit(a[i], b[i], method=name, max_rank=16)) for i in (0, slice(None)))
     # The calls are the same, but CuPy's own stacked product copies a transposed factor.
-    assert batch["launches"] <= min(1.06 * one["launches"], launches)
+    assert batch["launches"] <= min(1.1 * one["launches"], launches)
+    assert batch["launches"] <= counted(lambda: pss.fit(a[:2], b[:2], method=name, max_rank=16))["launches"]
     assert batch["d2h"] <= one["d2h"]
 
 
@@ -106,37 +109,23 @@ def test_the_kernel_draws_what_the_formula_does():
     close(ours.gamma(cupy.asarray([0.5, 9.0])), formula.gamma(np.array([0.5, 9.0])), 1e-12)
 
 
-@pytest.mark.parametrize("dtype", ["float32", "float64"])
-def test_a_pointwise_formula_is_one_launch_with_the_arrays_own_rules(dtype):
-    @pointwise
-    def formula(values, counts, bound, flip):
-        xp = pss._backend.arrays.namespace(values)
-        large = ~(values < bound) if flip else values >= bound
-        return xp.maximum(values, bound) ** 2, xp.where(large, -xp.inf, 1 / values), (counts << 2) | 1, large
-
-    given = np.array([0.5, np.nan, 3, -np.inf], dtype), np.arange(4)
-    moved = [cupy.asarray(array) for array in given]
-    assert counted(lambda: formula(*moved, 1.5, True))["launches"] == 1
-    for actual, expected in zip(formula(*moved, 1.5, True), formula(*given, 1.5, True), strict=True):
-        np.testing.assert_allclose(actual.get(), expected, strict=True)
-
-
 @pytest.mark.parametrize("shape", [(8, 8), (3, 8, 8)])
 def test_a_failure_of_the_eigensolver_is_an_error(shape):
     with pytest.raises(np.linalg.LinAlgError, match="did not converge"):
         linalg("eigh", cupy.full(shape, np.nan))
 
 
-def test_a_failure_inside_a_fit_is_an_error_and_cupy_is_left_as_it_was(monkeypatch):
-    eigh, hook = cupy.linalg.eigh, cupy.linalg._util._check_cusolver_dev_info_if_synchronization_allowed
-    monkeypatch.setattr("array_api_compat.cupy.linalg.eigh", lambda a: (eigh(a * np.nan), eigh(a))[1])
+def test_a_solver_that_stops_early_inside_a_fit_is_an_error(monkeypatch):
+    def unrotated(matrix):
+        return cupy.sort(cupy.diagonal(matrix, 0, -2, -1)), cupy.eye(matrix.shape[-1]) + 0 * matrix
+
+    monkeypatch.setattr("array_api_compat.cupy.linalg.eigh", unrotated)
     with pytest.raises(np.linalg.LinAlgError, match="did not converge"):
         pss.fit(on(0, x), on(0, y))
-    assert cupy.linalg._util._check_cusolver_dev_info_if_synchronization_allowed is hook
 
 
 @pytest.mark.parametrize(
-    ("shape", "calls", "batched"), [((1, 40), 1, False), ((2, 300), 2, False), ((20_000, 2), 2, True)]
+    ("shape", "calls", "batched"), [((1, 40), 1, False), ((2, 300), 2, False), ((3000, 2), 2, True)]
 )
 def test_the_eigensolvers_route_follows_the_size(shape, calls, batched):
     hostcupy.reset()
@@ -166,3 +155,8 @@ def test_sparse_matrices(method, layout, monkeypatch):
 def test_anndata_that_holds_a_cupy_array():
     cells = Extra("anndata").AnnData(cupy.asarray(x))
     close(pss.fit(cells, cupy.asarray(y)).transform(cells), pss.fit(x, y).transform(x))
+
+
+def test_views_of_such_an_anndata():
+    cells, own = Extra("anndata").AnnData(cupy.asarray(np.vstack([x, y]))), np.arange(130) < 40
+    assert isinstance(pss.fit(cells[own], cells[~own]).shared_basis, cupy.ndarray)

@@ -15,7 +15,7 @@ import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 import pss
-from pss._backend.precision import full_precision
+from pss._backend import precision
 from pss._backend.random import Streams
 from tests.backends import close
 from tests.data import pair
@@ -112,11 +112,11 @@ def test_autocast_does_not_degrade_a_fit(method):
 
 def test_tf32_is_off_during_a_fit_and_restored_after(monkeypatch):
     seen, eigh = [], torch.linalg.eigh
-    matmul = torch.backends.cuda.matmul
+    matmul = torch.backends.mkldnn.matmul
     monkeypatch.setattr("array_api_compat.torch.linalg.eigh", lambda a: seen.append(matmul.fp32_precision) or eigh(a))
     before, matmul.fp32_precision = matmul.fp32_precision, "tf32"
     try:
-        pss.fit(torch.tensor(x), torch.tensor(y))
+        pss.fit(torch.tensor(x).float(), torch.tensor(y).float())
         assert set(seen) == {"ieee"}
         assert matmul.fp32_precision == "tf32"
     finally:
@@ -186,9 +186,10 @@ def test_every_way_to_allow_tf32_is_left_as_it_was(switch):
         return seen
 
     def fit():
-        with full_precision(torch.empty(0)):
-            assert {leaf.fp32_precision for leaf in leaves} <= {"ieee", "none"}
-        pss.fit(torch.tensor(x), torch.tensor(y))
+        for device, leaf in zip(("cuda", "cpu"), leaves, strict=True):
+            with precision._TORCH_IEEE[device]:
+                assert leaf.fp32_precision in ("ieee", "none")
+        pss.fit(torch.tensor(x).float(), torch.tensor(y).float())
 
     try:
         assert state(fit) == state(lambda: None)

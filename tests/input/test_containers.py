@@ -68,7 +68,7 @@ def test_names_reach_the_results():
         (Y.rename(columns={"gene1": "gene2"}), "duplicated column names: 'gene2'"),
         (Y.assign(date=pd.Timestamp("2020-01-01")), "non-numeric columns: 'date'"),
         (as_polars(Y).with_columns(kind=pl.lit("a")), "non-numeric columns: 'kind'"),
-        (Y.assign(gene7=Y["gene7"].where(Y.index != 3)), "NaN at row 3, column 7 .'gene7'."),
+        (Y.assign(gene7=Y["gene7"].where(Y.index != 3)), "NaN at row 3, column 47 .'gene7'."),  # in its own order
         (Y.T, "transpose"),
     ],
 )

@@ -36,7 +36,7 @@ def test_the_adaptive_method_takes_a_stream_of_any_length():
     for long in (y, pair(1, n_y=2500)[1]):
         streamed, whole = (pss.fit(rows, x, method="adaptive") for rows in (gathered(long, 70), long))
         close(streamed.covariance.dense(), whole.covariance.dense())
-        close(streamed.p_value(y), whole.p_value(y))
+        close(streamed.p_value(y + 0.1), whole.p_value(y + 0.1))
     with pytest.raises(ValueError, match="needs some of the target's rows"):
         pss.fit(pss.Moments.from_covariance(np.cov(y.T), 90), x, method="adaptive")
 
@@ -114,9 +114,9 @@ def test_memory_is_flat():
 @pytest.mark.parametrize("convert", [np.asarray, gathered])
 def test_a_prepared_background_is_not_decomposed_again(method, convert, monkeypatch):
     expected, prepared = pss.fit(x, y, method=method), pss.prepare(convert(y), method=method)
-    sides, solve = [], spectrum.solve
+    sides, solve = [], spectrum.eigenpairs
     monkeypatch.setattr(
-        spectrum, "solve", lambda problem, *rest: sides.append(len(problem.matrix)) or solve(problem, *rest)
+        spectrum, "eigenpairs", lambda matrix, request: sides.append(len(matrix)) or solve(matrix, request)
     )
     fit = pss.fit(x, prepared, method=method)
     assert 60 not in sides

@@ -80,24 +80,23 @@ def test_transform(backend):
     backend.check(fit.transform(backend.array(y), "contrast"), centred @ expected.loadings("contrast"), slack=30)
 
 
-def test_contrast_is_the_generalised_eigenvectors_in_the_joint_span(method):
-    fit = pss.fit(x, y, method=method)
+def test_contrast_is_the_generalised_eigenvectors_in_the_joint_span():
+    fit = pss.fit(x, y)
     span = linalg.orth(np.hstack([fit.shared_basis, fit.distinct_basis, fit.background_distinct_basis]))
     vectors = span @ linalg.eigh(span.T @ fit.covariance.dense() @ span, span.T @ (fit.background_covariance @ span))[1]
     cosines = np.sum(fit.loadings("contrast") * vectors[:, ::-1], axis=0) / np.linalg.norm(vectors[:, ::-1], axis=0)
     close(np.abs(cosines), np.ones(span.shape[1]))
 
 
-def test_the_contrast_gives_both_sets_one_pattern_of_noise():
+def test_the_adaptive_contrast_is_ridged_and_starts_in_the_targets_span():
     rng = np.random.default_rng(0)
     basis, noise = orthonormal(rng, 40, 3), np.geomspace(0.3, 3, 40)
     target = rng.standard_normal((400, 40)) * noise**0.5 + rng.standard_normal((400, 3)) * [8, 6, 3] @ basis.T
     background = rng.standard_normal((400, 40)) * noise[::-1] ** 0.5 + rng.standard_normal((400, 2)) * 7 @ basis.T[:2]
     fit = pss.fit(target, background, method="adaptive")
-    own, other = fit.covariance, fit.background_covariance
-    swapped = other.dense() + np.diag(own.noise * other.noise.mean() / own.noise.mean() - other.noise)
-    span = linalg.orth(np.hstack([fit.shared_basis, fit.distinct_basis, fit.background_distinct_basis]))
-    expected = span @ linalg.eigh(span.T @ own.dense() @ span, span.T @ swapped @ span)[1][:, -1]
+    span = linalg.orth(np.hstack([fit.shared_basis, fit.distinct_basis]))
+    dense = fit.covariance.dense(), fit.background_covariance.dense()
+    expected = span @ linalg.eigh(*(span.T @ (40 * C / np.trace(C) + np.eye(40)) @ span for C in dense))[1][:, -1]
     leading = fit.loadings("contrast", 1)[:, 0]
     close(abs(leading @ expected), np.linalg.norm(expected))
     assert abs(leading @ basis[:, 2]) > 0.9

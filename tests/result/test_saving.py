@@ -84,12 +84,15 @@ def test_version_1_says_what_it_lacks_and_saves_again(tmp_path):
     assert_whole(pss.load(tmp_path / "fit.npz"), fit)
 
 
-def test_version_2_still_opens():
-    fit = pss.load(FILES / "fit-v2.npz")
-    with np.load(FILES / "fit-v2-expected.npz") as expected:
+@pytest.mark.parametrize("version", [2, 3])
+def test_later_versions_still_open(version):
+    fit = pss.load(FILES / f"fit-v{version}.npz")
+    with np.load(FILES / f"fit-v{version}-expected.npz") as expected:
         close(fit.covariance.log_prob(expected["rows"]), expected["log_prob"])
         close(fit.anomaly_score(expected["rows"]), expected["anomaly_score"])
         close(fit.p_value(expected["rows"]), expected["p_value"])
+        if version > 2:
+            close(fit.p_value(), expected["own_p_values"])
 
 
 @pytest.mark.parametrize("name", ["fit-v1.npz", "fit-v2.npz"])
@@ -136,8 +139,8 @@ def test_bad_files(tmp_path):
         write()
         with pytest.raises(ValueError, match="not a pss fit file"):
             pss.load(path)
-    write_archive(path, "pss fit", 3, {}, {})
-    with pytest.raises(ValueError, match=r"version 3, newer.*Upgrade"):
+    write_archive(path, "pss fit", 4, {}, {})
+    with pytest.raises(ValueError, match=r"version 4, newer.*Upgrade"):
         pss.load(path)
 
 

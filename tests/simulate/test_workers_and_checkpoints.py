@@ -134,17 +134,17 @@ def test_damaged_and_newer_checkpoints(tmp_path):
     chunk.write_bytes(chunk.read_bytes()[:200])
     with pytest.raises(ValueError, match="truncated or damaged"):
         run(DESIGN, 1, checkpoint=tmp_path)
-    write_archive(tmp_path / "settings.npz", "pss checkpoint", 3, {}, {})
+    write_archive(tmp_path / "settings.npz", "pss checkpoint", 4, {}, {})
     with pytest.raises(ValueError, match="Upgrade pss"):
         run(DESIGN, 1, checkpoint=tmp_path)
     with pytest.raises(ValueError, match="is a file"):
         run(DESIGN, 1, checkpoint=chunk)
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_released_checkpoint_still_resumes(tmp_path, version):
     folder = shutil.copytree(Path(__file__).parents[1] / "files" / f"checkpoint-v{version}", tmp_path / "checkpoint")
-    saved = read_archive(folder / "chunk-0-0-1.npz", "pss checkpoint", version)[1]
+    chunks = [read_archive(path, "pss checkpoint", version)[1] for path in sorted(folder.glob("chunk-*"))]
     table = run(DESIGN, 4, checkpoint=folder)
-    assert table["alpha"][:2].tolist() == saved["alpha"].tolist()
+    assert table["alpha"][:2].tolist() == [alpha for chunk in chunks for alpha in chunk["alpha"]]
     assert_same_table(table, run(DESIGN, 4))

@@ -52,9 +52,9 @@ def test_one_set_serves_a_batch(method, batched):
 
 
 def test_a_shared_background_is_decomposed_once(monkeypatch):
-    shapes, solve = [], spectrum.solve
+    shapes, solve = [], spectrum.eigenpairs
     monkeypatch.setattr(
-        spectrum, "solve", lambda problem, *rest: shapes.append(problem.matrix.shape) or solve(problem, *rest)
+        spectrum, "eigenpairs", lambda matrix, request: shapes.append(matrix.shape) or solve(matrix, request)
     )
     pss.fit(X, Y[0])
     assert sorted(shapes) == [(4, 40, 40), (60, 60)]
@@ -93,6 +93,7 @@ def test_shared_rank_is_lowered_for_members_that_lack_it():
 
 
 @pytest.mark.parametrize("onto", ["shared", "distinct", "contrast"])
+@pytest.mark.filterwarnings("ignore:The .* subspace is empty")
 def test_transform_of_a_batch(onto):
     scores = pss.fit(X, Y).transform(X, onto)
     for i, member in enumerate(MEMBERS):

@@ -43,7 +43,12 @@ def test_a_cash_column(rows):
     rows = rows * np.r_[1e-3, np.ones(59)]
     with pytest.warns(pss.FitWarning, match="varies far less"):
         assert pss.fit(rows).cautions == ("target_faint_features",)
-    assert 0.5 < pss.fit(rows, y, method="adaptive").covariance.diagonal()[0] / rows[:, 0].var() < 6
+    cash = pss.fit(rows, y[::-2] * np.r_[1.1e-3, np.full(59, 1.1)], method="adaptive")
+    assert 0.5 < cash.covariance.diagonal()[0] / rows[:, 0].var() < 6
+    # Where the background shows that it moves, it is a sensor that stuck.
+    stuck = pss.fit(rows, 1.1 * y, method="adaptive")
+    assert "quiet_features" in stuck.cautions
+    assert stuck.covariance.diagonal()[0] > 1e5 * rows[:, 0].var()
 
 
 @pytest.mark.parametrize("name", ["top", "mixed", "nothing_shared"])

@@ -24,11 +24,12 @@ class Wild(NamedTuple):
 def ordinary_spread(features: Features, robust: Array) -> Array:
     """Return the variance, (..., p), against which a value is judged wild.
 
-    A few rows can understate it by chance. For a feature that seldom moves they say nothing, so a large one's serves.
+    A few rows can understate it, so part of a typical variance is added. For a feature that seldom moves they say
+    nothing, and a large variance serves.
     """
     xp = namespace(robust)
     median, large = quantiles(features.variances, features.live, 0.5, 0.9)
-    return xp.where(robust > 0, robust + median / constants.FENCE, large)
+    return xp.where(robust > 0, robust + median / 2, large)
 
 
 def wild_value(data: DataSet, features: Features, spread: Array) -> Wild:

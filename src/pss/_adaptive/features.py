@@ -61,6 +61,7 @@ class Pattern(NamedTuple):
 def measured(data: DataSet, center: bool) -> tuple[DataSet, Features]:
     """Return a data set about its mean, and its features."""
     xp, data = namespace(data.like), data.centred(center)
+    assert data.mean is not None
     variances = data.column_squares() / (data.n - center)
     # What varies only in its last digits is constant. NaN counts as live, so that `status` reports it.
     live = ~(variances <= (4 * epsilon(variances) * data.mean) ** 2 + smallest(variances) / epsilon(variances))

@@ -49,7 +49,7 @@ def stand_in_backgrounds(keys: Array, mean: Array, directions: Array, background
     theirs = [
         own + (data.mean[..., None, :] - origin) @ directions
         for data in backgrounds
-        if (own := keys_of(data, directions)) is not None
+        if (own := keys_of(data, directions)) is not None and data.mean is not None
     ]
     # The two sets were centred apart, which adds the rounding of the mean.
     tolerance = _tolerance(keys) + 10 * epsilon(keys) * xp.sqrt(origin**2 @ directions**2)

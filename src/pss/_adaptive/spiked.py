@@ -155,10 +155,9 @@ def joint_span(
         signal = (rotation * strengths[..., None, :]) @ rotation.mT
         inside = basis.mT @ lent.vectors
         step = (inside * lent.strengths[..., None, :]) @ inside.mT - signal
-        weight = (
-            _pooling_weight(strengths, rotation.mT @ step @ rotation, spikes.n)
-            * as_type(independence == 1, ratio)[..., None]
-        )
+        # There must be spikes to move toward, and they must owe nothing to these rows.
+        allowed = (independence == 1) & xp.any(lent.strengths > 0, axis=-1)
+        weight = xp.where(allowed[..., None], _pooling_weight(strengths, rotation.mT @ step @ rotation, spikes.n), 0.0)
         pooled, rotation = safe_eigh(signal + weight[..., None] * step)
     pooled = _without_rounding(pooled)
     vectors = basis @ keep_columns(rotation, pooled > 0)

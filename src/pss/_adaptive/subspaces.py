@@ -88,8 +88,15 @@ def plan_subspaces(spectra: list[Spectrum], levels: list[Array], options: Option
 
 
 def _spike_variances(spectrum: Spectrum, spikes: Spikes, levels: Array) -> Array:
-    """Return the variance that each spike carries in the data's units: its size times the noise where it lies."""
-    return spikes.debiased * spectrum.noise[..., None] * (levels[..., None, :] @ spectrum.vectors**2)[..., 0, :]
+    """Return the variance that each spike carries in the data's units: its size times the noise where it lies.
+
+    The part of a sample eigenvector that is error lies on all features alike, and is taken off.
+    """
+    xp, seen = namespace(levels), (levels[..., None, :] @ spectrum.vectors**2)[..., 0, :]
+    error = spikes.squared_sines * xp.mean(levels, axis=-1, keepdims=True)
+    level = xp.where(spikes.detected, (seen - error) / (1 - spikes.squared_sines), seen)
+    level = xp.minimum(xp.maximum(level, seen / 2), 2 * seen)  # the correction is itself noisy
+    return spikes.debiased * spectrum.noise[..., None] * level
 
 
 def deflated_spikes(spectrum: Spectrum) -> Spikes:

@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from pss._backend.arrays import Array, backend_name, epsilon, has_values, item_bytes, namespace, on_cpu
+from pss._backend.arrays import Array, backend_name, has_values, item_bytes, namespace, on_cpu
+from pss._backend.constants import positions
 from pss._backend.threads import across_cores, blas_threads
 from pss._backend.tracing import fused
 
@@ -19,6 +20,7 @@ _MOST_WORKSPACE = 2**30  # bytes; CUDA 12 refuses 2^31 entries
 _LARGEST_JACOBI = 256  # a larger matrix fills a GPU alone, and divide and conquer is the faster and more accurate
 _SMALLEST_IN_STRIPS, _STRIPS = 600, 5
 _STRIP_ENTRIES = 2**18
+_LOST_NORM = 1e-3  # of the squared norm; far above the rounding of float32
 _LARGEST_UNSPLIT = 48  # the side up to which NumPy inverts a triangle faster than its halves
 
 _convergence_checks: ContextVar[list[Array] | None] = ContextVar("convergence_checks", default=None)
@@ -142,9 +144,18 @@ def _checked_for_convergence(routine: Callable[[Array], Any], matrices: Array) -
     """CuPy ignores cuSOLVER's return code. The eigenvalues of a solver that stopped early lack part of the norm."""
     result = routine(matrices)
     values = result[0] if isinstance(result, tuple) else result
+    place, squares = positions(matrices.shape[-1], matrices), _cupy_lower_squares()
     with convergence_required() as checks:
-        checks.extend(sys.modules["cupy"].vdot(x, x) for x in (values, matrices))
+        checks.extend([squares(values, 0, 0), squares(matrices, place[:, None], place)])
     return result
+
+
+@functools.cache
+def _cupy_lower_squares() -> Any:
+    """The squared norm of symmetric matrices, from the triangle that the solver reads."""
+    term = "(row > column ? 2.0 : row == column ? 1.0 : 0.0) * x * x"
+    arguments = "T x, int64 row, int64 column"
+    return sys.modules["cupy"].ReductionKernel(arguments, "float64 sum", term, "a + b", "sum = a", "0", "pss_squares")
 
 
 @contextmanager
@@ -160,9 +171,8 @@ def convergence_required() -> Iterator[list[Array]]:
     finally:  # a failure also explains any error that followed it
         _convergence_checks.reset(token)
         if checks:
-            tolerance = max(epsilon(check) for check in checks) ** 0.5
             found, whole = sys.modules["cupy"].stack(checks).get().reshape(-1, 2).T
-            if not np.all(np.isclose(found, whole, rtol=10 * tolerance, atol=1e-30)):
+            if not np.all(np.isclose(found, whole, rtol=_LOST_NORM, atol=1e-30)):
                 raise np.linalg.LinAlgError(
                     "CuPy's eigensolver did not converge on these data. Use float64, or features of more equal scale."
                 )

@@ -66,7 +66,7 @@ class Places(NamedTuple):
         return self._replace(columns=tuple(map(self.column, chosen)))
 
 
-def data_frame(library: str, values: np.ndarray, columns: Sequence[Any], index: Any) -> Any:
+def data_frame(library: str, values: np.ndarray, columns: Any, index: Any) -> Any:
     """Build a pandas or Polars frame from a matrix."""
     module = importlib.import_module(library)
     if library == "pandas":

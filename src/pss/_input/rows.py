@@ -10,7 +10,6 @@ import numpy as np
 from pss._backend.arrays import (
     Array,
     common_shape,
-    constant,
     detached,
     empty_like,
     has_values,
@@ -20,7 +19,7 @@ from pss._backend.arrays import (
     place,
     working_float,
 )
-from pss._backend.constants import positions
+from pss._backend.constants import positions, table
 from pss._backend.linalg import minus_product, outer_gram
 from pss._backend.memory import block_entries, require_memory
 from pss._backend.tracing import STATIC, fused, pytree
@@ -115,7 +114,7 @@ class Rows:
         weights = filled(1.0, (self.n,), like) if self.row_scale is None else self.row_scale[..., 0] ** 2
         if self.n <= most:
             return Drawn(self.take(None), weights, positions(self.n, like))
-        keys = constant(sampling_keys(np.arange(self.n)), like)
+        keys = table(_first_keys, like, self.n)
         numbers = xp.argsort(xp.where(weights > 0, keys, xp.inf), axis=-1, stable=True)[..., :most]
         return Drawn(self.take(numbers), gather(weights, numbers), numbers)
 
@@ -381,3 +380,7 @@ class Rows:
 
 
 _near_origin = fused(Rows.near_origin)
+
+
+def _first_keys(rows: int) -> np.ndarray:
+    return sampling_keys(np.arange(rows))

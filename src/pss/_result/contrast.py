@@ -24,7 +24,10 @@ def contrast_basis(
     """
     xp = namespace(own[0])
     if not (steadied and backgrounds):
-        return _largest_ratios(_orthonormal(join([*own, *theirs])), target, backgrounds, ridge=0.0)
+        span = _orthonormal(join([*own, *theirs]))
+        # With no background, the contrast is against the target's own noise.
+        against = backgrounds or [Covariance(target.noise, 0 * span[..., :1], 0 * target.noise[..., :1], target.mean)]
+        return _largest_ratios(span, _plain(span, [target], target.noise), _plain(span, against, target.noise))
     inside, rest = _orthonormal(join(own)), join(theirs)
     spans = [inside] if inside.shape[-1] else []
     if rest.shape[-1]:
@@ -32,7 +35,7 @@ def contrast_basis(
         # What is left of a unit vector may be only rounding.
         rest = rest * as_type(column_squares(rest) > epsilon(rest) ** 0.5, rest)[..., None, :]
         spans.append(_orthonormal(rest))
-    directions = join([_largest_ratios(span, target, backgrounds, ridge=1.0) for span in spans])
+    directions = join([_largest_ratios(span, _ridged(span, [target]), _ridged(span, backgrounds)) for span in spans])
     order = xp.argsort(as_count(column_squares(directions) == 0), axis=-1, stable=True)
     return gather(directions, order[..., None, :])
 
@@ -41,18 +44,30 @@ def _orthonormal(span: Array) -> Array:
     return span @ orthonormaliser(span.mT @ span, floor=epsilon(span) ** 0.5) if span.shape[-1] else span
 
 
-def _largest_ratios(span: Array, target: Covariance, backgrounds: list[Covariance], ridge: float) -> Array:
-    xp, live = namespace(span), column_squares(span) > 0.5
+def _plain(span: Array, covariances: list[Covariance], noise: Array) -> Array:
+    """Restrict the covariances' sum to a span, with the pattern of `noise` in the place of their own.
 
-    def restricted(covariance: Covariance) -> Array:
-        size = xp.mean(covariance.diagonal(), axis=-1)[..., None, None]
-        matrix = times_power(covariance, span.mT, 1) @ span / size
-        return finite_or_zero(matrix) + ridge * diagonal_matrix(as_type(live, span))  # a failed member is zero
+    The ratio of two estimated patterns would put single noisy features ahead of any structure.
+    """
+    xp, total = namespace(span), sum(covariance.noise for covariance in covariances)
+    level = xp.mean(total, axis=-1, keepdims=True)
+    swap = noise / xp.mean(noise, axis=-1, keepdims=True) - total / level
+    products = sum(times_power(covariance, span.mT, 1) for covariance in covariances) / level[..., None]
+    return finite_or_zero((products + span.mT * swap[..., None, :]) @ span)  # a failed member is zero
 
-    if not backgrounds:  # against the target's own noise
-        backgrounds = [Covariance(target.noise, 0 * span[..., :1], 0 * target.noise[..., :1], target.mean)]
-    values, vectors = padded_eigh(sum(map(restricted, backgrounds)), live)
-    whitener = vectors * inverse_root(values, live & (values > 0))[..., None, :]
-    return fix_signs(
-        unit_columns(span @ (whitener @ padded_eigh(whitener.mT @ restricted(target) @ whitener, live)[1]))
+
+def _ridged(span: Array, covariances: list[Covariance]) -> Array:
+    """Restrict each covariance to a span, in units of its mean variance, add the identity, and sum."""
+    xp, eye = namespace(span), diagonal_matrix(as_type(column_squares(span) > 0.5, span))
+    return sum(
+        finite_or_zero(times_power(one, span.mT, 1) @ span / xp.mean(one.diagonal(), axis=-1)[..., None, None]) + eye
+        for one in covariances
     )
+
+
+def _largest_ratios(span: Array, target: Array, background: Array) -> Array:
+    """Solve the generalised eigenproblem of two matrices that are restricted to a span, and lift the vectors."""
+    live = column_squares(span) > 0.5
+    values, vectors = padded_eigh(background, live)
+    whitener = vectors * inverse_root(values, live & (values > 0))[..., None, :]
+    return fix_signs(unit_columns(span @ (whitener @ padded_eigh(whitener.mT @ target @ whitener, live)[1])))

@@ -355,7 +355,8 @@ class FactorCovariance(Covariance):
 
 def from_factor(noise: Array, factor: Array, mean: Array) -> Covariance:
     """Return ``N^(1/2) (I + factor factor') N^(1/2)``, for a factor of shape (..., p, k)."""
-    return FactorCovariance(noise=noise, mean=mean, _factor=factor, _core_root=inverse_core_root(outer_gram(factor.mT)))
+    core_root = inverse_core_root(outer_gram(factor.mT))
+    return FactorCovariance(noise=noise, mean=mean, _factor=factor, _core_root=core_root)  # type: ignore[call-arg]
 
 
 @fused

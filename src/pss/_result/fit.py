@@ -377,9 +377,9 @@ def _contrast(fit: Fit) -> Array:
     own, theirs = [fit.shared_basis, fit.distinct_basis], list(each(fit.background_distinct_basis))
     if not any(basis.shape[-1] for basis in own + theirs):
         return fit.shared_basis
-    basis = contrast_basis(
-        own, theirs, fit.covariance, list(each(fit.background_covariance)), OFFERS[fit.method].whole_spectrum
-    )
+    # A fit from a file of version 1 or 2, which has no `_places`, keeps the contrast that it had when it was saved.
+    steadied = OFFERS[fit.method].whole_spectrum and fit._places is not None
+    basis = contrast_basis(own, theirs, fit.covariance, list(each(fit.background_covariance)), steadied)
     if basis.ndim == 2 and has_values(basis):
         return basis[:, : int(namespace(basis).count_nonzero(column_squares(basis)))]
     return basis

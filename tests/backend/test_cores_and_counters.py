@@ -1,4 +1,4 @@
-"""Each way to decompose a stack of matrices, to draw from counters, and to use the cores."""
+"""The backend's products, its counter-based random numbers, and its use of the cores."""
 
 import threading
 
@@ -7,46 +7,31 @@ import pytest
 from scipy import stats
 
 import pss
-from pss._backend import jacobi, lapack, memory, threads
+from pss._backend import linalg, memory, threads
 from pss._backend.counters import Counters
 from tests.backends import close, torch
 from tests.data import pair
 
 
-def stack(members, side, rank=None):
-    factors = np.random.default_rng(0).standard_normal((members, side, rank or side)) * np.geomspace(
-        30, 1, rank or side
-    )
-    return factors @ factors.mT
+def test_products_and_factors(backend):
+    a = np.random.default_rng(0).standard_normal((2, 611, 7))
+    product = linalg.outer_gram(backend.array(a))
+    backend.check(product, a @ a.mT)
+    thin = backend.array(a[..., :3])
+    backend.check(linalg.minus_product(product, thin, thin.mT), a[..., 3:] @ a[..., 3:].mT)
+    definite = a[:, :130] @ a[:, :130].mT + np.eye(130)
+    backend.check(linalg.inverse_cholesky(backend.array(definite)), np.linalg.inv(np.linalg.cholesky(definite)))
 
 
-def assert_decomposes(matrices, values, vectors):
-    close(values, np.linalg.eigvalsh(matrices), 1e-12)
-    close((vectors * values[..., None, :]) @ vectors.mT, matrices, 1e-12)
-    close(vectors.mT @ vectors, np.broadcast_to(np.eye(matrices.shape[-1]), matrices.shape), 1e-12)
-
-
-@pytest.mark.parametrize(("side", "rank"), [(33, None), (64, 20), (100, None)])
-def test_block_jacobi(side, rank):
-    matrices = stack(3, side, rank) * np.array([1, 0, 1e-9])[:, None, None]
-    values, vectors, settled = jacobi.block_jacobi(matrices, np.linalg.eigh)
-    assert settled
-    assert_decomposes(matrices, values, vectors)
-
-
-@pytest.mark.parametrize(
-    ("version", "sweeps", "largest"), [("2.9.1", 8, 32), ("2.9.1", 1, 40), ("2.12.0+cu130", 8, 40)]
-)
-def test_an_old_torch_gets_no_stack_above_32_unless_the_iteration_fails(monkeypatch, version, sweeps, largest):
-    shapes, eigh, matrices = [], torch.linalg.eigh, stack(100, 40).reshape(2, 50, 40, 40)
+def test_a_stack_goes_to_a_device_in_pieces_that_its_workspace_allows(monkeypatch):
+    factors = np.random.default_rng(0).standard_normal((2, 50, 40, 40))
+    shapes, eigh, matrices = [], torch.linalg.eigh, factors @ factors.mT
     monkeypatch.setattr("array_api_compat.torch.linalg.eigh", lambda a: shapes.append(a.shape) or eigh(a))
-    monkeypatch.setattr("torch.__version__", version)
-    monkeypatch.setattr(lapack, "on_cpu", lambda x: False)
-    monkeypatch.setattr(lapack, "_MOST_AT_ONCE", 150 if largest == 32 else 60)
-    monkeypatch.setattr(jacobi, "_SWEEPS", sweeps)
-    assert_decomposes(matrices, *(x.numpy() for x in lapack.linalg("eigh", torch.from_numpy(matrices))))
-    assert max(shape[-1] for shape in shapes) == largest
-    assert max(shape[0] for shape in shapes) == lapack._MOST_AT_ONCE
+    monkeypatch.setattr(linalg, "on_cpu", lambda x: False)
+    monkeypatch.setattr(linalg, "_MOST_WORKSPACE", 30 * 8 * linalg.eigh_workspace(40))
+    values, vectors = (x.numpy() for x in linalg.linalg("eigh", torch.from_numpy(matrices)))
+    close((vectors * values[..., None, :]) @ vectors.mT, matrices, 1e-12)
+    assert [shape[0] for shape in shapes] == [30, 30, 30, 10]
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
@@ -79,18 +64,17 @@ def test_a_counter_stream_depends_on_its_seed_and_number_alone():
 
 def test_work_shared_between_cores_gives_the_same_fit(monkeypatch, method):
     x, y = pair(1, p=400, n_x=50, n_y=420, strength=5)
-    targets, used = np.stack([x, x[::-1] ** 3]), set()
+    targets, all_three = np.stack([x, np.tanh(x[::-1])]), threading.Barrier(3, timeout=60)
     expected = [pss.fit(rows, y, method=method).covariance.diagonal() for rows in (x, targets)]
-    for module in (threads, lapack):
+    for module in (threads, linalg):
         monkeypatch.setattr(module, "blas_threads", lambda: 3)
-    assert threads.across_cores(lambda i: used.add(threading.get_ident()) or -i, range(7)) == [-i for i in range(7)]
-    assert len(used) > 1
+    assert threads.across_cores(lambda i: 0 * all_three.wait() - i, range(6)) == [-i for i in range(6)]
     for rows, diagonal in zip((x, targets), expected, strict=True):
         close(pss.fit(rows, y, method=method).covariance.diagonal(), diagonal)
 
 
 def test_cores_and_memory_are_known_without_linux(monkeypatch):
-    monkeypatch.setattr(threads._pools(), "lib_controllers", [])
+    monkeypatch.setattr(threads.numpy_blas(), "lib_controllers", [])
     monkeypatch.setattr("psutil.cpu_count", lambda logical: 6)
     assert threads.blas_threads() == 6
     monkeypatch.setattr(memory, "_CGROUP_LIMITS", ())

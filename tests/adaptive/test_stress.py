@@ -1,0 +1,70 @@
+"""Spoil data in ordinary ways. Each estimate stays near the peer's held-out loss, or carries a caution that fits."""
+
+import warnings
+
+import numpy as np
+import pytest
+
+import pss
+from benchmarks import problems, protocols
+from benchmarks.peer import cross_validated_shrinkage
+from tests.data import pair, rough_pair
+from tests.spoiling import FAULTS, SPOILS, spoiled
+
+MARGIN = 0.15  # in the negative log-likelihood for each feature
+# Only a caution about the fault itself excuses a loss.
+EXCUSES = {
+    "replicates": {"alike_rows"},
+    "wild row": {"target_wild_row", "target_wild_value"},
+    "wild value": {"target_wild_value"},
+    "stuck column": {"quiet_features"},
+    "quiet column": {"quiet_features"},
+    "small column": {"quiet_features"},
+    "dead column": {"constant_features", "quiet_features"},
+}
+
+
+def simulated(make):
+    x, y = make(1, p=60, n_x=340)[:2]
+    return x[:40], y, x[40:], None
+
+
+def assert_sound(name, side, x, y, held, groups):
+    rows, plain = len(x), (x, y, held)
+    x, y, held = spoiled(name, side, *plain)
+    groups = groups if len(x) == rows else None
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)
+        fit = pss.fit(x, y, method="adaptive", groups=groups)
+    ours = -fit.covariance.log_prob(held).mean() / x.shape[1]
+    assert np.isfinite(ours)
+    if set(fit.cautions) & EXCUSES.get(name, set()):
+        return
+    if name in ("copied column", "a total", "rows sum to zero"):
+        # An exact constraint rewards a variance of zero without bound, so these are judged on their distances.
+        x, y, _ = plain
+        usual = pss.fit(x, y, method="adaptive", groups=groups).covariance.mahalanobis(plain[2])
+        assert 0.6 < np.median(fit.covariance.mahalanobis(held)) / np.median(usual) < 1.5
+        return
+    # The peer cannot see through a fault of the recording, so it is given the sound target.
+    x = plain[0] if name in FAULTS else x
+    peer = protocols.negative_log_likelihood(cross_validated_shrinkage(x, y, groups), x, held)
+    assert ours <= peer + MARGIN
+
+
+@pytest.mark.parametrize("side", ["target", "background"])
+@pytest.mark.parametrize("name", SPOILS)
+@pytest.mark.parametrize("make", [pair, rough_pair], ids=["spiked", "rough"])
+def test_simulated_data(make, name, side):
+    assert_sound(name, side, *simulated(make))
+
+
+@pytest.mark.parametrize("side", ["target", "background"])
+@pytest.mark.parametrize("name", SPOILS)
+@pytest.mark.parametrize("problem", ["fmri", "ftse100", "metabolomics"])
+def test_real_data(real_data, problem, name, side):
+    with np.load(real_data / "problems" / f"{problem}.npz") as file:
+        arrays = {
+            key: file[key].astype(float) for key in ("target", "background", "returns", "in_time_order") if key in file
+        }
+    assert_sound(name, side, *problems.splits(arrays, 40, repeats=1, windows=2)[-1])
