@@ -16,14 +16,16 @@ from tests.spoiling import SPOILS, spoiled
 
 # These bound time and memory, at sizes that the benchmarks of speed reach and these problems do not.
 OF_SIZE = {"LARGEST_FULLY_FOLDED", "LARGEST_COMPLETE_SPARSE", "LEADING_DENSE", "LEADING_SPARSE"}
+MOST_LOSS = 10  # replicates without their groups lose thousands, with a caution, and would drown the other cells
 
 
 def results(cells, designs):
     """Return each cell's loss and share of small p-values, each design's error and rank, and every caution."""
     fits = [adaptive(split, split.background) for split in cells]
     tables = [pss.simulate.run(design, 20, method="adaptive") for design in designs]
+    losses = [loss(fit.covariance, split.held_out) for fit, split in zip(fits, cells, strict=True)]
     return (
-        np.array([loss(fit.covariance, split.held_out) for fit, split in zip(fits, cells, strict=True)]),
+        np.minimum(losses, MOST_LOSS),
         np.array([np.mean(fit.p_value(split.held_out)) for fit, split in zip(fits, cells, strict=True)]),
         np.log([one["covariance_error"].mean() for one in tables]),
         np.concatenate([one["shared_rank"] for one in tables]),
@@ -54,7 +56,7 @@ def main(folder, names):
     cells = [splits(problem, n, repeats=1, windows=2)[-1] for problem in data.values() for n in SIZES]
     plain = splits(data["fmri"], 30, repeats=1)[0]
     cells += [plain._make([*spoiled(name, "target", *plain[:3]), None]) for name in SPOILS]
-    designs = [pss.simulate.paper_design(name, 120) for name in ("top", "mixed", "model_1")]
+    designs = [pss.simulate.paper_design(name, 120) for name in ("top", "mixed", "model_4")]
     names = names or [name for name in vars(constants) if name.isupper() and name not in OF_SIZE]
     header = ["constant", "factor", "largest change in a loss", "in a mean p-value", "in a log Frobenius error"]
     table([*header, "shared ranks changed", "cautions changed"], rows(cells, designs, names))

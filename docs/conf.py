@@ -1,4 +1,4 @@
-"""Sphinx's settings. `make docs` builds the manual, and runs the gallery."""
+"""Sphinx's settings. `make docs` builds the manual, and runs the tutorials."""
 
 import logging
 from importlib.metadata import version as installed
@@ -13,7 +13,7 @@ extensions = [
     "sphinxcontrib.bibtex",
 ]
 exclude_patterns = ["_build", "gallery"]
-myst_enable_extensions = ["dollarmath"]
+myst_enable_extensions = ["deflist", "dollarmath"]
 myst_heading_anchors = 3
 katex_options = "output: 'mathml',"  # which browsers draw by themselves, so formulas need no network
 

@@ -14,6 +14,7 @@ from matplotlib import pyplot
 
 import pss
 from benchmarks import protocols
+from pss._result.status import Caution, Status
 from tests.data import pair
 
 ROOT = Path(__file__).parent.parent
@@ -59,6 +60,28 @@ def run_example(name, monkeypatch, *arguments):
     monkeypatch.setattr(sys, "path", [*sys.path])
     monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
     return runpy.run_path(str(ROOT / "docs" / "examples" / name))
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning", "ignore:.*non-interactive")
+@pytest.mark.parametrize(
+    ("name", "holds"),
+    [
+        ("1_portfolio", lambda run: run["excess"]["Ledoit-Wolf, 42 days"].mean() > 0),
+        ("2_contrast", lambda run: run["test"].p_values[0] < 0.01 and run["corrected"].shape == (240, 765)),
+        ("3_anomalies", lambda run: run["flagged"][~run["truth"]].float().mean() < 1 / 8),
+        ("4_sweep", lambda run: 1 < run["by_size"]["pss"].mean()[480] < run["by_size"]["ridge"].mean()[480]),
+    ],
+)
+def test_tutorial(name, holds):
+    run = runpy.run_path(str(ROOT / "docs" / "gallery" / f"plot_{name}.py"))
+    pyplot.close("all")
+    assert holds(run)
+
+
+def test_every_caution_is_explained():
+    page = (ROOT / "docs" / "reading.md").read_text()
+    codes = [name.lower() for kind in (Status, Caution) for name in kind.__members__]
+    assert [code for code in codes if not code.startswith("background") and f"`{code}`" not in page] == []
 
 
 def test_portfolio_example(tmp_path, monkeypatch, capsys):

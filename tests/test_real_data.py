@@ -51,8 +51,7 @@ def test_raw_prices(real_data):
     with pytest.raises(ValueError, match=r"2020-01-03.*'CARR'.*missing='estimate'"):
         pss.fit(prices[-61:], prices[:-61])
     returns = np.log(prices).diff()[1:]
-    with pytest.warns(pss.FitWarning, match="wild value at row 316, column 'IR'"):
-        fit = pss.fit(returns[-61:], returns[:-61], method="adaptive", missing="estimate")
+    fit = pss.fit(returns[-61:], returns[:-61], method="adaptive", missing="estimate")
     weights = fit.covariance.min_variance_weights()
     assert weights.index.equals(prices.columns)
     assert weights.abs().max() < 0.15

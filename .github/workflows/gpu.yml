@@ -26,7 +26,10 @@ jobs:
       - uses: actions/setup-python@v5
         with:
           python-version: "3.11"
-      - run: make demo && .venv/bin/python -m pip install -e ".[test,bench,$CUDA]" "jax[$CUDA]"
+      - run: make demo
+      - if: inputs.cuda == '12' # the default wheel of Torch is built for CUDA 13
+        run: .venv/bin/python -m pip install torch --index-url https://download.pytorch.org/whl/cu126
+      - run: .venv/bin/python -m pip install -e ".[test,bench,$CUDA]" "jax[$CUDA]"
       - run: for backend in torch cupy jax; do .venv/bin/pss check --backend $backend --device cuda; done
       - run: make test
       - run: for backend in torch cupy jax; do make bench BACKEND=$backend DEVICE=cuda ARGS="-k test_device"; done

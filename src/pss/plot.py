@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib import pyplot
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogFormatter, MaxNLocator
 
 from pss import rmt
 from pss._backend.arrays import to_numpy
@@ -56,7 +56,7 @@ def spectrum(fit: Fit, side: str = "target", *, background: int = 0, ax: Axes | 
     bottom = max(min(values.min(), model.min()), threshold / 300) / 1.5
     ax.set(yscale="log", ylim=(bottom, 1.5 * max(values[0], threshold)), title=f"Spectrum of the {side}")
     rescaled = OFFERS[fit.method].noise_for_each_feature
-    ax.set(xlabel="number", ylabel="eigenvalue, with the features' noise made equal" if rescaled else "eigenvalue")
+    ax.set(xlabel="number", ylabel="eigenvalue, at equal noise" if rescaled else "eigenvalue")
     ax.legend()
     return ax
 
@@ -176,7 +176,9 @@ def ratios(test: PermutationTest, *, ax: Axes | None = None) -> Axes:
     for part, color, label in [(slice(found), _MARKED, "beyond chance"), (slice(found, None), "0.3", "within chance")]:
         if len(number[part]):
             ax.plot(number[part], values[part], "o", color=color, label=label)
-    ax.set(xlabel="component", ylabel="target's variance over the background's", yscale="log")
+    ax.set(xlabel="component", ylabel="variance ratio", yscale="log")
+    ax.yaxis.set_major_formatter(LogFormatter())
+    ax.yaxis.set_minor_formatter(LogFormatter(minor_thresholds=(2, 1)))
     ax.set(title=f"{found} of {len(values)} ratios beyond chance")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.legend()

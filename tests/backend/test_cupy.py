@@ -91,7 +91,8 @@ def test_launches_and_reads(name, launches, reads):
     one, batch = (counted(lambda i=i: pss.fit(a[i], b[i], method=name, max_rank=16)) for i in (0, slice(None)))
     # The calls are the same, but CuPy's own stacked product copies a transposed factor.
     assert batch["launches"] <= min(1.1 * one["launches"], launches)
-    assert batch["launches"] <= counted(lambda: pss.fit(a[:2], b[:2], method=name, max_rank=16))["launches"]
+    a, b = cupy.tile(a, (3, 1, 1)), cupy.tile(b, (3, 1, 1))
+    assert counted(lambda: pss.fit(a, b, method=name, max_rank=16))["launches"] <= batch["launches"]
     assert batch["d2h"] <= one["d2h"]
 
 

@@ -242,9 +242,10 @@ def test_a_sharded_batch_stays_sharded(explicit):
     close(fit[3].covariance.logdet(), expected[3].covariance.logdet())
 
 
-def test_jax_compiles_nothing_for_a_new_rank(caplog):
-    pss.fit(jnp.asarray(x), jnp.asarray(y))
-    others = [jnp.asarray(rows) for rows in pair(2, shared=4, distinct=(3, 5))]
+def test_jax_on_a_cpu_compiles_nothing_for_a_new_rank(caplog):
+    cpu = jax.devices("cpu")[0]
+    pss.fit(jax.device_put(x, cpu), jax.device_put(y, cpu))
+    others = [jax.device_put(rows, cpu) for rows in pair(2, shared=4, distinct=(3, 5))]
     with jax.log_compiles():
         fit = pss.fit(*others)
     assert int(fit.target_rank) > 4

@@ -6,7 +6,7 @@ import numpy as np
 
 from pss._adaptive import constants
 from pss._adaptive.features import Features
-from pss._adaptive.folds import Dealt, parts_of_groups
+from pss._adaptive.folds import Partition, parts_of_groups
 from pss._backend.arrays import Array, epsilon, namespace, place
 from pss._backend.tracing import fused
 from pss._eigen.small import principal_axes, safe_eigh
@@ -22,7 +22,7 @@ from pss._result.covariance import Covariance
 def anomaly_model(
     target: DataSet,
     features: Features,
-    dealt: Dealt,
+    partition: Partition,
     noise: Array,
     *,
     backgrounds: list[Covariance],
@@ -34,20 +34,20 @@ def anomaly_model(
     if groups is not None:
         part_of_row = parts_of_groups(groups, constants.FOLDS)
         parts = [place(np.flatnonzero(part_of_row == part), noise) for part in range(part_of_row.max() + 1)]
-    return _model(target, features, dealt, noise, backgrounds, parts, center)
+    return _model(target, features, partition, noise, backgrounds, parts, center)
 
 
 @fused
 def _model(
     target: DataSet,
     features: Features,
-    dealt: Dealt,
+    partition: Partition,
     noise: Array,
     backgrounds: list[Covariance],
     parts: list[Array] | None,
     center: bool,
 ) -> AnomalyModel:
-    xp, drawn, folds = namespace(noise), dealt.drawn, dealt.folds
+    xp, drawn, folds = namespace(noise), partition.drawn, partition.folds
     # Flatten the pattern, but not so far that a feature on a large scale drowns the others in its rounding.
     flattening = xp.exp((1 - constants.RIDGE_POWER) * (features.mean(xp.log(noise)) - xp.log(noise)))
     ridge = noise * xp.maximum(flattening, epsilon(noise) ** (1 / 3))
@@ -59,7 +59,7 @@ def _model(
     everyone, all_drawn = target.all_rows(), drawn.rows.shape[-2] == target.n
     if everyone is None or all_drawn:
         rows, weights = Rows(target.name, drawn.rows, target.like), drawn.weights
-        left_out = dealt.copy_weights
+        left_out = partition.copy_weights
     else:
         rows = replace(everyone, row_scale=None)
         weights = filled(1.0, (target.n,), noise) if target.row_scale is None else target.row_scale[..., 0] ** 2

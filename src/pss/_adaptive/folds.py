@@ -97,7 +97,7 @@ class Folds(NamedTuple):
         return join([kept, whole], axis=-2), held / (1 + self.mean_error)
 
 
-class Dealt(NamedTuple):
+class Partition(NamedTuple):
     """The folds, and what was learnt of the target's rows while they were made."""
 
     folds: Folds
@@ -109,7 +109,7 @@ class Dealt(NamedTuple):
 
 def make_folds(
     target: DataSet, features: Features, backgrounds: list[DataSet], groups: np.ndarray | None, options: Options
-) -> Dealt:
+) -> Partition:
     """Return the folds of a centred target. Large data need fewer, since each holds out many rows."""
     complete, parts = is_complete(target, options), constants.FOLDS
     used = 2 if min(target.n, target.p) > constants.LARGEST_FULLY_FOLDED else parts
@@ -155,7 +155,7 @@ def _made(
     grouped: tuple[Array, Array] | None,
     plan: _Plan,
     options: Options,
-) -> Dealt:
+) -> Partition:
     """Make the folds. `grouped` has the rows to draw, and their places in the parts with -1 for padding."""
     xp, center = namespace(target.like), float(options.center)
     drawn = _drawn(target, plan.rows, None if grouped is None else grouped[0])
@@ -203,7 +203,7 @@ def _made(
         freedom=kept * (1 - error),
     )
     distinct = as_type(count(weights > 0), weights) / xp.maximum(as_type(count(present), weights), 1.0)
-    return Dealt(folds, drawn, copy_weights, distinct, independence)
+    return Partition(folds, drawn, copy_weights, distinct, independence)
 
 
 def _drawn(target: DataSet, most: int, numbers: Array | None) -> Drawn:
@@ -221,18 +221,18 @@ def _drawn(target: DataSet, most: int, numbers: Array | None) -> Drawn:
 
 
 def _by_length(rows: Array, weights: Array, features: Features, parts: int) -> Array:
-    """Deal the rows round the parts, longest first, so that their given order does not matter. -1 is padding."""
+    """Assign the rows to the parts in turn, longest first, so that their given order does not matter. -1 is padding."""
     xp, precisions = namespace(rows), 1 / features.variances[..., None]
     # Rows of counts are often equally long. Their sums then decide, and last a random direction.
     sums = rows @ xp.sqrt(precisions)
     random = rows @ (fixed_normals((rows.shape[-1], 1), 0, rows) * xp.sqrt(precisions))
     lengths = (rows * rows) @ precisions + 1e-3 * sums**2 / rows.shape[-1] + 1e-6 * random**2
     order = xp.argsort(xp.where(weights > 0, -lengths[..., 0], xp.inf), axis=-1, stable=True)
-    places = index_table(_dealt_places, rows, rows.shape[-2], parts)
+    places = index_table(_round_robin, rows, rows.shape[-2], parts)
     return xp.where(places < rows.shape[-2], gather(order, places), -1)
 
 
-def _dealt_places(rows: int, parts: int) -> np.ndarray:
+def _round_robin(rows: int, parts: int) -> np.ndarray:
     return np.arange(math.ceil(rows / parts) * parts).reshape(-1, parts).T.ravel()
 
 

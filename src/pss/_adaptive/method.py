@@ -10,7 +10,7 @@ from pss._adaptive.anomalies import anomaly_model
 from pss._adaptive.background import Background, joint_pattern, reduce_background
 from pss._adaptive.cautions import Wild, ordinary_spread, rows_are_alike, wild_value
 from pss._adaptive.features import Features, Pattern, fences, measured, robust_variances
-from pss._adaptive.folds import Dealt, make_folds
+from pss._adaptive.folds import Partition, make_folds
 from pss._adaptive.noise_levels import residual_variances, target_levels
 from pss._adaptive.spiked import (
     Lent,
@@ -56,18 +56,18 @@ def _estimate(
     xp, center, pattern = namespace(target.like), options.center, joint_pattern(backgrounds)
     target, features = measured(target if groups is not None else condensed(target, with_sample=True), center)
     their_rows = [background.centred for background in backgrounds]
-    dealt = make_folds(target, features, their_rows, groups, options)
-    features, kurtosis = _counted_once(dealt, features, center)
+    partition = make_folds(target, features, their_rows, groups, options)
+    features, kurtosis = _counted_once(partition, features, center)
 
     # The spiked model gives the ranks and subspaces, whether or not it holds. A given noise level means white noise.
     levels = xp.ones_like(features.variances)
     if known.noise is None:
         residuals = residual_variances(target, features, known.rank_beside(target), options)
-        levels = target_levels(residuals, features, kurtosis, pattern, dealt.independence)
+        levels = target_levels(residuals, features, kurtosis, pattern, partition.independence)
     whitened, axes = decomposed(target, features, levels, known, options, with_bulk=False)
     others = [(one.whitened.spectrum, one.whitened.levels) for one in backgrounds]
     stand_ins = others or [(no_spikes(target.p, target.like), xp.ones_like(levels))]
-    lent = lent_spikes([one.whitened for one in backgrounds], levels, dealt.independence)
+    lent = lent_spikes([one.whitened for one in backgrounds], levels, partition.independence)
     counted = whitened.spectrum if known.rank is not None else promoted(whitened, axes, lent, options)
     spectra = [counted, *(spectrum for spectrum, _ in stand_ins)]
     eigenvectors, plan = plan_subspaces(spectra, [levels, *(theirs for _, theirs in stand_ins)], options)
@@ -76,24 +76,24 @@ def _estimate(
     # One test chooses the covariance. Where its answer can be read, only the estimate that it calls for is made.
     holds = model_holds([whitened.spectrum, *(spectrum for spectrum, _ in others)])
     holding = int(count(xp.reshape(holds, (-1,)))) if options.reads(holds) else None
-    spiked = None if holding == 0 else _by_joint_span(whitened, lent, dealt.independence, center)
+    spiked = None if holding == 0 else _by_joint_span(whitened, lent, partition.independence, center)
     if spiked is not None and holding == math.prod(holds.shape):
         estimate = spiked
     else:
-        rough = whole_spectrum(dealt, features, kurtosis, backgrounds, pattern)
+        rough = whole_spectrum(partition, features, kurtosis, backgrounds, pattern)
         estimate = _chosen(holds, spiked, rough, features, counted.mean)
 
     # Backgrounds may overlap each other, so only the target lends them spikes.
     theirs = []
     for background in backgrounds:
-        from_target = lent_spikes([whitened], background.whitened.levels, dealt.independence)
-        theirs.append(joint_span(background.whitened, from_target, dealt.independence, center, pooling=False)[0])
+        from_target = lent_spikes([whitened], background.whitened.levels, partition.independence)
+        theirs.append(joint_span(background.whitened, from_target, partition.independence, center, pooling=False)[0])
 
     alone = [background.alone for background in backgrounds]
     anomaly = anomaly_model(
-        target, features, dealt, estimate.own_noise, backgrounds=alone, groups=groups, center=center
+        target, features, partition, estimate.own_noise, backgrounds=alone, groups=groups, center=center
     )
-    cautions, places = _cautions(target, features, dealt, backgrounds, pattern)
+    cautions, places = _cautions(target, features, partition, backgrounds, pattern)
     return Outcome(
         spectra=spectra,
         eigenvectors=eigenvectors,
@@ -122,9 +122,9 @@ def _require_rows(target: DataSet, groups: np.ndarray | None) -> None:
 
 
 @fused
-def _counted_once(dealt: Dealt, features: Features, center: bool) -> tuple[Features, Array]:
+def _counted_once(partition: Partition, features: Features, center: bool) -> tuple[Features, Array]:
     """Return the features, now counting copies of a row once, and their kurtosis."""
-    return features.counting(dealt.distinct_share, center), dealt.folds.kurtosis(features.variances)
+    return features.counting(partition.distinct_share, center), partition.folds.kurtosis(features.variances)
 
 
 @fused
@@ -161,10 +161,10 @@ def _optimism(features: Features) -> Array:
 
 @fused
 def _cautions(
-    target: DataSet, features: Features, dealt: Dealt, backgrounds: list[Background], pattern: Pattern | None
+    target: DataSet, features: Features, partition: Partition, backgrounds: list[Background], pattern: Pattern | None
 ) -> tuple[Array, Array]:
     """Return the caution bits, and the rows and columns that their messages name, as in `status.PLACES`."""
-    xp, folds = namespace(features.variances), dealt.folds
+    xp, folds = namespace(features.variances), partition.folds
     wild = wild_value(target, features, ordinary_spread(features, robust_variances(target)))
     theirs = Wild(wild.found & False, wild.row, wild.column)
     for background in backgrounds:
@@ -188,10 +188,12 @@ def _cautions(
     rows = folds.rows[..., : used * size, :] * inverse_root(roots**2, roots > 0)[..., None]
     alike = rows_are_alike(rows, roots > 0, positions(used * size, roots) // (size if used > 1 else 1), features)
     # Copies among the rows that were drawn will have more among those that were not.
-    alike = alike | ((dealt.distinct_share < 1 - constants.ALIKE_SHARE / 2) & (dealt.drawn.rows.shape[-2] < target.n))
+    alike = alike | (
+        (partition.distinct_share < 1 - constants.ALIKE_SHARE / 2) & (partition.drawn.rows.shape[-2] < target.n)
+    )
 
     found = {
-        Caution.SHARED_ROWS: dealt.independence < 1,
+        Caution.SHARED_ROWS: partition.independence < 1,
         Caution.TARGET_WILD_VALUE: wild.found,
         Caution.BACKGROUND_WILD_VALUE: theirs.found,
         Caution.CONSTANT_FEATURES: xp.any(constant, axis=-1),

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from pss._adaptive import constants
 from pss._adaptive.background import Background, JointAxes, joint_axes
 from pss._adaptive.features import Features, Pattern, fences
-from pss._adaptive.folds import Dealt, Folds
+from pss._adaptive.folds import Folds, Partition
 from pss._adaptive.units import choose_units
 from pss._backend.arrays import Array, epsilon, namespace
 from pss._backend.constants import positions
@@ -55,14 +55,14 @@ class WholeSpectrum(NamedTuple):
 
 @fused
 def whole_spectrum(
-    dealt: Dealt,
+    partition: Partition,
     features: Features,
     kurtosis: Array,
     backgrounds: list[Background],
     pattern: Pattern | None,
 ) -> WholeSpectrum:
     """Blend the own and the transferred estimate."""
-    folds, xp = dealt.folds, namespace(kurtosis)
+    folds, xp = partition.folds, namespace(kurtosis)
     scatter = _ScatterRoot.of(folds, features)
     own_units = choose_units(folds, features, kurtosis, pattern, borrow=False)
     own_base = Base(own_units, filled(1.0, (1,), own_units), None)
@@ -78,7 +78,7 @@ def whole_spectrum(
 
     # Step 6. A smooth weight, so that no small change in the data tips the answer from one estimate to the other.
     lead = (own.loss + constants.OWN_HANDICAP - transferred.loss) / constants.BLEND_WIDTH
-    weight = xp.where(xp.isfinite(lead), (1 + xp.tanh(lead / 2)) / 2, 0.0) * dealt.independence[..., None]
+    weight = xp.where(xp.isfinite(lead), (1 + xp.tanh(lead / 2)) / 2, 0.0) * partition.independence[..., None]
     mine, theirs = (1 - weight) * own.level, xp.where(weight > 0, weight * transferred.level, 0.0)
     noise = mine * own_base.diagonal + theirs * base.diagonal
     both = join([xp.sqrt(mine)[..., None] * own.mixing, xp.sqrt(theirs)[..., None] * transferred.mixing], axis=-2)

@@ -8,7 +8,7 @@ import numpy as np
 
 from pss._backend.arrays import has_values, is_array, to_numpy
 from pss._result.covariance import labels_of
-from pss._result.record import FitRecord, each
+from pss._result.record import OFFERS, FitRecord, each
 from pss._result.status import FAILED
 
 _SHOWN = 8
@@ -92,11 +92,11 @@ def _account(fit: FitRecord, messages: Callable[[], list[str]]) -> _Account:
     for tag, cosines, cutoff, alpha in zip(tags, *map(each, (fit.cosines, fit.cutoff, fit.alpha)), strict=False):
         facts += [] if batch else [(f"cosines{tag}", sequence(cosines))]
         facts += [(f"cutoff{tag}", number(cutoff)), (f"alpha{tag}", number(alpha))]
-    if fit.blend is not None:
+    if OFFERS[fit.method].whole_spectrum:
         parts = ("joint span", "own", "transferred")
         facts += [("blend", ", ".join(f"{name} {number(to_numpy(fit.blend)[..., i])}" for i, name in enumerate(parts)))]
         if not batch and not to_numpy(fit.blend)[0] and good:
-            facts += [("spectrum", "not spikes over a flat floor, so the ranks are rough; the covariance needs none")]
+            facts += [("spectrum", "the bulk is not flat, so the ranks are rough; the covariance does not use them")]
     if (gain := fit._gain) is not None and good.any():
         facts += [("help from the background", _help(to_numpy(gain)[good], number(to_numpy(gain)[..., 0]), batch))]
     return _Account(title, table, facts, messages())
