@@ -57,6 +57,8 @@ def main(folder, names):
     plain = splits(data["fmri"], 30, repeats=1)[0]
     cells += [plain._make([*spoiled(name, "target", *plain[:3]), None]) for name in SPOILS]
     designs = [pss.simulate.paper_design(name, 120) for name in ("top", "mixed", "model_4")]
+    # Weak spikes that are not shared, but lie at a small angle.
+    designs.append(pss.simulate.Design(400, 100, 100, (5, 4.5, 4), (5, 4.5, 4), (), (), (0.4, 0.3, 0.2)))
     names = names or [name for name in vars(constants) if name.isupper() and name not in OF_SIZE]
     header = ["constant", "factor", "largest change in a loss", "in a mean p-value", "in a log Frobenius error"]
     table([*header, "shared ranks changed", "cautions changed"], rows(cells, designs, names))

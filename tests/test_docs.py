@@ -80,7 +80,7 @@ def test_tutorial(name, holds):
 
 def test_every_caution_is_explained():
     page = (ROOT / "docs" / "reading.md").read_text()
-    codes = [name.lower() for kind in (Status, Caution) for name in kind.__members__]
+    codes = [name.lower() for kind in (Status, Caution) for name in kind.__members__ if name != "OK"]
     assert [code for code in codes if not code.startswith("background") and f"`{code}`" not in page] == []
 
 

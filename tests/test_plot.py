@@ -92,3 +92,17 @@ def test_misuse():
         pss.plot.scores(FIT, x, [1, 2])
     with pytest.raises(ValueError, match="single fit"):
         pss.plot.cosines(pss.fit(np.stack([x, x]), y))
+
+
+def test_the_axes_of_scores_say_how_large_each_component_is():
+    own, theirs = FIT.variances("contrast", 1)
+    assert f"variance ratio {own[0] / theirs[0]:.3g}" in pss.plot.scores(FIT, x, onto="contrast").get_xlabel()
+    share = FIT.variances("distinct", 1)[0][0] / np.sum(FIT.covariance.diagonal())
+    assert f"{share:.1%}" in pss.plot.scores(FIT, x).get_xlabel()
+
+
+def test_ratios_against_the_null():
+    test = pss.permutation_test(x, y, reps=99)
+    bar, *points = pss.plot.ratios(test).lines
+    close(np.concatenate([line.get_ydata() for line in points]), test.ratios)
+    assert bar.get_ydata()[0] == pytest.approx(np.quantile(test.null, 0.95))

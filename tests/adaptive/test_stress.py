@@ -59,6 +59,19 @@ def test_simulated_data(make, name, side):
     assert_sound(name, side, *simulated(make))
 
 
+@pytest.mark.parametrize("with_background", [True, False])
+def test_a_sensor_that_is_stuck_in_every_set(with_background):
+    x, y, _ = spoiled("stuck column", "both", *simulated(rough_pair)[:3])
+    assert "quiet_features" in pss.fit(x, y if with_background else None, method="adaptive").cautions
+
+
+def test_a_wild_row_of_counts_that_is_zero_in_half_of_the_columns():
+    x = np.random.default_rng(0).poisson(0.7, (30, 100)).astype(float)
+    x[5] *= 100
+    with pytest.warns(pss.FitWarning, match="Row 5|row 5"):
+        assert "target_wild_row" in pss.fit(x, method="adaptive").cautions
+
+
 @pytest.mark.parametrize("side", ["target", "background"])
 @pytest.mark.parametrize("name", SPOILS)
 @pytest.mark.parametrize("problem", ["fmri", "ftse100", "metabolomics"])

@@ -173,14 +173,13 @@ def _cautions(
         )
 
     constant, variances = ~features.live, xp.where(features.live, features.variances, 0.0)
-    if pattern is None:
-        # Nothing can speak for a sensor that is stuck but for its last digits, so its variance is believed.
-        line = fences(variances, xp.ones_like(variances), features.live)
-        quiet = features.live & (variances * line.reach * constants.WILD_DEVIATIONS**2 < line.median)
-    else:
+    # A sensor that is stuck in every set but for its last digits looks like cash, and its variance is believed.
+    line = fences(variances, xp.ones_like(variances), features.live)
+    quiet = features.live & (variances * line.reach * constants.WILD_DEVIATIONS**2 < line.median)
+    if pattern is not None:
         line = fences(variances, pattern.variances, features.live & pattern.sound)
         # A feature that seldom moves is often quiet by chance, and among a handful of rows so is any.
-        quiet = line.low & pattern.steady & (features.law.n[..., None] >= 3 * constants.FEWEST_ACTIVE)
+        quiet = quiet | (line.low & pattern.steady & (features.law.n[..., None] >= 3 * constants.FEWEST_ACTIVE))
         constant = constant & ~pattern.moves
 
     used, size = folds.scored.shape[-2:]

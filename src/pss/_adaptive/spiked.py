@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from pss._adaptive import constants
-from pss._adaptive.features import Features, is_complete
+from pss._adaptive.features import Features, is_complete, quantiles
 from pss._backend.arrays import Array, epsilon, namespace
 from pss._backend.constants import positions
 from pss._backend.tracing import fused
@@ -52,8 +52,9 @@ def decomposed(
 
 @fused
 def _standardised_lengths(rows: Rows, features: Features) -> Array:
-    """In these units a row that is wild in one feature alone is not long."""
-    return rows.in_units(features.variances).row_squares()
+    """In these units a row that is wild in one feature alone is not long, and one that is wild in many is."""
+    (large,) = quantiles(features.variances, features.live, 0.75)
+    return rows.in_units(namespace(large).maximum(features.variances, large)).row_squares()
 
 
 @fused

@@ -110,7 +110,7 @@ _WHOLE_FIT: dict[type, dict[int, str]] = {
         ),
         Caution.QUIET_FEATURES: (
             "Column {column} varies far less in the target than the other data suggest, and perhaps more columns do. "
-            "Where a background shows how far it can move, it was given that variance; with none, it keeps its own. "
+            "Where a background shows how far it can move, it was given that variance; otherwise it keeps its own. "
             "Check its sensor and its units."
         ),
         Caution.ALIKE_ROWS: (
