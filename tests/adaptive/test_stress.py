@@ -62,7 +62,11 @@ def test_simulated_data(make, name, side):
 @pytest.mark.parametrize("with_background", [True, False])
 def test_a_sensor_that_is_stuck_in_every_set(with_background):
     x, y, _ = spoiled("stuck column", "both", *simulated(rough_pair)[:3])
-    assert "quiet_features" in pss.fit(x, y if with_background else None, method="adaptive").cautions
+    fit = pss.fit(x, y if with_background else None, method="adaptive")
+    assert "constant_features" in fit.cautions
+    assert fit.covariance.diagonal()[3] > 1e-3 * np.median(x.var(axis=0))
+    x[:, 3] -= x[:, 3].mean()  # about zero, it could be a feature in small units
+    assert "quiet_features" in pss.fit(x, method="adaptive").cautions
 
 
 def test_a_wild_row_of_counts_that_is_zero_in_half_of_the_columns():

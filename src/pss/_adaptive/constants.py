@@ -16,6 +16,9 @@ LEADING_DENSE, LEADING_SPARSE = 1024, 256
 
 # Units
 
+STUCK_BESIDE_MEAN, STUCK_BESIDE_OTHERS = 1e-3, 1e-4
+"""A feature is constant if its spread is under these shares of its mean and of the median spread. Cash is not."""
+
 MOST_REMOVED = 32
 """The leading directions that are taken out before the features' own variances are measured."""
 

@@ -65,8 +65,11 @@ def measured(data: DataSet, center: bool) -> tuple[DataSet, Features]:
     variances = data.column_squares() / (data.n - center)
     # What varies only in its last digits is constant. NaN counts as live, so that `status` reports it.
     live = ~(variances <= (4 * epsilon(variances) * data.mean) ** 2 + smallest(variances) / epsilon(variances))
-    law = noise_law(data, center, xp.maximum(as_type(count(live), variances), 1.0))
     (median,) = quantiles(variances, live, 0.5)
+    # So is a reading that was rounded before it reached us, which is tiny beside both its own level and the others.
+    jitter = xp.minimum((constants.STUCK_BESIDE_MEAN * data.mean) ** 2, constants.STUCK_BESIDE_OTHERS**2 * median)
+    live = live & ~(variances < jitter)
+    law = noise_law(data, center, xp.maximum(as_type(count(live), variances), 1.0))
     return data, Features(xp.where(live, variances, median), live, law)
 
 

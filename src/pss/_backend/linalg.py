@@ -84,16 +84,19 @@ def inverse_cholesky(matrix: Array) -> Array:
     return linalg("inv", linalg("cholesky", matrix[None, ...]))[0, ...]
 
 
-def _inverse_cholesky_by_halves(matrix: np.ndarray) -> np.ndarray:
+def _inverse_cholesky_by_halves(matrix: np.ndarray, result: np.ndarray | None = None) -> np.ndarray:
     """NumPy has no triangular inverse, and its general one is five times slower than these products."""
-    side = matrix.shape[-1]
+    side, result = matrix.shape[-1], np.zeros(matrix.shape, matrix.dtype) if result is None else result
     if side <= _LARGEST_UNSPLIT:
-        return np.tril(np.linalg.inv(np.linalg.cholesky(matrix)))
-    half, result = side // 2, np.zeros_like(matrix)
-    top = result[..., :half, :half] = _inverse_cholesky_by_halves(matrix[..., :half, :half])
-    below = matrix[..., half:, :half] @ top.mT
-    bottom = result[..., half:, half:] = _inverse_cholesky_by_halves(matrix[..., half:, half:] - below @ below.mT)
-    result[..., half:, :half] = -(bottom @ below) @ top
+        result[...] = np.tril(np.linalg.inv(np.linalg.cholesky(matrix)))
+        return result
+    first, second = np.s_[..., : side // 2, : side // 2], np.s_[..., side // 2 :, side // 2 :]
+    corner = np.s_[..., side // 2 :, : side // 2]
+    top = _inverse_cholesky_by_halves(matrix[first], result[first])
+    below = matrix[corner] @ top.mT
+    complement = below @ below.mT
+    bottom = _inverse_cholesky_by_halves(np.subtract(matrix[second], complement, out=complement), result[second])
+    np.matmul(bottom @ np.negative(below, out=below), top, out=result[corner])
     return result
 
 

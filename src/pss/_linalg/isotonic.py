@@ -2,11 +2,12 @@
 
 import math
 
-from pss._backend.arrays import Array, epsilon, namespace
+from pss._backend.arrays import Array, epsilon, namespace, on_cpu
 from pss._backend.constants import positions
 from pss._linalg.masks import filled, join
 
 _LEAST_WEIGHT = 1e-3
+_STRIP = 48
 _REST_DIGITS = 0.75
 
 
@@ -18,16 +19,21 @@ def falling_means(totals: Array, weights: Array) -> Array:
     """
     xp, k = namespace(totals), totals.shape[-1]
 
-    def run_sums(x: Array) -> tuple[Array, Array]:
+    def tails(x: Array) -> Array:
         # Summed from the small end, and without the last entry, which may dwarf the others.
-        tails = xp.flip(xp.cumulative_sum(xp.flip(x[..., :-1], axis=-1), axis=-1, include_initial=True), axis=-1)
-        return tails[..., None] - tails[..., None, 1:], tails + x[..., -1:]
+        return xp.flip(xp.cumulative_sum(xp.flip(x[..., :-1], axis=-1), axis=-1, include_initial=True), axis=-1)
 
-    (inner, to_end), (inner_weights, end_weights) = run_sums(totals), run_sums(weights)
-    largest = to_end / xp.maximum(end_weights, _LEAST_WEIGHT)
-    if k > 1:
-        inner /= xp.maximum(inner_weights, _LEAST_WEIGHT)
-        largest = xp.maximum(largest, xp.max(inner, axis=-1))
+    def largest_inner_means(start: int, stop: int) -> Array:
+        means, sizes = (x[..., start:stop, None] - x[..., None, start:] for x in (total_tails, weight_tails))
+        means /= xp.maximum(sizes, _LEAST_WEIGHT)
+        return xp.max(means, axis=-1)
+
+    total_tails, weight_tails = tails(totals), tails(weights)
+    end_weights = weight_tails + weights[..., -1:]
+    # A run ends after it starts, so on a CPU strips of starts save nearly half of the work.
+    strip = _STRIP if on_cpu(totals) else k
+    inner = join([largest_inner_means(i, min(i + strip, k)) for i in range(0, k, strip)], core=1)
+    largest = xp.maximum((total_tails + totals[..., -1:]) / xp.maximum(end_weights, _LEAST_WEIGHT), inner)
     largest = xp.where(end_weights > _LEAST_WEIGHT, largest, xp.inf)
     # The running minimum, in two levels of blocks.
     side = math.isqrt(k - 1) + 1
