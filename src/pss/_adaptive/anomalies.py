@@ -66,7 +66,7 @@ def _model(
         # The copies of a row are known only among those that were drawn.
         left_out = weights
     present = weights > 0
-    along, outside = _coordinates(rows, model, xp.zeros_like(model.mean))
+    along, outside = _coordinates(rows, model)
     along = xp.where(present[..., None], along, 0.0)
     total = xp.sum(folds.roots**2, axis=-1, keepdims=True)
     if parts is None:
@@ -91,16 +91,17 @@ def _model(
     )
 
 
-def _coordinates(rows: Rows, model: Covariance, offset: Array) -> tuple[Array, Array]:
+def _coordinates(rows: Rows, model: Covariance, offset: Array | None = None) -> tuple[Array, Array]:
     """Return the coordinates of ``rows + offset`` along a model's basis, and their squared lengths outside it.
 
     Only products with thin matrices are taken, so that large or sparse rows are never copied.
     """
-    xp, offset = namespace(offset), (offset * model.noise**-0.5)[..., None]
-    rows, thin = rows.in_units(model.noise), join([model.basis, offset])
-    products, of_offset = rows.times(thin), offset.mT @ thin
-    along = (products + of_offset)[..., :-1]
-    lengths = rows.row_squares() + 2 * products[..., -1] + of_offset[..., -1]
+    xp, rows = namespace(model.noise), rows.in_units(model.noise)
+    along, lengths = rows.times(model.basis), rows.row_squares()
+    if offset is not None:
+        offset = (offset * model.noise**-0.5)[..., None]
+        along = along + offset.mT @ model.basis
+        lengths = lengths + (2 * rows.times(offset) + offset.mT @ offset)[..., 0]
     return along, xp.maximum(lengths - xp.vecdot(along, along), 0.0)
 
 

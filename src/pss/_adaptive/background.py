@@ -50,9 +50,18 @@ def reduce_background(data: DataSet, known: Known, options: Options) -> Backgrou
     whitened, axes = decomposed(data, features, levels, known, options, with_bulk=complete)
     values = whitened.spectrum.eigenvalues
     if not complete:
-        values, axes = leading_axes(data.in_units(levels), leading_width(data), options)
+        values, axes = leading_axes(data.in_units(levels), _wanted(whitened, options), options)
     values, vectors = _worth_lending(whitened, values, axes, options.center)
     return Background(data, whitened, values, vectors, pattern, own_spikes(whitened), wild)
+
+
+def _wanted(whitened: Whitened, options: Options) -> int:
+    """Return how many directions of a large background to find. Those that `_worth_lending` would drop are spared."""
+    spectrum, most = whitened.spectrum, leading_width(whitened.data)
+    if spectrum.roughness is None or not options.reads_freely(spectrum.roughness):
+        return most
+    flat = bool(namespace(spectrum.roughness).all(spectrum.roughness <= constants.MOST_ROUGHNESS))
+    return min(spectrum.vectors.shape[-1] + constants.MOST_REMOVED, most) if flat else most
 
 
 @fused
