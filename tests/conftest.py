@@ -19,6 +19,7 @@ hypothesis.settings.load_profile("seeded")
 
 
 _EXTRAS = "anndata|cupy|dask|h5py|jax|matplotlib|pandas|polars|scanpy|skfolio|sklearn|torch"
+_EXTRAS += "|benchmarks|tests.result.test_saving"  # which import some of those
 
 
 def pytest_ignore_collect(collection_path):

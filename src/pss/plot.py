@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib import pyplot
 from matplotlib.axes import Axes
-from matplotlib.ticker import LogFormatter, MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator
 
 from pss import rmt
 from pss._backend.arrays import to_numpy
@@ -177,8 +177,9 @@ def ratios(test: PermutationTest, *, ax: Axes | None = None) -> Axes:
         if len(number[part]):
             ax.plot(number[part], values[part], "o", color=color, label=label)
     ax.set(xlabel="component", ylabel="variance ratio", yscale="log")
-    ax.yaxis.set_major_formatter(LogFormatter())
-    ax.yaxis.set_minor_formatter(LogFormatter(minor_thresholds=(2, 1)))
+    ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 3, 5) if max(values[0], null.max()) < 100 * values[-1] else (1,)))
+    ax.yaxis.set_major_formatter("{x:g}")
+    ax.minorticks_off()
     ax.set(title=f"{found} of {len(values)} ratios beyond chance")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.legend()
