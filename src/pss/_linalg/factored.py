@@ -5,7 +5,7 @@ The low-rank part may also be F F' for any factor F. Products with the inverse t
 
 import functools
 
-from pss._backend.arrays import Array, epsilon, item_bytes, namespace, reads_without_waiting
+from pss._backend.arrays import Array, epsilon, item_bytes, namespace
 from pss._backend.constants import identity
 from pss._backend.linalg import inverse_cholesky
 from pss._backend.random import fixed_normals
@@ -28,13 +28,11 @@ def stretch(rows: Array, basis: Array, excess: Array, power: float) -> Array:
 def inverse_core_root(gram: Array) -> Array:
     """Return the triangular R with R'R = (I + F'F)^-1, given F'F.
 
-    A member of a batch that has failed gets the identity. `gram` may be overwritten.
+    A member of a batch that has failed gets the identity.
     """
     xp, side = namespace(gram), gram.shape[-1]
     sound = xp.isfinite(xp.sum(xp.linalg.diagonal(gram), axis=-1))
-    if not (reads_without_waiting(sound) and bool(xp.all(sound))):
-        gram = xp.where(sound[..., None, None], gram, 0.0)
-    eye = identity(side, gram)
+    gram, eye = xp.where(sound[..., None, None], gram, 0.0), identity(side, gram)
     # Long columns that are nearly dependent would leave a negative pivot, without room for the rounding of F'F.
     gram *= 1 + 4 * side**0.5 * epsilon(gram) * eye
     gram += eye
