@@ -70,7 +70,7 @@ scores = fit.transform(target, "contrast", 2)
 corrected = fit.remove_shared(target)
 
 pss.scanpy.contrast(cells, groupby="bulk_labels", target="Dendritic", n_comps=6)
-sc.pp.neighbors(cells, use_rep="X_pss")
+print(cells.obsm["X_pss"].shape)  # go on with sc.pp.neighbors(cells, use_rep="X_pss")
 
 # %%
 # What can go wrong
