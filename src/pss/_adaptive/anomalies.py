@@ -12,7 +12,7 @@ from pss._backend.tracing import fused
 from pss._eigen.small import principal_axes, safe_eigh
 from pss._input.dataset import DataSet
 from pss._input.rows import Rows
-from pss._linalg.columns import diagonal_matrix, polish
+from pss._linalg.columns import diagonal_matrix, polish_in_float32
 from pss._linalg.factored import anomaly_ratio, fingerprints
 from pss._linalg.masks import filled, gather, join
 from pss._result.anomaly import AnomalyModel
@@ -53,7 +53,7 @@ def _model(
     ridge = noise * xp.maximum(flattening, epsilon(noise) ** (1 / 3))
     freedom = folds.freedom[..., -1, :]
     values, vectors = principal_axes(folds.rows * ((freedom * ridge) ** -0.5)[..., None, :])
-    model = Covariance(ridge, polish(vectors) if epsilon(noise) > 1e-10 else vectors, values, target.mean)
+    model = Covariance(ridge, polish_in_float32(vectors), values, target.mean)
 
     # Every row is scored if all can still be read, and else those that were drawn.
     everyone, all_drawn = target.all_rows(), drawn.rows.shape[-2] == target.n

@@ -108,15 +108,12 @@ def joint_pattern(backgrounds: list[Background]) -> Pattern | None:
         return backgrounds[0].pattern if backgrounds else None
     xp, patterns = namespace(backgrounds[0].values), [background.pattern for background in backgrounds]
 
-    def geometric_mean(parts: list[Array]) -> Array:
-        return xp.exp(sum(map(xp.log, parts)) / len(parts))
-
-    variances = geometric_mean([one.variances for one in patterns])
+    variances = _geometric_mean([one.variances for one in patterns])
     sizes = [xp.mean(one.variances / variances, axis=-1)[..., None, None] * len(patterns) for one in patterns]
     return Pattern(
         variances=variances,
-        residuals=geometric_mean([one.residuals for one in patterns]),
-        levels=geometric_mean([one.levels for one in patterns]),
+        residuals=_geometric_mean([one.residuals for one in patterns]),
+        levels=_geometric_mean([one.levels for one in patterns]),
         loadings=join([one.loadings / xp.sqrt(size) for one, size in zip(patterns, sizes, strict=True)]),
         moves=functools.reduce(xp.logical_or, [one.moves for one in patterns]),
         sound=functools.reduce(xp.logical_and, [one.sound for one in patterns]),
@@ -137,8 +134,13 @@ def joint_axes(backgrounds: list[Background]) -> JointAxes:
     xp = namespace(backgrounds[0].values)
     if len(backgrounds) == 1:
         return JointAxes(backgrounds[0].whitened.levels, backgrounds[0].values, backgrounds[0].vectors)
-    units, parts = xp.exp(sum(xp.log(one.whitened.levels) for one in backgrounds) / len(backgrounds)), []
+    units, parts = _geometric_mean([one.whitened.levels for one in backgrounds]), []
     for one in backgrounds:
         part = one.vectors * xp.sqrt(one.values)[..., None, :] * xp.sqrt(one.whitened.levels / units)[..., None]
         parts.append(finite_or_zero(part / xp.sqrt(xp.sum(part * part, axis=(-2, -1), keepdims=True))))
     return JointAxes(units, *principal_axes(join(parts).mT))
+
+
+def _geometric_mean(parts: list[Array]) -> Array:
+    xp = namespace(parts[0])
+    return xp.exp(sum(map(xp.log, parts)) / len(parts))

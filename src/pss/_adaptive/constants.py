@@ -98,6 +98,12 @@ STANDARD_ERRORS = 3.0
 RIDGE_POWER = 0.4
 """Every row shapes the anomaly model's diagonal. Flattening it keeps the rows' scores like those of new rows."""
 
+FITTED_NUMBERS = 3.0
+"""Times log p. An estimate gains about so much, over n, on its own rows, so a smaller gain is reported as chance."""
+
+FEWEST_TO_JUDGE_QUIET = 12.0
+"""Among fewer rows than this, any feature may be quiet by chance."""
+
 WILD_DEVIATIONS = 100.0
 """A value so many robust standard deviations out is a fill value or a slip of units. A stock's worst day is nearer."""
 

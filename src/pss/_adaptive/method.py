@@ -31,7 +31,8 @@ from pss._backend.tracing import fused
 from pss._input.dataset import DataSet, condensed
 from pss._linalg.columns import inverse_root
 from pss._linalg.masks import as_count, count, filled, join
-from pss._result.covariance import Covariance, from_factor
+from pss._result.covariance import Covariance
+from pss._result.factor_covariance import from_factor
 from pss._result.status import Caution, flag
 from pss._steps.known import Known
 from pss._steps.method import Method
@@ -65,16 +66,17 @@ def _estimate(
         residuals = residual_variances(target, features, known.rank_beside(target), options)
         levels = target_levels(residuals, features, kurtosis, pattern, partition.independence)
     whitened, axes = decomposed(target, features, levels, known, options, with_bulk=False)
-    others = [(one.whitened.spectrum, one.whitened.levels) for one in backgrounds]
-    stand_ins = others or [(no_spikes(target.p, target.like), xp.ones_like(levels))]
-    lent = lent_spikes([one.whitened for one in backgrounds], levels, partition.independence)
+    others = [background.whitened for background in backgrounds]
+    lent = lent_spikes(others, levels, partition.independence)
     counted = whitened.spectrum if known.rank is not None else promoted(whitened, axes, lent, options)
-    spectra = [counted, *(spectrum for spectrum, _ in stand_ins)]
-    eigenvectors, plan = plan_subspaces(spectra, [levels, *(theirs for _, theirs in stand_ins)], options)
+    their_spectra = [one.spectrum for one in others] or [no_spikes(target.p, target.like)]
+    their_levels = [one.levels for one in others] or [xp.ones_like(levels)]
+    spectra = [counted, *their_spectra]
+    eigenvectors, plan = plan_subspaces(spectra, [levels, *their_levels], options)
     spectra[0] = counted._replace(eigenvalues=whitened.spectrum.eigenvalues)
 
     # One test chooses the covariance. Where its answer can be read, only the estimate that it calls for is made.
-    holds = model_holds([whitened.spectrum, *(spectrum for spectrum, _ in others)])
+    holds = model_holds([one.spectrum for one in (whitened, *others)])
     holding = int(count(xp.reshape(holds, (-1,)))) if options.reads(holds) else None
     spiked = None if holding == 0 else _by_joint_span(whitened, lent, partition.independence, center)
     if spiked is not None and holding == math.prod(holds.shape):
@@ -155,8 +157,8 @@ def _chosen(holds: Array, spiked: _Estimate | None, rough: WholeSpectrum, featur
 
 
 def _optimism(features: Features) -> Array:
-    """Return what an estimate gains on the rows that it was fitted to: about log p numbers, three times over."""
-    return 3 * namespace(features.law.p).log(features.law.p) / features.law.n
+    """Return what an estimate gains on the rows that it was fitted to."""
+    return constants.FITTED_NUMBERS * namespace(features.law.p).log(features.law.p) / features.law.n
 
 
 @fused
@@ -179,7 +181,7 @@ def _cautions(
     if pattern is not None:
         line = fences(variances, pattern.variances, features.live & pattern.sound)
         # A feature that seldom moves is often quiet by chance, and among a handful of rows so is any.
-        quiet = quiet | (line.low & pattern.steady & (features.law.n[..., None] >= 3 * constants.FEWEST_ACTIVE))
+        quiet = quiet | (line.low & pattern.steady & (features.law.n[..., None] >= constants.FEWEST_TO_JUDGE_QUIET))
         constant = constant & ~pattern.moves
 
     used, size = folds.scored.shape[-2:]

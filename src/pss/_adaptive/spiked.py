@@ -12,7 +12,15 @@ from pss._eigen.problem import Selection, orthonormaliser
 from pss._eigen.small import safe_eigh
 from pss._input.dataset import DataSet
 from pss._input.rows import Rows
-from pss._linalg.columns import column_squares, diagonal_matrix, finite_or_zero, inverse_root, polish, unit_columns
+from pss._linalg.columns import (
+    column_squares,
+    diagonal_matrix,
+    finite_or_zero,
+    inverse_root,
+    polish,
+    polish_in_float32,
+    unit_columns,
+)
 from pss._linalg.masks import as_count, as_type, count, filled, first, gather, join, keep_columns, pick
 from pss._result.covariance import Covariance
 from pss._steps.known import Known
@@ -161,8 +169,7 @@ def joint_span(
         weight = xp.where(allowed[..., None], _pooling_weight(strengths, rotation.mT @ step @ rotation, spikes.n), 0.0)
         pooled, rotation = safe_eigh(signal + weight[..., None] * step)
     pooled = _without_rounding(pooled)
-    vectors = basis @ keep_columns(rotation, pooled > 0)
-    vectors = polish(vectors) if epsilon(vectors) > 1e-10 else vectors
+    vectors = polish_in_float32(basis @ keep_columns(rotation, pooled > 0))
     return _with_floor(whitened, vectors, pooled, _without_rounding(strengths)), weight
 
 

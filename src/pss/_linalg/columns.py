@@ -46,6 +46,11 @@ def polish(columns: Array, gram: Array | None = None, steps: int = 1) -> Array:
     return columns
 
 
+def polish_in_float32(columns: Array) -> Array:
+    """Polish columns whose rounding would show. In float64 it does not, which saves two passes over them."""
+    return polish(columns) if epsilon(columns) > 1e-10 else columns
+
+
 def fix_signs(basis: Array) -> Array:
     """Make the largest entry of each column positive."""
     xp = namespace(basis)

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from pss._result.covariance import Covariance, FactorCovariance, labels_of
+from pss._result.covariance import Covariance, labels_of
+from pss._result.factor_covariance import FactorCovariance
 from pss._result.fit import Fit
 from pss._result.record import each
 

@@ -11,7 +11,8 @@ from pss._backend.constants import positions
 from pss._backend.tracing import STATIC, first_columns, fused
 from pss._input.labels import Labels
 from pss._result.anomaly import AnomalyModel
-from pss._result.covariance import Covariance, FactorCovariance, reading
+from pss._result.covariance import Covariance, reading
+from pss._result.factor_covariance import FactorCovariance
 
 
 class Offers(NamedTuple):

@@ -15,7 +15,8 @@ from pss._files import as_path, damaged, read_archive, write_archive
 from pss._input.containers import is_instance
 from pss._input.labels import Labels
 from pss._result.anomaly import AnomalyModel
-from pss._result.covariance import Covariance, FactorCovariance, labels_of, scores_gaps
+from pss._result.covariance import Covariance, labels_of, scores_gaps
+from pss._result.factor_covariance import FactorCovariance
 from pss._result.fit import Fit
 from pss._result.layout import misfit
 from pss._result.record import reading_as

@@ -8,7 +8,8 @@ from pss._backend.arrays import Array, namespace, unboxed
 from pss._backend.tracing import fused
 from pss._linalg.masks import as_type, count, filled, join
 from pss._result.anomaly import AnomalyModel
-from pss._result.covariance import Covariance, FactorCovariance
+from pss._result.covariance import Covariance
+from pss._result.factor_covariance import FactorCovariance
 from pss._result.fit import Fit
 from pss._result.status import BACKGROUND_SHIFT, FAILED, Caution, Status, flag
 from pss._steps.assembly import Split, lift_basis
