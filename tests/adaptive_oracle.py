@@ -182,16 +182,20 @@ def falling(totals, weights):
     return fitted[np.searchsorted(seen, np.arange(len(totals))).clip(max=len(seen) - 1)]
 
 
-def borrowed_base(X, Y, units):
+def borrowed_base(X, Y, units, groups):
     """Return the base, and its diagonal part."""
     median, reach, _, _ = fences(units, Y.levels)
-    theirs, basis = (
-        np.clip(Y.levels, units / median / reach, units / median * reach),
-        eigenpairs(in_units(Y.S, Y.levels))[1],
-    )
+    theirs = np.clip(Y.levels, units / median / reach, units / median * reach)
+    their_values, basis = eigenpairs(in_units(Y.S, Y.levels))
     S, k = in_units(X.S, theirs), basis.shape[1]
-    along = np.diag(basis.T @ S @ basis)
-    variances = falling(np.append(along, np.trace(S) - along.sum()), np.append(np.ones(k), X.p - k)) * X.p / np.trace(S)
+    floor = np.quantile(their_values, 0.25, method="lower")
+    root = np.eye(X.p) + basis * (np.sqrt(np.maximum(their_values / floor, 1)) - 1) @ basis.T
+    values, vectors = eigenpairs(np.linalg.solve(root, np.linalg.solve(root, S).T))
+    place = len(values) // 4 if groups is None else min(len(values) // 4, len(set(groups)) - 2)
+    left = root @ vectors * (values / (1 + (values / (30 * values[place])) ** 8)) @ vectors.T @ root
+    along = np.diag(basis.T @ left @ basis)
+    variances = falling(np.append(along, np.trace(left) - along.sum()), np.append(np.ones(k), X.p - k))
+    variances *= X.p / np.trace(S)
     excess = variances[:-1] - variances[-1]
     diagonal = variances[-1] * geometric_mean(theirs / units) * units
     return np.diag(diagonal) + in_units(basis * (excess / np.sqrt(1 + excess / 25)) @ basis.T, 1 / theirs), diagonal
@@ -233,13 +237,13 @@ def shrink(X, folds, base, diagonal, units):
     )  # fmt: skip
 
 
-def whole_spectrum(X, Y, folds):
+def whole_spectrum(X, Y, folds, groups):
     own_units = choose_units(X, Y, folds, borrow=False)
     own = shrink(X, folds, np.diag(own_units[-1]), own_units[-1], own_units)
     if Y is None:
         return SimpleNamespace(covariance=own.covariance, weights=[0, 1, 0], diagonal=own.diagonal, gain=None)
     units = choose_units(X, Y, folds, borrow=True)
-    transferred = shrink(X, folds, *borrowed_base(X, Y, units[-1]), units)
+    transferred = shrink(X, folds, *borrowed_base(X, Y, units[-1], groups), units)
     w = special.expit((own.loss + 0.03 - transferred.loss) / 0.04)
     saved = own.row_losses - transferred.row_losses
     return SimpleNamespace(
@@ -402,7 +406,7 @@ def fit(target, backgrounds, groups=None):
     folds, both = list(folds_of(X, groups)), stack(Ys) if Ys else None
     describe_target(X, both)
     spiked, holds = spiked_model(X, Ys), model_holds([X, *Ys])
-    chosen = spiked if holds else whole_spectrum(X, both, folds)
+    chosen = spiked if holds else whole_spectrum(X, both, folds, groups)
     held_out = [[row] for row in range(len(target))] if groups is None else [fold.index for fold in folds]
     score, own_scores, p_value = anomaly_model(X, Ys, chosen.diagonal, held_out)
     rank, theirs = promoted_rank(X, spiked.others), []

@@ -34,6 +34,11 @@ def awkward(seed):
     return x, [y]
 
 
+def with_distinct_spikes(seed, **sizes):
+    rng, (x, ys) = np.random.default_rng(seed), rough(seed, **sizes)
+    return x + rng.standard_normal((len(x), 2)) * [1, 4] @ rng.standard_normal((2, x.shape[1])) * x.std(axis=0), ys
+
+
 def uneven_noise(seed):
     rng = np.random.default_rng(seed)
     x, y = pair(seed, p=70, n_x=75, n_y=120, distinct=(3, 3))
@@ -50,6 +55,9 @@ CASES = {
     "rough": rough,
     "rough and wide": lambda seed: rough(seed, p=110, n_x=23, n_y=50),
     "rough and tall": lambda seed: rough(seed, p=75, n_x=130, n_y=110),
+    "distinct spikes": with_distinct_spikes,
+    "distinct spikes, tall": lambda seed: with_distinct_spikes(seed, p=75, n_x=130, n_y=110),
+    "distinct spikes in groups": lambda seed: (*with_distinct_spikes(seed), [row % 5 for row in range(40)]),
     "few rows": lambda seed: rough(seed, p=30, n_x=8 + seed),
     "awkward": awkward,
     "many spikes": lambda seed: designed(

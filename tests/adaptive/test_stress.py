@@ -69,6 +69,45 @@ def test_a_sensor_that_is_stuck_in_every_set(with_background):
     assert "quiet_features" in pss.fit(x, method="adaptive").cautions
 
 
+@pytest.mark.parametrize("with_background", [True, False])
+def test_a_sensor_that_is_quiet_in_every_set(with_background):
+    x, y, _ = spoiled("quiet column", "both", *simulated(rough_pair)[:3])
+    fit = pss.fit(x, y if with_background else None, method="adaptive")
+    assert "quiet_features" in fit.cautions
+    assert "Column 3" in str(fit.summary())
+    assert "quiet_features" not in pss.fit(simulated(rough_pair)[0], method="adaptive").cautions
+
+
+def smooth_spectra(rng, rows, p=80):
+    """Variances that fall over six orders of magnitude, as those of near-infrared spectra do."""
+    waves = np.cos(np.outer(np.arange(p), np.linspace(0.1, 3, p))) * np.geomspace(1, 1e-3, p)[:, None]
+    return rng.standard_normal((rows, p)) @ waves + 1e-3 * rng.standard_normal((rows, p))
+
+
+def loss(x, y, held, **options):
+    return -pss.fit(x, y, method="adaptive", **options).covariance.log_prob(held).mean() / x.shape[1]
+
+
+@pytest.mark.parametrize("lack", ["dead column", "rows sum to zero", 1, 3, 6])
+@pytest.mark.parametrize("background_rows", [70, 300])
+def test_a_background_that_lacks_strong_directions_keeps_its_benefit(lack, background_rows):
+    rng = np.random.default_rng(0)
+    y, rows = smooth_spectra(rng, background_rows), smooth_spectra(rng, 340)
+    whole_benefit = loss(rows[:40], None, rows[40:]) - loss(rows[:40], y, rows[40:])
+    if lack in SPOILS:
+        y = SPOILS[lack](y, rng)
+    else:
+        rows += rng.standard_normal((340, lack)) @ rng.standard_normal((lack, 80)) * rows.std()
+    assert loss(rows[:40], None, rows[40:]) - loss(rows[:40], y, rows[40:]) > 0.75 * whole_benefit > 0.3
+
+
+@pytest.mark.parametrize("subjects", [4, 8])
+def test_few_subjects_are_not_taken_for_distinct_spikes(subjects):
+    rng, (x, y, held, _) = np.random.default_rng(0), simulated(rough_pair)
+    replicates = x[:subjects].repeat(10, axis=0) + 0.02 * x.std(axis=0) * rng.standard_normal((10 * subjects, 60))
+    assert loss(replicates, y, held, groups=np.arange(subjects).repeat(10)) < loss(x[:subjects], y, held) + MARGIN
+
+
 def test_a_wild_row_of_counts_that_is_zero_in_half_of_the_columns():
     x = np.random.default_rng(0).poisson(0.7, (30, 100)).astype(float)
     x[5] *= 100
@@ -76,12 +115,21 @@ def test_a_wild_row_of_counts_that_is_zero_in_half_of_the_columns():
         assert "target_wild_row" in pss.fit(x, method="adaptive").cautions
 
 
+def real(real_data, problem):
+    with np.load(next(real_data.glob(f"*problems/{problem}.npz"))) as file:
+        arrays = {
+            key: file[key].astype(float) for key in ("target", "background", "returns", "in_time_order") if key in file
+        }
+    return problems.splits(arrays, 40, repeats=1, windows=2)[-1]
+
+
 @pytest.mark.parametrize("side", ["target", "background"])
 @pytest.mark.parametrize("name", SPOILS)
 @pytest.mark.parametrize("problem", ["fmri", "ftse100", "metabolomics"])
 def test_real_data(real_data, problem, name, side):
-    with np.load(real_data / "problems" / f"{problem}.npz") as file:
-        arrays = {
-            key: file[key].astype(float) for key in ("target", "background", "returns", "in_time_order") if key in file
-        }
-    assert_sound(name, side, *problems.splits(arrays, 40, repeats=1, windows=2)[-1])
+    assert_sound(name, side, *real(real_data, problem))
+
+
+@pytest.mark.parametrize("name", ["dead column", "stuck column"])
+def test_real_spectra_with_a_fault_in_the_background(real_data, name):
+    assert_sound(name, "background", *real(real_data, "tablets"))

@@ -88,7 +88,7 @@ def _described(
     robust = features.variances if robust is None else robust
     spread = ordinary_spread(features, robust)
     sound = features.live & (features.variances < constants.WILD_DEVIATIONS * spread)
-    steady = sound & (robust > features.variances / constants.FENCE)
+    steady = sound & features.steady(robust)
     pattern = Pattern(
         variances=features.variances,
         residuals=residuals.variances,

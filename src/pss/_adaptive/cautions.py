@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from pss._adaptive import constants
-from pss._adaptive.features import Features, quantiles
+from pss._adaptive.features import Features, Pattern, fences, quantiles
 from pss._backend.arrays import Array, namespace
 from pss._backend.constants import positions
 from pss._input.dataset import DataSet
@@ -49,6 +49,19 @@ def wild_value(data: DataSet, features: Features, spread: Array) -> Wild:
     squares = rows.times(chosen)[..., 0] ** 2
     found = xp.max(squares, axis=-1) > constants.WILD_DEVIATIONS**2 * pick(spread, column)
     return Wild(found, xp.argmax(squares, axis=-1), column)
+
+
+def quiet_features(features: Features, robust: Array, pattern: Pattern | None) -> Array:
+    """Tell which features, (..., p), vary far less than the other features or the backgrounds suggest."""
+    xp, live = namespace(robust), features.live
+    variances = xp.where(live, features.variances, 0.0)
+    # A sensor that is nearly stuck in every set looks like cash, and its small variance is believed.
+    (small,) = quantiles(variances, live, 0.25)
+    # A feature that seldom moves is often quiet by chance, and among a handful of rows so is any.
+    quiet = live & features.steady(robust) & (variances * constants.QUIET_BELOW < small)
+    if pattern is not None:
+        quiet = quiet | (fences(variances, pattern.variances, live & pattern.sound).low & pattern.steady)
+    return quiet & (features.law.n[..., None] >= constants.FEWEST_TO_JUDGE_QUIET)
 
 
 def rows_are_alike(rows: Array, present: Array, folds: Array, features: Features) -> Array:

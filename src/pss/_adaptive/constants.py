@@ -55,6 +55,9 @@ upper quartile, in logarithms. Both lie beyond chance and beyond the ordinary sp
 
 # The whole spectrum
 
+DISTINCT_ABOVE = 30.0
+"""Times the upper quartile of the whitened target's eigenvalues. Only a direction that the background lacks passes."""
+
 SOFTENED_ABOVE = 25.0
 """Times the mean variance. The target sees such directions well by itself, and portfolios then hedge its own."""
 
@@ -103,6 +106,9 @@ FITTED_NUMBERS = 3.0
 
 FEWEST_TO_JUDGE_QUIET = 12.0
 """Among fewer rows than this, any feature may be quiet by chance."""
+
+QUIET_BELOW = 300.0
+"""A variance this many times under the lower quartile gets a caution. Steady features of one kind stay within 100."""
 
 WILD_DEVIATIONS = 100.0
 """A value so many robust standard deviations out is a fill value or a slip of units. A stock's worst day is nearer."""

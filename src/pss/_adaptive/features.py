@@ -39,6 +39,10 @@ class Features(NamedTuple):
         xp, (large,) = namespace(self.variances), quantiles(self.variances, self.live, 0.9)
         return self.mean(xp.minimum(self.variances, large)) / (self.law.n[..., None] + 2)
 
+    def steady(self, robust: Array) -> Array:
+        """Tell which features move in most rows, given their `robust_variances`."""
+        return robust > self.variances / constants.FENCE
+
     def counting(self, distinct_share: Array, center: bool) -> "Features":
         """Return the features of rows of which only this share, (...), are not copies."""
         n = namespace(distinct_share).maximum((self.law.n + int(center)) * distinct_share - int(center), 1.0)

@@ -15,7 +15,7 @@ from pss._backend.random import fixed_normals
 from pss._backend.tracing import fused
 from pss._eigen.problem import Operator, Request
 from pss._eigen.routes import eigenpairs
-from pss._eigen.small import safe_eigh
+from pss._eigen.small import principal_axes, safe_eigh
 from pss._input.dataset import DataSet
 from pss._input.sampling import MOST_SAMPLED, Drawn
 from pss._linalg.columns import column_squares, finite_or_zero, inverse_root, resolved
@@ -38,6 +38,7 @@ class Folds(NamedTuple):
     mean_share: Array  # (..., F, 1): 1 over the training rows' weight; 0 if the data are not centred
     mean_error: Array  # (..., F, 1): the variance of their mean, in units of one row's
     freedom: Array  # (..., F + 1, 1): the degrees of freedom of each fold's training rows, and then of all rows
+    groups: Array | None = None  # (1,): how many the user gave
 
     @property
     def weights(self) -> Array:
@@ -97,6 +98,21 @@ class Folds(NamedTuple):
         return join([kept, whole], axis=-2), held / (1 + self.mean_error)
 
 
+class ScatterRoot(NamedTuple):
+    """The rows of the folds as ``coefficients @ root``, where the root has no more rows than there are features."""
+
+    root: Array  # Q, (..., r, p)
+    coefficients: Array | None  # (..., M, r), with orthonormal columns; None for the identity
+
+    @classmethod
+    def of(cls, folds: Folds, features: Features) -> "ScatterRoot":
+        rows = folds.rows
+        if rows.shape[-2] <= rows.shape[-1]:
+            return cls(rows, None)
+        coefficients = principal_axes(rows.mT / namespace(rows).sqrt(features.variances)[..., None])[1]
+        return cls(coefficients.mT @ rows, coefficients)
+
+
 class Partition(NamedTuple):
     """The folds, and what was learnt of the target's rows while they were made."""
 
@@ -126,7 +142,8 @@ def make_folds(
     for part, rows in enumerate(members):
         layout[part, : len(rows)] = np.searchsorted(numbers, rows)
     chosen = place(numbers, target.like), place(layout.ravel(), target.like)
-    return _made(target, features, backgrounds, chosen, _Plan(len(numbers), len(members), used), options)
+    made = _made(target, features, backgrounds, chosen, _Plan(len(numbers), len(members), used), options)
+    return made._replace(folds=made.folds._replace(groups=filled(groups.max() + 1.0, (1,), target.like)))
 
 
 def parts_of_groups(groups: np.ndarray, parts: int) -> np.ndarray:

@@ -8,8 +8,8 @@ import numpy as np
 from pss._adaptive import constants
 from pss._adaptive.anomalies import anomaly_model
 from pss._adaptive.background import Background, joint_pattern, reduce_background
-from pss._adaptive.cautions import Wild, ordinary_spread, rows_are_alike, wild_value
-from pss._adaptive.features import Features, Pattern, fences, measured, robust_variances
+from pss._adaptive.cautions import Wild, ordinary_spread, quiet_features, rows_are_alike, wild_value
+from pss._adaptive.features import Features, Pattern, measured, robust_variances
 from pss._adaptive.folds import Partition, make_folds
 from pss._adaptive.noise_levels import residual_variances, target_levels
 from pss._adaptive.spiked import (
@@ -167,21 +167,16 @@ def _cautions(
 ) -> tuple[Array, Array]:
     """Return the caution bits, and the rows and columns that their messages name, as in `status.PLACES`."""
     xp, folds = namespace(features.variances), partition.folds
-    wild = wild_value(target, features, ordinary_spread(features, robust_variances(target)))
+    robust = robust_variances(target)
+    wild = wild_value(target, features, ordinary_spread(features, robust))
     theirs = Wild(wild.found & False, wild.row, wild.column)
     for background in backgrounds:
         theirs = Wild(
             *(xp.where(background.wild.found, new, old) for new, old in zip(background.wild, theirs, strict=True))
         )
 
-    constant, variances = ~features.live, xp.where(features.live, features.variances, 0.0)
-    # A sensor that is stuck in every set but for its last digits looks like cash, and its variance is believed.
-    line = fences(variances, xp.ones_like(variances), features.live)
-    quiet = features.live & (variances * line.reach * constants.WILD_DEVIATIONS**2 < line.median)
+    constant, quiet = ~features.live, quiet_features(features, robust, pattern)
     if pattern is not None:
-        line = fences(variances, pattern.variances, features.live & pattern.sound)
-        # A feature that seldom moves is often quiet by chance, and among a handful of rows so is any.
-        quiet = quiet | (line.low & pattern.steady & (features.law.n[..., None] >= constants.FEWEST_TO_JUDGE_QUIET))
         constant = constant & ~pattern.moves
 
     used, size = folds.scored.shape[-2:]

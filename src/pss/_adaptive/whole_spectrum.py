@@ -1,4 +1,4 @@
-"""Steps 3 to 6: the covariance of data whose spectrum falls slowly, from the whole of the backgrounds' spectrum.
+"""Steps 4 to 6: the covariance of data whose spectrum falls slowly, from the whole of the backgrounds' spectrum.
 
 The target is shrunk against a base. One base is diagonal, and gives the *own* estimate. The other holds the
 backgrounds' eigenvectors, and gives the *transferred* one. Held-out rows say how to blend the two.
@@ -7,9 +7,10 @@ backgrounds' eigenvectors, and gives the *transferred* one. Held-out rows say ho
 from typing import NamedTuple
 
 from pss._adaptive import constants
-from pss._adaptive.background import Background, JointAxes, joint_axes
-from pss._adaptive.features import Features, Pattern, fences
-from pss._adaptive.folds import Folds, Partition
+from pss._adaptive.background import Background, joint_axes
+from pss._adaptive.bases import Base, borrowed_base
+from pss._adaptive.features import Features, Pattern
+from pss._adaptive.folds import Folds, Partition, ScatterRoot
 from pss._adaptive.units import choose_units
 from pss._backend.arrays import Array, epsilon, namespace
 from pss._backend.constants import positions
@@ -20,18 +21,6 @@ from pss._linalg.columns import finite_or_zero, inverse_root, resolved
 from pss._linalg.factored import inverse_core_root
 from pss._linalg.isotonic import falling_variances
 from pss._linalg.masks import as_count, as_type, filled, gather, join
-
-
-class Base(NamedTuple):
-    """The matrix D^(1/2) (I + F'F) D^(1/2), where D is `floor` times the units of all rows."""
-
-    units: Array  # (..., F + 1, p)
-    floor: Array  # (..., 1)
-    factor: Array | None  # F, (..., K, p); None for a diagonal base
-
-    @property
-    def diagonal(self) -> Array:
-        return self.floor * self.units[..., -1, :]
 
 
 class Shrunk(NamedTuple):
@@ -63,7 +52,7 @@ def whole_spectrum(
 ) -> WholeSpectrum:
     """Blend the own and the transferred estimate."""
     folds, xp = partition.folds, namespace(kurtosis)
-    scatter = _ScatterRoot.of(folds, features)
+    scatter = ScatterRoot.of(folds, features)
     own_units = choose_units(folds, features, kurtosis, pattern, borrow=False)
     own_base = Base(own_units, filled(1.0, (1,), own_units), None)
     own = shrink(scatter, own_base, folds, features)
@@ -73,7 +62,7 @@ def whole_spectrum(
         return WholeSpectrum(own_noise, factor.mT, xp.ones_like(own.level), own_noise, filled(0.0, (2,), own_noise))
 
     units = choose_units(folds, features, kurtosis, pattern, borrow=True)
-    base = borrowed_base(folds, features, units, joint_axes(backgrounds))
+    base = borrowed_base(scatter, folds, features, units, joint_axes(backgrounds))
     transferred = shrink(scatter, base, folds, features)
 
     # Step 6. A smooth weight, so that no small change in the data tips the answer from one estimate to the other.
@@ -89,54 +78,7 @@ def whole_spectrum(
     return WholeSpectrum(noise, factor, 1 - weight, own_noise, _gain(own, transferred, folds))
 
 
-def borrowed_base(folds: Folds, features: Features, units: Array, theirs: JointAxes) -> Base:
-    """Step 3: the backgrounds' eigenvectors, with the target's monotone variances along them."""
-    xp, whole, p = namespace(units), units[..., -1, :], features.law.p[..., None]
-    # A feature that is out of line, such as one with a wild value in either set, would rule every direction.
-    line = fences(whole, theirs.units, features.live)
-    expected = whole / line.median
-    their_units = xp.minimum(xp.maximum(theirs.units, expected / line.reach), expected * line.reach)
-
-    # Rows that stand in a background lie in its span whatever the target is like, so they do not count.
-    scored = xp.reshape(folds.scored, (*folds.scored.shape[:-2], -1))
-    counted = join([scored, filled(1.0, (folds.rows.shape[-2] - scored.shape[-1],), scored)], core=1)[..., None, :]
-    rows = folds.rows / xp.sqrt(their_units)[..., None, :]
-    along = (counted @ (rows @ theirs.vectors) ** 2)[..., 0, :]
-    total = (counted @ xp.vecdot(rows, rows)[..., None])[..., 0] + _total(folds.unexplained / their_units)
-    live = as_type(resolved(theirs.values), along)
-    # On a scale where the target's mean variance is 1.
-    variances = falling_variances(along, live, total - _total(along), p - _total(live)) * (p / total)
-    variances, floor = variances[..., :-1], variances[..., -1:]
-
-    excess = live * xp.maximum(variances - floor, 0.0)
-    excess = excess / xp.sqrt(1 + excess / constants.SOFTENED_ABOVE)
-    # Outside those directions the target's own units serve better, at the same geometric mean.
-    floor = floor * xp.exp(features.mean(xp.log(their_units / whole)))
-    factor = theirs.vectors.mT * xp.sqrt(their_units / (floor * whole))[..., None, :]
-    factor *= xp.sqrt(excess)[..., None]
-    return Base(units, floor, factor)
-
-
-def _total(values: Array) -> Array:
-    return namespace(values).sum(values, axis=-1, keepdims=True)
-
-
-class _ScatterRoot(NamedTuple):
-    """The rows of the folds as ``coefficients @ root``, where the root has no more rows than there are features."""
-
-    root: Array  # Q, (..., r, p)
-    coefficients: Array | None  # (..., M, r), with orthonormal columns; None for the identity
-
-    @classmethod
-    def of(cls, folds: Folds, features: Features) -> "_ScatterRoot":
-        rows = folds.rows
-        if rows.shape[-2] <= rows.shape[-1]:
-            return cls(rows, None)
-        coefficients = principal_axes(rows.mT / namespace(rows).sqrt(features.variances)[..., None])[1]
-        return cls(coefficients.mT @ rows, coefficients)
-
-
-def shrink(scatter: _ScatterRoot, base: Base, folds: Folds, features: Features) -> Shrunk:
+def shrink(scatter: ScatterRoot, base: Base, folds: Folds, features: Features) -> Shrunk:
     """Steps 4 and 5: keep the target's eigenvectors against the base, and give them the variances of held-out rows."""
     xp, p = namespace(base.floor), features.law.p[..., None]
     root = scatter.root / xp.sqrt(base.diagonal)[..., None, :]
@@ -164,8 +106,8 @@ def shrink(scatter: _ScatterRoot, base: Base, folds: Folds, features: Features) 
     rows = xp.sum(weights, axis=(-2, -1))[..., None]
     counts = xp.sum(xp.sum(weights, axis=-1, keepdims=True) * seen, axis=-2) / rows
     rank = xp.sum(counts, axis=-1, keepdims=True)
-    totals = xp.sum(along * along, axis=(-3, -2)) / rows
-    variances = falling_variances(totals, counts, xp.sum(outside, axis=(-2, -1))[..., None] / rows, p - rank)
+    totals, rest = xp.sum(along * along, axis=(-3, -2)) / rows, xp.sum(outside, axis=(-2, -1))[..., None] / rows
+    variances = falling_variances(totals, counts, rest, p - rank, xp.sum(totals, axis=-1, keepdims=True))
     level = variances[..., -1:]
     relative = xp.maximum(variances[..., :-1] / level, 1.0)
 

@@ -46,15 +46,15 @@ def falling_means(totals: Array, weights: Array) -> Array:
     return xp.reshape(xp.minimum(within, before), (*largest.shape[:-1], -1))[..., :k]
 
 
-def falling_variances(totals: Array, weights: Array, rest: Array, rest_weight: Array) -> Array:
+def falling_variances(totals: Array, weights: Array, rest: Array, rest_weight: Array, whole: Array) -> Array:
     """Return monotone variances along some directions, (..., k), then the variance outside them: (..., k + 1).
 
     A total that is only the rounding of the largest is a direction that the data cannot take, such as the difference
     of two copies of a column. It gets the least variance that was measured, which keeps the matrix invertible.
     """
     xp = namespace(totals)
-    # The rest is the whole less the others, so it carries the rounding of them all.
-    rest = xp.where(rest > epsilon(rest) ** _REST_DIGITS * xp.sum(totals, axis=-1, keepdims=True), rest, 0.0)
+    # The rest is found by a subtraction, so it carries the rounding of the `whole` sum of squares, (..., 1).
+    rest = xp.where(rest > epsilon(rest) ** _REST_DIGITS * whole, rest, 0.0)
     totals, weights = join([totals, rest], core=1), join([weights, rest_weight], core=1)
     measured = (totals > 30 * epsilon(totals) * xp.max(totals, axis=-1, keepdims=True)) & (weights > _LEAST_WEIGHT)
     variances = falling_means(xp.where(measured, totals, 0.0), xp.where(measured, weights, 0.0))
