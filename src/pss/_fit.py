@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 from pss._backend.arrays import has_values, on_device_of, place, to_numpy
+from pss._backend.linalg import convergence_required
 from pss._backend.precision import full_precision, outside_inference_mode
 from pss._backend.sharding import sharded_like
 from pss._backend.tracing import outside_compilation
@@ -96,7 +97,7 @@ def fit(target: Any, background: Any = None, *, groups: Any = None, weights: Any
     require_known(options, ("groups", "weights", *KEYWORDS), "pss.fit")
     ranks, noise = options.pop("ranks", None), options.pop("noise", None)
     settings = Options(**options)
-    with outside_inference_mode():
+    with outside_inference_mode(), convergence_required():
         result, outcome, inputs = fit_with(
             target, background, settings, ranks=ranks, noise=noise, groups=groups, weights=weights
         )

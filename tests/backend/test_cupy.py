@@ -82,7 +82,7 @@ def test_two_devices_get_our_own_message():
             call()
 
 
-@pytest.mark.parametrize(("name", "launches", "reads"), [("paper", 1200, 4), ("adaptive", 4000, 5)])
+@pytest.mark.parametrize(("name", "launches", "reads"), [("paper", 1200, 3), ("adaptive", 4000, 4)])
 def test_launches_and_reads(name, launches, reads):
     a, b, _ = draw(paper_design("top", 200), reps=6, backend="cupy")
     single = counted(lambda: pss.fit(a[0], b[0], method=name))
@@ -116,13 +116,19 @@ def test_a_failure_of_the_eigensolver_is_an_error(shape):
         linalg("eigh", cupy.full(shape, np.nan))
 
 
-def test_a_solver_that_stops_early_inside_a_fit_is_an_error(monkeypatch):
+@pytest.mark.parametrize("batch", [False, True])
+def test_a_solver_that_stops_early_inside_a_fit_is_an_error(monkeypatch, batch):
     def unrotated(matrix):
         return cupy.sort(cupy.diagonal(matrix, 0, -2, -1)), cupy.eye(matrix.shape[-1]) + 0 * matrix
 
     monkeypatch.setattr("array_api_compat.cupy.linalg.eigh", unrotated)
     with pytest.raises(np.linalg.LinAlgError, match="did not converge"):
-        pss.fit(on(0, x), on(0, y))
+        pss.fit(on(1, x[None] if batch else x), on(1, y))
+
+
+def test_an_error_after_a_decomposition_on_the_other_device_keeps_its_message():
+    with pytest.raises(ValueError, match="needs some of the target's rows"):
+        pss.fit(pss.Moments.from_covariance(on(1, np.cov(x.T)), 40), on(1, y), method="adaptive")
 
 
 @pytest.mark.parametrize(

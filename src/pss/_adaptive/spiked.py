@@ -1,6 +1,7 @@
 """The spiked model: the count of spikes, the test of whether the model holds, and the estimate if it does."""
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 from pss._adaptive import constants
@@ -51,7 +52,8 @@ def decomposed(
     """
     options = replace(options, solver="exact") if is_complete(data, options) else options
     spare, all_above = (constants.MOST_REMOVED, constants.MOST_ROUGHNESS) if with_bulk else (1, None)
-    found = decompose(data.in_units(levels), known, options, refit, law=features.law, spare=spare, all_above=all_above)
+    rule = partial(refit, options=options)
+    found = decompose(data.in_units(levels), known, options, rule, law=features.law, spare=spare, all_above=all_above)
     spectrum, rows = found.spectrum, data.all_rows()
     if rows is not None and rows.in_memory:
         spectrum = with_wild_row(spectrum, _standardised_lengths(rows, features), options.center)
@@ -66,7 +68,7 @@ def _standardised_lengths(rows: Rows, features: Features) -> Array:
 
 
 @fused
-def refit(eigenvalues: Array, law: NoiseLaw, rank: Array | None, noise: Array | None) -> Selection:
+def refit(eigenvalues: Array, law: NoiseLaw, rank: Array | None, noise: Array | None, options: Options) -> Selection:
     """Select spikes. Each round sets those found so far aside, and matches the rest to (n - r) x (p - r) noise."""
     xp, size = namespace(eigenvalues), eigenvalues.shape[-1]
     place, edges, short = positions(size, eigenvalues), spike_edges(size, law), xp.minimum(law.p, law.n)[..., None]
@@ -80,7 +82,9 @@ def refit(eigenvalues: Array, law: NoiseLaw, rank: Array | None, noise: Array | 
             level = matched_noise(eigenvalues, law, 0.0 if found is None else as_type(found, edges)[..., None])
         assert level is not None
         if rank is None:
-            found = xp.min(xp.where(margins <= level[..., None], place, size), axis=-1)
+            before, found = found, xp.min(xp.where(margins <= level[..., None], place, size), axis=-1)
+            if before is not None and options.reads_freely(found) and bool(xp.all(found == before)):
+                break
     return Selection(found, level, level * pick(edges, found))
 
 

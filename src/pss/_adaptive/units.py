@@ -17,27 +17,31 @@ from pss._linalg.columns import column_squares, finite_or_zero
 from pss._linalg.masks import as_count, as_type, first, gather, join, keep_columns
 
 
+class Units(NamedTuple):
+    """The units, (..., F + 1, p), that each fold's training rows would give, and then all rows."""
+
+    own: Array  # the backgrounds have one part in these alone: to speak for a feature that is stuck in the target
+    borrowed: Array  # their variances may also be the prior
+
+
 @fused
-def choose_units(folds: Folds, features: Features, kurtosis: Array, pattern: Pattern | None, borrow: bool) -> Array:
-    """Return the units, (..., F + 1, p), that each fold's training rows would give, and then all rows.
+def choose_units(folds: Folds, features: Features, kurtosis: Array, pattern: Pattern | None) -> Units:
+    """Moderate the variances once as they are, and again with the leading directions in those units taken out."""
+    xp, steady = namespace(folds.rows), features.law.n[..., None] > constants.FEWEST_ACTIVE * kurtosis
 
-    Variances are moderated once as they are, and again with the leading directions in those units taken out.
-    Unless they may `borrow`, the backgrounds have one part alone: to speak for a feature that is stuck in the target.
-    """
-    xp, lends = namespace(folds.rows), pattern if borrow else None
+    def on_residuals(units: Array, borrow: bool) -> Array:
+        standardised = folds.rows / xp.sqrt(units)[..., None, :]
+        leading = _leading_directions(standardised, units, folds, features, pattern if borrow else None)
+        residuals = standardised - (standardised @ leading) @ leading.mT
+        variances, held = folds.variances(residuals, folds.unexplained / units)
+        leverage = xp.minimum(column_squares(leading.mT), constants.MOST_LEVERAGE)
+        to_data, prior = (units / (1 - leverage))[..., None, :], _Prior.of(pattern, "residuals", borrow)
+        return _trials(variances * to_data, held * to_data, folds, features, steady, prior).best(borrow)
+
     variances, held = folds.variances(folds.rows, folds.unexplained)
-    steady = features.law.n[..., None] > constants.FEWEST_ACTIVE * kurtosis
-    first_prior, second_prior = (_Prior.of(pattern, stage, borrow) for stage in ("variances", "residuals"))
-    units = _moderated(variances, held, folds, features, steady, first_prior)[..., -1, :]
-
-    scale = xp.sqrt(units)[..., None, :]
-    standardised = folds.rows / scale
-    leading = _leading_directions(standardised, units, folds, features, lends)
-    residuals = standardised - (standardised @ leading) @ leading.mT
-    variances, held = folds.variances(residuals, folds.unexplained / units)
-    leverage = xp.minimum(column_squares(leading.mT), constants.MOST_LEVERAGE)
-    to_data = (units / (1 - leverage))[..., None, :]
-    return _moderated(variances * to_data, held * to_data, folds, features, steady, second_prior)
+    trials = _trials(variances, held, folds, features, steady, _Prior.of(pattern, "variances", borrow=True))
+    own = on_residuals(trials.best(borrow=False)[..., -1, :], borrow=False)
+    return Units(own, own if pattern is None else on_residuals(trials.best(borrow=True)[..., -1, :], borrow=True))
 
 
 def _leading_directions(rows: Array, units: Array, folds: Folds, features: Features, pattern: Pattern | None) -> Array:
@@ -74,10 +78,30 @@ class _Prior(NamedTuple):
         return cls(getattr(pattern, stage), pattern.moves, pattern.sound, constants.PRIOR_POWERS if borrow else ())
 
 
-def _moderated(
+class _Trials(NamedTuple):
+    """Candidates for the units, max(start + w step, floor), on the axes (..., reference, F + 1, p)."""
+
+    start: Array
+    step: Array
+    floor: Array
+    loss: Array  # (..., reference, w)
+
+    def best(self, borrow: bool) -> Array:
+        """Return the best candidate, (..., F + 1, p). Only the first reference, a flat one, borrows nothing."""
+        xp, allowed = namespace(self.loss), slice(None if borrow else 1)
+        start, step, floor = (part[..., allowed, :, :] for part in (self.start, self.step, self.floor))
+        loss, weights = self.loss[..., allowed, :], table(np.array, self.loss, constants.PRIOR_WEIGHTS)
+        best = xp.argmin(xp.reshape(loss, (*loss.shape[:-2], -1)), axis=-1, keepdims=True)
+        units = xp.maximum(start + gather(weights, best % loss.shape[-1])[..., None, None] * step, floor)
+        chosen = positions(loss.shape[-2], best) == best // loss.shape[-1]
+        units = xp.sum(xp.where(chosen[..., None, None], units, 0.0), axis=-3)
+        return xp.where(xp.isfinite(units) & (units > 0), units, 1.0)
+
+
+def _trials(
     variances: Array, held: Array, folds: Folds, features: Features, steady: Array, prior: _Prior | None
-) -> Array:
-    """Return ``(1 - w) variances + w level reference``, with the w and the reference that predict `held` best.
+) -> _Trials:
+    """Return ``(1 - w) variances + w level reference`` for each w and reference, and how well each predicts `held`.
 
     `variances` is (..., F + 1, p), and `held` has the held-out rows' sums of squares, (..., F, p).
     """
@@ -101,7 +125,6 @@ def _moderated(
     level = xp.sum(counted * whole[..., None, :] / reference, axis=-1) / xp.maximum(xp.sum(counted, axis=-1), 1.0)
     targets = level[..., None] * reference
 
-    # Each candidate is max(start + w step, floor), on the axes (..., reference, F + 1, p).
     moderated, own = moderated[..., None, :], variances[..., None, :, :]
     start = xp.where(moderated, own, plausible[..., None, None, :])
     step = xp.where(moderated, targets[..., None, :] - own, 0.0)
@@ -128,9 +151,4 @@ def _moderated(
     loss = join([losses(weights[..., i : i + at_once]) for i in range(0, count, at_once)])
     # Folds cannot see how variances drift, so of two weights that predict about as well, the larger is safer.
     loss = loss - constants.PRIOR_PREFERENCE * features.law.p[..., None, None] * weights
-    loss = xp.reshape(xp.where(xp.isfinite(loss), loss, xp.inf), (*loss.shape[:-2], -1))
-    best = xp.argmin(loss, axis=-1, keepdims=True)
-    chosen = as_type(positions(len(references), best) == best // count, whole)[..., None, None]
-    units = xp.maximum(start + gather(weights, best % count)[..., None, None] * step, floor)
-    units = xp.sum(chosen * finite_or_zero(units), axis=-3)
-    return xp.where(xp.isfinite(units) & (units > 0), units, 1.0)
+    return _Trials(start, step, floor, xp.where(xp.isfinite(loss), loss, xp.inf))

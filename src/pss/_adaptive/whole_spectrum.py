@@ -53,16 +53,15 @@ def whole_spectrum(
     """Blend the own and the transferred estimate."""
     folds, xp = partition.folds, namespace(kurtosis)
     scatter = ScatterRoot.of(folds, features)
-    own_units = choose_units(folds, features, kurtosis, pattern, borrow=False)
-    own_base = Base(own_units, filled(1.0, (1,), own_units), None)
+    units = choose_units(folds, features, kurtosis, pattern)
+    own_base = Base(units.own, filled(1.0, (1,), kurtosis), None)
     own = shrink(scatter, own_base, folds, features)
     own_noise = own.level * own_base.diagonal
     if not backgrounds:
         factor = (own.mixing @ scatter.root) / xp.sqrt(own_base.diagonal)[..., None, :]
         return WholeSpectrum(own_noise, factor.mT, xp.ones_like(own.level), own_noise, filled(0.0, (2,), own_noise))
 
-    units = choose_units(folds, features, kurtosis, pattern, borrow=True)
-    base = borrowed_base(scatter, folds, features, units, joint_axes(backgrounds))
+    base = borrowed_base(scatter, folds, features, units.borrowed, joint_axes(backgrounds))
     transferred = shrink(scatter, base, folds, features)
 
     # Step 6. A smooth weight, so that no small change in the data tips the answer from one estimate to the other.

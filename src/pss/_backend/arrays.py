@@ -182,14 +182,6 @@ def to_numpy(x: Array) -> np.ndarray:
     return np.asarray(x)
 
 
-def read_counts(counts: list[Array]) -> list[int]:
-    """Read integer arrays with no axes, in one wait for the device."""
-    if isinstance(counts[0], np.ndarray | np.generic):
-        return [int(count) for count in counts]
-    xp = namespace(counts[0])
-    return list(to_numpy(xp.concat([xp.reshape(count, (1,)) for count in counts])).tolist())
-
-
 def place(host: np.ndarray, like: Array) -> Array:
     """Copy a host array to the namespace and device of `like`; floats take its floating type."""
     if host.dtype.kind == "f":

@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from pss._backend.arrays import Array, backend_name, has_values, item_bytes, namespace, on_cpu
+from pss._backend.arrays import Array, backend_name, has_values, item_bytes, namespace, on_cpu, on_device_of, to_numpy
 from pss._backend.constants import positions
 from pss._backend.threads import across_cores, blas_threads
 from pss._backend.tracing import fused
 
-_LEAST_THREADED_WORK = 4e5  # members times the side cubed
+_LEAST_THREADED_WORK = 4e6  # members times the side cubed
 _MOST_WORKSPACE = 2**30  # bytes; CUDA 12 refuses 2^31 entries
 _LARGEST_JACOBI = 256  # a larger matrix fills a GPU alone, and divide and conquer is the faster and more accurate
 _SMALLEST_IN_STRIPS, _STRIPS = 600, 5
@@ -75,7 +75,7 @@ def inverse_cholesky(matrix: Array) -> Array:
     """Return the lower triangular R with R'R the inverse of a positive definite matrix, (..., k, k)."""
     backend = backend_name(matrix)
     if backend == "numpy":
-        return _across_cores(_inverse_cholesky_by_halves, (matrix,))
+        return _inverse_cholesky_in_numpy(matrix)
     if backend == "torch":
         torch = sys.modules["torch"]
         eye = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
@@ -84,9 +84,15 @@ def inverse_cholesky(matrix: Array) -> Array:
     return linalg("inv", linalg("cholesky", matrix[None, ...]))[0, ...]
 
 
-def _inverse_cholesky_by_halves(matrix: np.ndarray, result: np.ndarray | None = None) -> np.ndarray:
+def _inverse_cholesky_in_numpy(matrix: np.ndarray) -> np.ndarray:
+    result = np.zeros(matrix.shape, matrix.dtype)
+    across_cores(lambda piece: _inverse_cholesky_by_halves(*piece), _pieces((matrix, result)))
+    return result
+
+
+def _inverse_cholesky_by_halves(matrix: np.ndarray, result: np.ndarray) -> np.ndarray:
     """NumPy has no triangular inverse, and its general one is five times slower than these products."""
-    side, result = matrix.shape[-1], np.zeros(matrix.shape, matrix.dtype) if result is None else result
+    side = matrix.shape[-1]
     if side <= _LARGEST_UNSPLIT:
         result[...] = np.tril(np.linalg.inv(np.linalg.cholesky(matrix)))
         return result
@@ -101,13 +107,19 @@ def _inverse_cholesky_by_halves(matrix: np.ndarray, result: np.ndarray | None = 
 
 
 def _across_cores(routine: Callable[..., Any], matrices: tuple[np.ndarray, ...]) -> Any:
-    """NumPy walks a stack on one core, so give each core a part."""
+    if len(pieces := _pieces(matrices)) == 1:
+        return routine(*matrices)
+    return _joined(across_cores(lambda piece: routine(*piece), pieces), list(matrices[0].shape[:-2]))
+
+
+def _pieces(matrices: tuple[np.ndarray, ...]) -> list[tuple[np.ndarray, ...]]:
+    """NumPy walks a stack on one core, so cut a large one into a piece for each."""
     *batch, side, _ = matrices[0].shape
     members = math.prod(batch)
-    if members < 2 or members * side**3 < _LEAST_THREADED_WORK or (threads := min(members, blas_threads())) == 1:
-        return routine(*matrices)
-    pieces = [np.array_split(x.reshape(members, *x.shape[-2:]), threads) for x in matrices]
-    return _joined(across_cores(lambda piece: routine(*piece), list(zip(*pieces, strict=True))), batch)
+    if members < 2 or members * side**3 < _LEAST_THREADED_WORK:
+        return [matrices]
+    stacks = (x.reshape(members, *x.shape[-2:]) for x in matrices)
+    return list(zip(*(np.array_split(stack, min(members, blas_threads())) for stack in stacks), strict=True))
 
 
 def _joined(parts: list[Any], batch: list[int]) -> Any:
@@ -174,11 +186,35 @@ def convergence_required() -> Iterator[list[Array]]:
     finally:  # a failure also explains any error that followed it
         _convergence_checks.reset(token)
         if checks:
-            found, whole = sys.modules["cupy"].stack(checks).get().reshape(-1, 2).T
-            if not np.all(np.isclose(found, whole, rtol=_LOST_NORM, atol=1e-30)):
-                raise np.linalg.LinAlgError(
-                    "CuPy's eigensolver did not converge on these data. Use float64, or features of more equal scale."
-                )
+            _require_converged(to_numpy(_taken(checks)))
+
+
+def read_counts(counts: list[Array]) -> list[int]:
+    """Read integer arrays, one after another. The same wait for the device serves any checks of its eigensolver."""
+    if isinstance(counts[0], np.ndarray | np.generic):
+        return [number for count in counts for number in count.ravel().tolist()]
+    xp = namespace(counts[0])
+    joined = xp.concat([xp.reshape(count, (-1,)) for count in counts])
+    if backend_name(joined) != "cupy" or not (checks := _convergence_checks.get()):
+        return list(to_numpy(joined).tolist())
+    numbers, norms = np.split(to_numpy(xp.concat([joined, _taken(checks)])), [len(joined)])
+    _require_converged(norms)
+    return list(numbers.astype(int).tolist())
+
+
+def _taken(checks: list[Array]) -> Array:
+    with on_device_of(checks[0]):
+        stacked = sys.modules["cupy"].stack(checks)
+    checks.clear()
+    return stacked
+
+
+def _require_converged(norms: np.ndarray) -> None:
+    found, whole = norms.reshape(-1, 2).T
+    if not np.all(np.isclose(found, whole, rtol=_LOST_NORM, atol=1e-30)):
+        raise np.linalg.LinAlgError(
+            "CuPy's eigensolver did not converge on these data. Use float64, or features of more equal scale."
+        )
 
 
 def _by_platform(on_host: Callable[..., Any], elsewhere: Callable[..., Any], matrices: tuple[Array, ...]) -> Any:

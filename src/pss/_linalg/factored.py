@@ -6,9 +6,9 @@ The low-rank part may also be F F' for any factor F. Products with the inverse t
 import functools
 
 from pss._backend.arrays import Array, epsilon, item_bytes, namespace
-from pss._backend.constants import identity
 from pss._backend.linalg import inverse_cholesky
 from pss._backend.random import fixed_normals
+from pss._linalg.columns import diagonal_matrix
 from pss._linalg.conditional import conditioned
 
 
@@ -32,11 +32,10 @@ def inverse_core_root(gram: Array) -> Array:
     """
     xp, side = namespace(gram), gram.shape[-1]
     sound = xp.isfinite(xp.sum(xp.linalg.diagonal(gram), axis=-1))
-    gram, eye = xp.where(sound[..., None, None], gram, 0.0), identity(side, gram)
+    core = xp.where(sound[..., None, None], gram, 0.0)
     # Long columns that are nearly dependent would leave a negative pivot, without room for the rounding of F'F.
-    gram *= 1 + 4 * side**0.5 * epsilon(gram) * eye
-    gram += eye
-    return inverse_cholesky(gram)
+    core += diagonal_matrix(1 + 4 * side**0.5 * epsilon(core) * xp.linalg.diagonal(core))
+    return inverse_cholesky(core)
 
 
 def least_squares(rows: Array, factor: Array, core_root: Array) -> tuple[Array, Array]:

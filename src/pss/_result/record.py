@@ -6,8 +6,9 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from pss._backend.arrays import Array, namespace, read_counts, to_numpy
+from pss._backend.arrays import Array, namespace
 from pss._backend.constants import positions
+from pss._backend.linalg import read_counts
 from pss._backend.tracing import STATIC, first_columns, fused
 from pss._input.labels import Labels
 from pss._result.anomaly import AnomalyModel
@@ -103,7 +104,7 @@ def reading_as(fit: Record, labels: Labels | None, gaps: bool) -> Record:
 
 def present_bits(fit: FitRecord) -> tuple[int, int]:
     """Return the status bits, and the caution bits, that any member of a batch has."""
-    both = to_numpy(namespace(fit.status).stack([fit.status, fit._cautions])).reshape(2, -1)
+    both = np.array(read_counts([fit.status, fit._cautions]), int).reshape(2, -1)
     status, cautions = np.bitwise_or.reduce(both, axis=1).tolist()
     return status, cautions
 
