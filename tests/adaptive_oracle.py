@@ -237,13 +237,17 @@ def shrink(X, folds, base, diagonal, units):
     )  # fmt: skip
 
 
-def whole_spectrum(X, Y, folds, groups):
+def whole_spectrum(X, Ys, folds, groups):
+    Y = stack(Ys) if Ys else None
     own_units = choose_units(X, Y, folds, borrow=False)
     own = shrink(X, folds, np.diag(own_units[-1]), own_units[-1], own_units)
     if Y is None:
         return SimpleNamespace(covariance=own.covariance, weights=[0, 1, 0], diagonal=own.diagonal, gain=None)
-    units = choose_units(X, Y, folds, borrow=True)
-    transferred = shrink(X, folds, *borrowed_base(X, Y, units[-1], groups), units)
+    rivals = []
+    for source in [Y, *(stack([one]) for one in Ys if len(Ys) > 1)]:
+        units = choose_units(X, source, folds, borrow=True)
+        rivals.append(shrink(X, folds, *borrowed_base(X, source, units[-1], groups), units))
+    transferred = min(rivals, key=lambda rival: rival.loss)
     w = special.expit((own.loss + 0.03 - transferred.loss) / 0.04)
     saved = own.row_losses - transferred.row_losses
     return SimpleNamespace(
@@ -406,7 +410,7 @@ def fit(target, backgrounds, groups=None):
     folds, both = list(folds_of(X, groups)), stack(Ys) if Ys else None
     describe_target(X, both)
     spiked, holds = spiked_model(X, Ys), model_holds([X, *Ys])
-    chosen = spiked if holds else whole_spectrum(X, both, folds, groups)
+    chosen = spiked if holds else whole_spectrum(X, Ys, folds, groups)
     held_out = [[row] for row in range(len(target))] if groups is None else [fold.index for fold in folds]
     score, own_scores, p_value = anomaly_model(X, Ys, chosen.diagonal, held_out)
     rank, theirs = promoted_rank(X, spiked.others), []

@@ -65,6 +65,7 @@ CASES = {
     ),
     "no background": lambda seed: (rough(seed)[0], []),
     "two backgrounds": lambda seed: (rough(seed)[0], [rough(seed)[1][0][:40], rough(seed + 9)[1][0][:30]]),
+    "a useless background": lambda seed: (rough(seed)[0], [rough(seed)[1][0][:, ::-1].copy(), *rough(seed)[1]]),
     "groups": lambda seed: (*rough(seed), [int(row**0.6) for row in range(40)]),
 }
 SEEDS = range(4)

@@ -101,6 +101,33 @@ def test_a_background_that_lacks_strong_directions_keeps_its_benefit(lack, backg
     assert loss(rows[:40], None, rows[40:]) - loss(rows[:40], y, rows[40:]) > 0.75 * whole_benefit > 0.3
 
 
+def test_a_useless_background_does_not_spoil_a_good_one():
+    rng = np.random.default_rng(0)
+    y, (x, held) = smooth_spectra(rng, 200), np.split(smooth_spectra(rng, 340), [40])
+    for useless in (rng.standard_normal((100, 80)), y[:, rng.permutation(80)]):
+        assert loss(x, [useless, y], held) < loss(x, y, held) + 0.03
+
+
+def test_each_member_of_a_batch_borrows_from_the_background_that_suits_it():
+    rng = np.random.default_rng(0)
+    order, ys = rng.permutation(80), [smooth_spectra(rng, 200), smooth_spectra(rng, 50)]
+    xs, ys[1] = np.stack([smooth_spectra(rng, 40), smooth_spectra(rng, 40)[:, order]]), ys[1][:, order]
+    batch = pss.fit(xs, ys, method="adaptive").covariance.logdet()
+    alone = [pss.fit(x, y, method="adaptive").covariance.logdet() for x, y in zip(xs, ys, strict=True)]
+    np.testing.assert_allclose(batch / 80, np.array(alone) / 80, atol=0.01)
+
+
+@pytest.mark.parametrize("rows", [40, 100, 300])
+@pytest.mark.parametrize("strength", [1, 3, 10, 100])
+def test_float32_keeps_a_steep_spectrum_calibrated_or_says_that_it_cannot(rows, strength):
+    rng = np.random.default_rng(0)
+    data = smooth_spectra(rng, rows + 300) + strength * rng.standard_normal((rows + 300, 1)) / 10
+    x, held = np.split(data.astype(np.float32), [rows])
+    fit = pss.fit(x, smooth_spectra(rng, 200).astype(np.float32), method="adaptive")
+    assert "target_coarse_floats" in fit.cautions or strength < 100
+    assert 0.6 < fit.covariance.mahalanobis(held).mean() / 80 < 1.3 or strength == 100
+
+
 @pytest.mark.parametrize("subjects", [4, 8])
 def test_few_subjects_are_not_taken_for_distinct_spikes(subjects):
     rng, (x, y, held, _) = np.random.default_rng(0), simulated(rough_pair)

@@ -102,10 +102,10 @@ def _described(
 
 
 @fused
-def joint_pattern(backgrounds: list[Background]) -> Pattern | None:
+def joint_pattern(backgrounds: list[Background]) -> Pattern:
     """Return what all backgrounds suggest: the geometric mean of their variances, and all their loadings."""
-    if len(backgrounds) < 2:
-        return backgrounds[0].pattern if backgrounds else None
+    if len(backgrounds) == 1:
+        return backgrounds[0].pattern
     xp, patterns = namespace(backgrounds[0].values), [background.pattern for background in backgrounds]
 
     variances = _geometric_mean([one.variances for one in patterns])

@@ -60,7 +60,7 @@ def _variances_along(theirs: JointAxes, units: Array, scatter: ScatterRoot, fold
     # Whiten by the backgrounds. Their smallest eigenvalues are too small by chance, so those are raised to a floor.
     (floor,) = quantiles(theirs.values, live, 0.25)
     removed = xp.sqrt(1 - floor / xp.maximum(theirs.values, floor))
-    mixing = _without_spikes(gram - outer_gram(inside * removed[..., None, :]), 100 * epsilon(whole) * whole, folds)
+    mixing = _without_spikes(gram - outer_gram(inside * removed[..., None, :]), 10 * epsilon(whole) * whole, folds)
     mixing = mixing if scatter.coefficients is None else scatter.coefficients @ mixing
 
     # Rows that stand in a background lie in its span whatever the target is like, so they do not count.

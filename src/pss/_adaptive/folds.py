@@ -9,13 +9,14 @@ import numpy as np
 from pss._adaptive import constants
 from pss._adaptive.features import Features, is_complete, leading_width
 from pss._adaptive.repeats import key_directions, merged_weights, stand_in_backgrounds
-from pss._backend.arrays import Array, epsilon, namespace, place
+from pss._backend.arrays import Array, epsilon, namespace, place, smallest
 from pss._backend.constants import index_table
+from pss._backend.linalg import outer_gram
 from pss._backend.random import fixed_normals
 from pss._backend.tracing import fused
 from pss._eigen.problem import Operator, Request
 from pss._eigen.routes import eigenpairs
-from pss._eigen.small import principal_axes, safe_eigh
+from pss._eigen.small import safe_eigh
 from pss._input.dataset import DataSet
 from pss._input.sampling import MOST_SAMPLED, Drawn
 from pss._linalg.columns import column_squares, finite_or_zero, inverse_root, resolved
@@ -102,15 +103,18 @@ class ScatterRoot(NamedTuple):
     """The rows of the folds as ``coefficients @ root``, where the root has no more rows than there are features."""
 
     root: Array  # Q, (..., r, p)
-    coefficients: Array | None  # (..., M, r), with orthonormal columns; None for the identity
+    coefficients: Array | None  # (..., M, r), orthonormal as far as rounding allows; None for the identity
 
     @classmethod
     def of(cls, folds: Folds, features: Features) -> "ScatterRoot":
         rows = folds.rows
         if rows.shape[-2] <= rows.shape[-1]:
             return cls(rows, None)
-        coefficients = principal_axes(rows.mT / namespace(rows).sqrt(features.variances)[..., None])[1]
-        return cls(coefficients.mT @ rows, coefficients)
+        xp, deviations = namespace(rows), namespace(rows).sqrt(features.variances)[..., None, :]
+        values, vectors = safe_eigh(outer_gram((rows / deviations).mT))
+        # Directions too small to be resolved are kept, since held-out rows still have their variance there.
+        lengths = xp.sqrt(xp.maximum(values, epsilon(values) * values[..., :1] + smallest(values)))[..., None]
+        return cls(vectors.mT * lengths * deviations, rows @ (vectors.mT / (lengths * deviations)).mT)
 
 
 class Partition(NamedTuple):

@@ -25,7 +25,7 @@ from pss._adaptive.spiked import (
 )
 from pss._adaptive.subspaces import plan_subspaces
 from pss._adaptive.whole_spectrum import WholeSpectrum, whole_spectrum
-from pss._backend.arrays import Array, namespace
+from pss._backend.arrays import Array, epsilon, namespace
 from pss._backend.constants import positions
 from pss._backend.tracing import fused
 from pss._input.dataset import DataSet, condensed
@@ -48,13 +48,15 @@ class _Estimate(NamedTuple):
     blend: Array  # (..., 3): the weights on the joint span, the own estimate and the backgrounds'
     gain: Array  # (..., 2): what the backgrounds added to a new row's log-likelihood, and what chance could
     own_noise: Array  # (..., p): a diagonal that owes as little as possible to them
+    coarse: Array  # (...): its small variances are near the rounding of its largest
 
 
 def _estimate(
     target: DataSet, known: Known, backgrounds: list[Background], options: Options, groups: np.ndarray | None
 ) -> Outcome:
     _require_rows(target, groups)
-    xp, center, pattern = namespace(target.like), options.center, joint_pattern(backgrounds)
+    xp, center = namespace(target.like), options.center
+    pattern = joint_pattern(backgrounds) if backgrounds else None
     target, features = measured(target if groups is not None else condensed(target, with_sample=True), center)
     their_rows = [background.centred for background in backgrounds]
     partition = make_folds(target, features, their_rows, groups, options)
@@ -82,7 +84,7 @@ def _estimate(
     if spiked is not None and holding == math.prod(holds.shape):
         estimate = spiked
     else:
-        rough = whole_spectrum(partition, features, kurtosis, backgrounds, pattern)
+        rough = whole_spectrum(partition, features, kurtosis, backgrounds)
         estimate = _chosen(holds, spiked, rough, features, counted.mean)
 
     # Backgrounds may overlap each other, so only the target lends them spikes.
@@ -96,6 +98,7 @@ def _estimate(
         target, features, partition, estimate.own_noise, backgrounds=alone, groups=groups, center=center
     )
     cautions, places = _cautions(target, features, partition, backgrounds, pattern)
+    cautions = cautions | flag(estimate.coarse, Caution.TARGET_COARSE_FLOATS)
     return Outcome(
         spectra=spectra,
         eigenvectors=eigenvectors,
@@ -134,7 +137,8 @@ def _by_joint_span(whitened: Whitened, lent: Lent, independence: Array, center: 
     covariance, pooling = joint_span(whitened, lent, independence, center, pooling=True)
     xp, gain = namespace(pooling), expected_gain(covariance, own_spikes(whitened))
     gain = xp.stack([gain, _optimism(whitened.features) + 0 * gain], axis=-1)
-    return _Estimate(covariance, join([1 - pooling, 0 * pooling, pooling], core=1), gain, covariance.noise)
+    blend = join([1 - pooling, 0 * pooling, pooling], core=1)
+    return _Estimate(covariance, blend, gain, covariance.noise, coarse=filled(False, (), whitened.features.live))
 
 
 @fused
@@ -144,6 +148,8 @@ def _chosen(holds: Array, spiked: _Estimate | None, rough: WholeSpectrum, featur
     blend = join([0 * rough.own_weight, rough.own_weight, 1 - rough.own_weight], core=1)
     chance = constants.STANDARD_ERRORS * rough.gain[..., 1] + _optimism(features)
     gain = xp.stack([rough.gain[..., 0] + 0 * chance, chance], axis=-1)
+    # Variances within a hundred roundings of the largest could not be measured.
+    coarse = ~holds & (xp.max(xp.vecdot(factor.mT, factor.mT), axis=-1) * (100 * epsilon(factor)) > 1)
     if spiked is not None:
         other, where = spiked.covariance, holds[..., None]
         factors = other.basis * xp.sqrt(other.excess)[..., None, :], factor
@@ -153,7 +159,7 @@ def _chosen(holds: Array, spiked: _Estimate | None, rough: WholeSpectrum, featur
         )
         noise, own_noise = xp.where(where, other.noise, noise), xp.where(where, spiked.own_noise, own_noise)
         blend, gain = xp.where(where, spiked.blend, blend), xp.where(where, spiked.gain, gain)
-    return _Estimate(from_factor(noise, factor, mean), blend, gain, own_noise)
+    return _Estimate(from_factor(noise, factor, mean), blend, gain, own_noise, coarse)
 
 
 def _optimism(features: Features) -> Array:

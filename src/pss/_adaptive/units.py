@@ -21,15 +21,19 @@ class Units(NamedTuple):
     """The units, (..., F + 1, p), that each fold's training rows would give, and then all rows."""
 
     own: Array  # the backgrounds have one part in these alone: to speak for a feature that is stuck in the target
-    borrowed: Array  # their variances may also be the prior
+    borrowed: list[Array]  # one for each pattern, whose variances may also be the prior
 
 
 @fused
-def choose_units(folds: Folds, features: Features, kurtosis: Array, pattern: Pattern | None) -> Units:
-    """Moderate the variances once as they are, and again with the leading directions in those units taken out."""
+def choose_units(folds: Folds, features: Features, kurtosis: Array, patterns: list[Pattern]) -> Units:
+    """Moderate the variances once as they are, and again with the leading directions in those units taken out.
+
+    The first of the `patterns`, if there is any, is that of all backgrounds together.
+    """
     xp, steady = namespace(folds.rows), features.law.n[..., None] > constants.FEWEST_ACTIVE * kurtosis
 
-    def on_residuals(units: Array, borrow: bool) -> Array:
+    def on_residuals(first_stage: _Trials, pattern: Pattern | None, borrow: bool) -> Array:
+        units = first_stage.best(borrow)[..., -1, :]
         standardised = folds.rows / xp.sqrt(units)[..., None, :]
         leading = _leading_directions(standardised, units, folds, features, pattern if borrow else None)
         residuals = standardised - (standardised @ leading) @ leading.mT
@@ -39,9 +43,12 @@ def choose_units(folds: Folds, features: Features, kurtosis: Array, pattern: Pat
         return _trials(variances * to_data, held * to_data, folds, features, steady, prior).best(borrow)
 
     variances, held = folds.variances(folds.rows, folds.unexplained)
-    trials = _trials(variances, held, folds, features, steady, _Prior.of(pattern, "variances", borrow=True))
-    own = on_residuals(trials.best(borrow=False)[..., -1, :], borrow=False)
-    return Units(own, own if pattern is None else on_residuals(trials.best(borrow=True)[..., -1, :], borrow=True))
+    given: list[Pattern | None] = [*patterns] or [None]
+    trials = [_trials(variances, held, folds, features, steady, _Prior.of(one, "variances", True)) for one in given]
+    return Units(
+        own=on_residuals(trials[0], given[0], borrow=False),
+        borrowed=[on_residuals(stage, one, borrow=True) for stage, one in zip(trials, patterns, strict=False)],
+    )
 
 
 def _leading_directions(rows: Array, units: Array, folds: Folds, features: Features, pattern: Pattern | None) -> Array:

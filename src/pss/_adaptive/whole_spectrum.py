@@ -4,12 +4,13 @@ The target is shrunk against a base. One base is diagonal, and gives the *own* e
 backgrounds' eigenvectors, and gives the *transferred* one. Held-out rows say how to blend the two.
 """
 
+import functools
 from typing import NamedTuple
 
 from pss._adaptive import constants
-from pss._adaptive.background import Background, joint_axes
+from pss._adaptive.background import Background, joint_axes, joint_pattern
 from pss._adaptive.bases import Base, borrowed_base
-from pss._adaptive.features import Features, Pattern
+from pss._adaptive.features import Features
 from pss._adaptive.folds import Folds, Partition, ScatterRoot
 from pss._adaptive.units import choose_units
 from pss._backend.arrays import Array, epsilon, namespace
@@ -44,16 +45,15 @@ class WholeSpectrum(NamedTuple):
 
 @fused
 def whole_spectrum(
-    partition: Partition,
-    features: Features,
-    kurtosis: Array,
-    backgrounds: list[Background],
-    pattern: Pattern | None,
+    partition: Partition, features: Features, kurtosis: Array, backgrounds: list[Background]
 ) -> WholeSpectrum:
     """Blend the own and the transferred estimate."""
     folds, xp = partition.folds, namespace(kurtosis)
     scatter = ScatterRoot.of(folds, features)
-    units = choose_units(folds, features, kurtosis, pattern)
+    # One useless background would spoil what they give together, so each of several also stands alone.
+    sources = [backgrounds] if backgrounds else []
+    sources += [[one] for one in backgrounds if len(backgrounds) > 1]
+    units = choose_units(folds, features, kurtosis, [joint_pattern(source) for source in sources])
     own_base = Base(units.own, filled(1.0, (1,), kurtosis), None)
     own = shrink(scatter, own_base, folds, features)
     own_noise = own.level * own_base.diagonal
@@ -61,8 +61,11 @@ def whole_spectrum(
         factor = (own.mixing @ scatter.root) / xp.sqrt(own_base.diagonal)[..., None, :]
         return WholeSpectrum(own_noise, factor.mT, xp.ones_like(own.level), own_noise, filled(0.0, (2,), own_noise))
 
-    base = borrowed_base(scatter, folds, features, units.borrowed, joint_axes(backgrounds))
-    transferred = shrink(scatter, base, folds, features)
+    def transfer(source: list[Background], borrowed_units: Array) -> tuple[Base, Shrunk]:
+        base = borrowed_base(scatter, folds, features, borrowed_units, joint_axes(source))
+        return base, shrink(scatter, base, folds, features)
+
+    base, transferred = functools.reduce(_better, map(transfer, sources, units.borrowed))
 
     # Step 6. A smooth weight, so that no small change in the data tips the answer from one estimate to the other.
     lead = (own.loss + constants.OWN_HANDICAP - transferred.loss) / constants.BLEND_WIDTH
@@ -77,6 +80,29 @@ def whole_spectrum(
     return WholeSpectrum(noise, factor, 1 - weight, own_noise, _gain(own, transferred, folds))
 
 
+def _better(best: tuple[Base, Shrunk], rival: tuple[Base, Shrunk]) -> tuple[Base, Shrunk]:
+    """Return, for each member of a batch, the one with the lower held-out loss. The rival's base is no wider."""
+    (base, shrunk), (rival_base, rival_shrunk) = best, rival
+    xp, wins = namespace(shrunk.loss), rival_shrunk.loss < shrunk.loss
+    assert base.factor is not None
+    assert rival_base.factor is not None
+    lacking = base.factor.shape[-2] - rival_base.factor.shape[-2], base.factor.shape[-1]
+    rival_factor = join([rival_base.factor, filled(0.0, lacking, base.factor)], axis=-2)
+    return (
+        Base(
+            units=xp.where(wins[..., None], rival_base.units, base.units),
+            floor=xp.where(wins, rival_base.floor, base.floor),
+            factor=xp.where(wins[..., None], rival_factor, base.factor),
+        ),
+        Shrunk(
+            level=xp.where(wins, rival_shrunk.level, shrunk.level),
+            mixing=xp.where(wins[..., None], rival_shrunk.mixing, shrunk.mixing),
+            loss=xp.where(wins, rival_shrunk.loss, shrunk.loss),
+            row_losses=xp.where(wins[..., None], rival_shrunk.row_losses, shrunk.row_losses),
+        ),
+    )
+
+
 def shrink(scatter: ScatterRoot, base: Base, folds: Folds, features: Features) -> Shrunk:
     """Steps 4 and 5: keep the target's eigenvectors against the base, and give them the variances of held-out rows."""
     xp, p = namespace(base.floor), features.law.p[..., None]
@@ -89,9 +115,8 @@ def shrink(scatter: ScatterRoot, base: Base, folds: Folds, features: Features) -
 
     # The rows, whitened by the base, in the basis of their own eigenvectors.
     values, vectors = safe_eigh(solved @ root.mT)
-    live = resolved(values)
-    to_root = (vectors * inverse_root(values, live)[..., None, :]).mT
-    coordinates = vectors * xp.sqrt(xp.where(live, values, 0.0))[..., None, :]
+    to_root = (vectors * inverse_root(values, resolved(values))[..., None, :]).mT
+    coordinates = vectors * xp.sqrt(values)[..., None, :]
     if scatter.coefficients is not None:
         coordinates = scatter.coefficients @ coordinates
 
