@@ -80,6 +80,26 @@ def test_a_measure_that_now_gives_other_values_is_noticed(tmp_path):
         run(DESIGN, 4, checkpoint=tmp_path, measure=lambda fit, data: {"mine": fit.background_noise})
 
 
+def with_helper(power):
+    def helper(values):
+        return values**power
+
+    return lambda fit, data: {"mine": helper(fit.target_noise)}
+
+
+def with_array(weight):
+    weights = np.array([weight])
+    return lambda fit, data: {"mine": fit.target_noise * weights}
+
+
+@pytest.mark.parametrize("make", [with_helper, with_array])
+def test_a_change_in_what_a_measure_refers_to_is_noticed(tmp_path, make):
+    for _ in range(2):
+        run(DESIGN, 2, checkpoint=tmp_path, measure=make(1.0))
+    with pytest.warns(UserWarning, match="other values in the columns"):
+        run(DESIGN, 4, checkpoint=tmp_path, measure=make(3.0))
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

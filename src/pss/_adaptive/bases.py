@@ -79,8 +79,7 @@ def _without_spikes(gram: Array, rounding: Array, folds: Folds) -> Array:
     rank = as_type(count(values > rounding), values)[..., None]
     place = rank / 4 if folds.groups is None else xp.minimum(rank / 4, folds.groups - 2)
     ratios = finite_or_zero(values / (constants.DISTINCT_ABOVE * gather(values, as_count(place))))
-    # A steep but smooth cut, so that no small change in the data tips the answer.
-    kept = (1 + xp.minimum(ratios, 1e4) ** 8) ** -0.5
+    kept = (1 + ratios**constants.DISTINCT_STEEPNESS) ** -0.5
     return (vectors * kept[..., None, :]) @ vectors.mT
 
 

@@ -58,6 +58,9 @@ upper quartile, in logarithms. Both lie beyond chance and beyond the ordinary sp
 DISTINCT_ABOVE = 30.0
 """Times the upper quartile of the whitened target's eigenvalues. Only a direction that the background lacks passes."""
 
+DISTINCT_STEEPNESS = 8
+"""The power with which such a direction fades out: steeply, but smoothly, so that no small change tips the answer."""
+
 SOFTENED_ABOVE = 25.0
 """Times the mean variance. The target sees such directions well by itself, and portfolios then hedge its own."""
 

@@ -53,21 +53,32 @@ def measured_columns(measure: Measure, fit: Fit, data: Sample, ours: Collection[
 
 
 def fingerprint(measure: Any) -> str | None:
-    """Return a digest that changes with a plain function's code, or with the numbers and words that it refers to.
+    """Return a digest that changes with a plain function's code, its helpers', and the values that they refer to.
 
     None for any other callable, of which nothing can be told without running it.
     """
-    if isinstance(measure, functools.partial):
-        inner = fingerprint(measure.func)
-        return inner and _digest(inner, measure.args, measure.keywords)
-    if not isinstance(measure, types.FunctionType):
+    function = measure.func if isinstance(measure, functools.partial) else measure
+    if not isinstance(function, types.FunctionType):
         return None
-    code = measure.__code__
-    enclosed = [cell.cell_contents for cell in measure.__closure__ or ()]
-    referred = [*enclosed, *(measure.__globals__.get(name) for name in code.co_names), *code.co_consts]
-    plain = [value for value in referred if isinstance(value, str | int | float | tuple)]
-    return _digest(code.co_code, code.co_names, plain, measure.__defaults__, measure.__kwdefaults__)
+    return hashlib.sha256(repr(_described(measure, function.__globals__, set())).encode()).hexdigest()[:16]
 
 
-def _digest(*parts: Any) -> str:
-    return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
+def _described(value: Any, module: dict[str, Any], seen: set[int]) -> Any:
+    """Return what a value holds that could change a result. Functions are followed within the measure's `module`."""
+    if isinstance(value, str | bytes | int | float | np.generic):
+        return value
+    if isinstance(value, np.ndarray):
+        return value.shape, hashlib.sha256(value.tobytes()).hexdigest()
+    if isinstance(value, tuple):
+        parts = list(value)
+    elif isinstance(value, functools.partial):
+        parts = [value.func, value.args, *value.keywords.items()]
+    elif isinstance(value, types.CodeType):
+        parts = [value.co_code, value.co_names, value.co_consts, *map(module.get, value.co_names)]
+    elif isinstance(value, types.FunctionType) and value.__globals__ is module and id(value) not in seen:
+        seen.add(id(value))
+        enclosed = [cell.cell_contents for cell in value.__closure__ or ()]
+        parts = [value.__code__, value.__defaults__, *(value.__kwdefaults__ or {}).items(), *enclosed]
+    else:
+        return getattr(value, "__name__", None)
+    return [_described(part, module, seen) for part in parts]
