@@ -8,7 +8,7 @@ from pss._adaptive import constants
 from pss._adaptive.features import Features, is_complete, quantiles
 from pss._backend.arrays import Array, epsilon, namespace
 from pss._backend.constants import positions
-from pss._backend.tracing import fused
+from pss._backend.tracing import fused, repeat
 from pss._eigen.problem import Selection, orthonormaliser
 from pss._eigen.small import safe_eigh
 from pss._input.dataset import DataSet
@@ -67,6 +67,14 @@ def _standardised_lengths(rows: Rows, features: Features) -> Array:
     return rows.in_units(namespace(large).maximum(features.variances, large)).row_squares()
 
 
+class _Round(NamedTuple):
+    """A count of the spikes, and the noise level that gave it."""
+
+    found: Array
+    level: Array
+    settled: Array
+
+
 @fused
 def refit(eigenvalues: Array, law: NoiseLaw, rank: Array | None, noise: Array | None, options: Options) -> Selection:
     """Select spikes. Each round sets those found so far aside, and matches the rest to (n - r) x (p - r) noise."""
@@ -76,15 +84,25 @@ def refit(eigenvalues: Array, law: NoiseLaw, rank: Array | None, noise: Array | 
     limit = short - 1 if noise is not None else xp.where(short < 4, 0.0, xp.floor(short / 2))
     margins = xp.where(as_type(place, limit) < limit, eigenvalues / edges, -1.0)
 
-    found, level = rank, noise
-    for _ in range(constants.REFIT_ROUNDS if rank is None and noise is None else 1):
-        if noise is None:
-            level = matched_noise(eigenvalues, law, 0.0 if found is None else as_type(found, edges)[..., None])
-        assert level is not None
-        if rank is None:
-            before, found = found, xp.min(xp.where(margins <= level[..., None], place, size), axis=-1)
-            if before is not None and options.reads_freely(found) and bool(xp.all(found == before)):
-                break
+    def level_without(spikes: Array) -> Array:
+        return matched_noise(eigenvalues, law, as_type(spikes, edges)[..., None])
+
+    def count_above(level: Array) -> Array:
+        return xp.min(xp.where(margins <= level[..., None], place, size), axis=-1)
+
+    def next_round(last: _Round) -> _Round:
+        level = level_without(last.found)
+        found = count_above(level)
+        return _Round(found, level, settled=found == last.found)
+
+    if noise is not None:
+        found, level = count_above(noise) if rank is None else rank, noise
+    elif rank is not None:
+        found, level = rank, level_without(rank)
+    else:
+        start = _Round(filled(0, (), place), None, settled=xp.zeros_like(margins[..., 0]) > 0)
+        may_read = options.reads_freely(margins)
+        found, level, _ = repeat(next_round, start, lambda last: last.settled, constants.REFIT_ROUNDS, may_read)
     return Selection(found, level, level * pick(edges, found))
 
 

@@ -86,8 +86,7 @@ def decompose(
     noise = None if noise is None else noise / gram.unit
 
     def may_be_rough(values: Array, ranks: Array) -> bool:
-        xp = namespace(values)
-        flat = xp.all(sphericity_statistic(xp.maximum(values[..., :size], 0.0), ranks, law) <= all_above)
+        flat = _all_flat(values, ranks, law, size, all_above)
         return not (options.reads_freely(flat) and bool(flat))
 
     spike_rule = SpikeRule(
@@ -103,6 +102,12 @@ def decompose(
     )
     spectrum, variances = _with_lifted_vectors(spectrum, data, options.center)
     return Decomposition(spectrum, data, pairs.all_vectors, gram.diagonal, variances)
+
+
+@fused
+def _all_flat(values: Array, ranks: Array, law: NoiseLaw, size: int, most_roughness: float | None) -> Array:
+    xp = namespace(values)
+    return xp.all(sphericity_statistic(xp.maximum(values[..., :size], 0.0), ranks, law) <= most_roughness)
 
 
 @fused

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from pss._backend.arrays import Array, namespace
+from pss._backend.tracing import fused
 from pss._linalg.masks import first
 from pss._steps.spectrum import Spectrum
 from pss._theory import spikes as theory
@@ -29,6 +30,7 @@ class Spikes(NamedTuple):
         return namespace(self.sample).where(self.detected, (self.debiased - 1) * (1 - self.squared_sines), 0.0)
 
 
+@fused
 def spikes_of(spectrum: Spectrum) -> Spikes:
     """Scale a spectrum's spikes to unit noise and debias them."""
     sample = spectrum.eigenvalues[..., : spectrum.vectors.shape[-1]] / spectrum.noise[..., None]
