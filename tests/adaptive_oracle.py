@@ -119,7 +119,7 @@ def folds_of(X, groups):
         members = [[] for _ in range(5)]
         for label in sorted(dict.fromkeys(groups), key=lambda label: -list(groups).count(label)):
             min(members, key=len).extend(np.flatnonzero(np.asarray(groups) == label))
-    for held in members:
+    for held in filter(len, members):
         train = np.delete(X.rows, held, axis=0)
         centred = (X.rows[held] - train.mean(axis=0)) / np.sqrt(1 + (groups is None) / len(train))
         yield SimpleNamespace(index=held, S=np.cov(train.T), held=centred, n=len(train) - 1)
@@ -227,7 +227,7 @@ def shrink(X, folds, base, diagonal, units):
     volume = np.linalg.slogdet(base)[1] + weights @ np.log(relative) + X.p * np.log(level)
     distances = [d + o for d, o in zip(distances, optimism, strict=True)]
     shares = np.array([d.sum() for d in distances]) / np.concatenate(distances).sum()
-    error = np.sqrt(np.sum((shares - [len(d) / rows for d in distances]) ** 2) * 5 / 4)
+    error = np.sqrt(np.sum((shares - [len(d) / rows for d in distances]) ** 2) * len(folds) / (len(folds) - 1))
     stretch = min(np.mean([fold.n for fold in folds]), X.p) / min(X.n, X.p)
     stretched = np.exp(np.interp(np.arange(whole.shape[1]) * stretch, np.arange(len(relative)), np.log(relative)))
     scale = level * np.exp(0.3 * error)

@@ -97,6 +97,7 @@ def fit(target: Any, background: Any = None, *, groups: Any = None, weights: Any
     require_known(options, ("groups", "weights", *KEYWORDS), "pss.fit")
     ranks, noise = options.pop("ranks", None), options.pop("noise", None)
     settings = Options(**options)
+    # The eigensolver's checks stay open until the report, so that one wait for a GPU serves both.
     with outside_inference_mode(), convergence_required():
         result, outcome, inputs = fit_with(
             target, background, settings, ranks=ranks, noise=noise, groups=groups, weights=weights

@@ -58,6 +58,7 @@ CASES = {
     "distinct spikes": with_distinct_spikes,
     "distinct spikes, tall": lambda seed: with_distinct_spikes(seed, p=75, n_x=130, n_y=110),
     "distinct spikes in groups": lambda seed: (*with_distinct_spikes(seed), [row % 5 for row in range(40)]),
+    "fewer groups than folds": lambda seed: (*with_distinct_spikes(seed), [row % 4 for row in range(40)]),
     "few rows": lambda seed: rough(seed, p=30, n_x=8 + seed),
     "awkward": awkward,
     "many spikes": lambda seed: designed(

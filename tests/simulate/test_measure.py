@@ -1,6 +1,7 @@
 """The user's own columns, and ranges of replications."""
 
 import dataclasses
+import functools
 from concurrent.futures import ThreadPoolExecutor
 
 import array_api_compat as compat
@@ -92,7 +93,15 @@ def with_array(weight):
     return lambda fit, data: {"mine": fit.target_noise * weights}
 
 
-@pytest.mark.parametrize("make", [with_helper, with_array])
+def with_default_list(weight):
+    return lambda fit, data, weights=[weight]: {"mine": fit.target_noise * weights[0]}
+
+
+def with_bound_dict(weight):
+    return functools.partial(lambda fit, data, by: {"mine": fit.target_noise * by["weight"]}, by={"weight": weight})
+
+
+@pytest.mark.parametrize("make", [with_helper, with_array, with_default_list, with_bound_dict])
 def test_a_change_in_what_a_measure_refers_to_is_noticed(tmp_path, make):
     for _ in range(2):
         run(DESIGN, 2, checkpoint=tmp_path, measure=make(1.0))

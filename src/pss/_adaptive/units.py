@@ -74,7 +74,6 @@ class _Prior(NamedTuple):
     """The backgrounds' variances at one stage, and the powers of them that may serve as the prior."""
 
     variances: Array
-    moves: Array
     sound: Array
     powers: tuple[float, ...]
 
@@ -82,7 +81,7 @@ class _Prior(NamedTuple):
     def of(cls, pattern: Pattern | None, stage: str, borrow: bool) -> "_Prior | None":
         if pattern is None:
             return None
-        return cls(getattr(pattern, stage), pattern.moves, pattern.sound, constants.PRIOR_POWERS if borrow else ())
+        return cls(getattr(pattern, stage), pattern.sound, constants.PRIOR_POWERS if borrow else ())
 
 
 class _Trials(NamedTuple):

@@ -37,11 +37,17 @@ def cupy_without_tf32() -> Iterator[None]:
 
 
 def dask_block_example(array: Any) -> Any:
-    """Return an empty array of the type of a Dask array's blocks. Without one they are taken for NumPy's."""
+    """Return an empty array of the type of a Dask array's blocks, which Dask makes public only by computing one.
+
+    Without it they are taken for NumPy's.
+    """
     return getattr(array, "_meta", None)
 
 
 def xarray_is_lazy(variable: Any) -> bool:
-    """Tell whether an xarray variable still lies in its file. If that is unknown, it is simply loaded."""
+    """Tell whether an xarray variable still lies in its file, which xarray has no public way to ask.
+
+    If that is unknown, it is simply loaded.
+    """
     held = getattr(variable, "_data", None)
     return type(held).__module__.startswith("xarray") and not getattr(variable, "_in_memory", True)

@@ -72,13 +72,18 @@ def _described(value: Any, module: dict[str, Any], seen: set[int]) -> Any:
     if isinstance(value, tuple):
         parts = list(value)
     elif isinstance(value, functools.partial):
-        parts = [value.func, value.args, *value.keywords.items()]
+        parts = [value.func, *_arguments(value.args, value.keywords)]
     elif isinstance(value, types.CodeType):
         parts = [value.co_code, value.co_names, value.co_consts, *map(module.get, value.co_names)]
     elif isinstance(value, types.FunctionType) and value.__globals__ is module and id(value) not in seen:
         seen.add(id(value))
         enclosed = [cell.cell_contents for cell in value.__closure__ or ()]
-        parts = [value.__code__, value.__defaults__, *(value.__kwdefaults__ or {}).items(), *enclosed]
+        parts = [value.__code__, *_arguments(value.__defaults__, value.__kwdefaults__ or {}), *enclosed]
     else:
         return getattr(value, "__name__", None)
     return [_described(part, module, seen) for part in parts]
+
+
+def _arguments(by_place: tuple[Any, ...] | None, by_name: dict[str, Any]) -> list[Any]:
+    """Return fixed arguments, and their text, which also shows a change in a list, a dict or a tensor."""
+    return [by_place, *by_name.items(), repr((by_place, by_name))]
