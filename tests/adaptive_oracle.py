@@ -1,7 +1,7 @@
 """The adaptive method as `docs/adaptive.md` states it, with p x p matrices and a loop over the folds.
 
-It shares no code with the package, and states each constant again. It takes complete data with no constant column, no
-wild value, and no row that stands twice.
+It shares no code with the package, and states each constant again. It takes complete data with no wild value. Its whole
+spectrum also takes a target with weights, with copies of rows and with constant columns.
 """
 
 import itertools
@@ -29,11 +29,20 @@ def edge(n, p, removed):
     return ((1 + c**0.5) ** 2 + 0.9793 * rows ** (-2 / 3) * c ** (-1 / 6) * (1 + c**0.5) ** (4 / 3)) * rows / n
 
 
-def data_set(rows):
-    S = np.cov(rows.T)
+def data_set(rows, weights=None):
+    """Rows of weight 0 are dropped, and the copies of a row become one with the weight of all."""
+    weights = np.ones(len(rows)) if weights is None else np.asarray(weights, float)
+    rows, weights = rows[weights > 0], weights[weights > 0]
+    mean, live = np.average(rows, axis=0, weights=weights), np.ptp(rows, axis=0) > 0
+    variances = np.diag(np.cov(rows.T, aweights=weights))
+    _, firsts, copy_of = np.unique(rows, axis=0, return_index=True, return_inverse=True)
+    n = weights.sum() ** 2 / np.sum(weights**2) * len(firsts) / len(rows) - 1
+    n = round(n) if np.ptp(weights) == 0 else n
+    rows, weights = (rows[np.sort(firsts)] - mean) * live, np.bincount(copy_of, weights)[np.argsort(firsts)]
     return SimpleNamespace(
-        rows=rows - rows.mean(axis=0), mean=rows.mean(axis=0), S=S, variances=np.diag(S), n=len(rows) - 1, p=len(S)
-    )
+        rows=rows, weights=weights, mean=mean, S=np.cov(rows.T, aweights=weights), n=n, p=live.sum(), live=live,
+        variances=np.where(live, variances, np.quantile(variances[live], 0.5, method="lower")), eye=np.eye(len(live)),
+    )  # fmt: skip
 
 
 def geometric_mean(values, axis=None):
@@ -109,67 +118,79 @@ def stack(Ys):
 # Folds
 
 
+def freedom_of(weights):
+    return weights.sum() - np.sum(weights**2) / weights.sum()
+
+
 def folds_of(X, groups):
+    standard = X.rows / np.sqrt(X.variances)
+    lengths = np.sum(standard**2, axis=1)
     if groups is None:
-        standard = X.rows / np.sqrt(X.variances)
-        random = standard @ np.random.default_rng(0).standard_normal(X.p)
-        order = np.argsort(-(np.sum(standard**2, axis=1) + 1e-3 * standard.sum(axis=1) ** 2 / X.p + 1e-6 * random**2))
+        random = standard @ np.random.default_rng(0).standard_normal(len(X.live))
+        order = np.argsort(-(lengths + 1e-3 * standard.sum(axis=1) ** 2 / len(X.live) + 1e-6 * random**2))
         members = [order[fold::5] for fold in range(5)]
     else:
-        members = [[] for _ in range(5)]
-        for label in sorted(dict.fromkeys(groups), key=lambda label: -list(groups).count(label)):
-            min(members, key=len).extend(np.flatnonzero(np.asarray(groups) == label))
+        each = [np.flatnonzero(np.asarray(groups) == label) for label in set(groups)]
+        each.sort(key=lambda rows: (-len(rows), -lengths[rows].sum()))
+        members = [[row for rows in each[fold::10] + each[9 - fold :: 10] for row in rows] for fold in range(5)]
     for held in filter(len, members):
-        train = np.delete(X.rows, held, axis=0)
-        centred = (X.rows[held] - train.mean(axis=0)) / np.sqrt(1 + (groups is None) / len(train))
-        yield SimpleNamespace(index=held, S=np.cov(train.T), held=centred, n=len(train) - 1)
+        train, weights = np.delete(X.rows, held, axis=0), np.delete(X.weights, held)
+        error = (groups is None) * np.sum(weights**2) / weights.sum() ** 2
+        yield SimpleNamespace(
+            index=held, S=np.cov(train.T, aweights=weights), rank=len(train) - 1, freedom=freedom_of(weights),
+            held=(X.rows[held] - np.average(train, axis=0, weights=weights)) / np.sqrt(1 + error),
+            weights=X.weights[held],
+        )  # fmt: skip
 
 
 # Step 2: the target's units
 
 
-def fences(variances, reference):
+def fences(variances, reference, among=slice(None)):
     ratios = variances / reference
-    lower, median, upper = np.quantile(ratios, [0.25, 0.5, 0.75], method="lower")
+    lower, median, upper = np.quantile(ratios[among], [0.25, 0.5, 0.75], method="lower")
     reach = max(max(upper / median, median / lower) ** 7, 30)
     return median, reach, ratios < median / reach, ratios > median * reach
 
 
-def moderated(X, own, held, theirs, borrow):
+def moderated(X, own, folds, held, theirs, borrow):
     """`own` has each fold's variances and then all rows'; `theirs` has the backgrounds', or is None."""
-    steady = X.n * np.sum(X.rows**2, axis=0) ** 2 > 4 * (X.n + 1) * np.sum(X.rows**4, axis=0)
-    plausible, stuck, trials = own[-1], False, []
+    steady = X.n * (X.weights @ X.rows**2) ** 2 > 4 * X.weights.sum() * (X.weights @ X.rows**4)
+    typical = np.minimum(X.variances, np.quantile(X.variances[X.live], 0.9, method="lower"))[X.live].mean()
+    plausible, stuck, trials = np.where(X.live, own[-1], typical / (X.n + 2)), False, []
     if theirs is not None:
-        median, _, stuck, _ = fences(own[-1], theirs)
-        plausible = np.where(stuck, median * theirs, own[-1])
+        median, _, stuck, _ = fences(own[-1] * X.live, theirs, X.live)
+        plausible = np.maximum(stuck * median * theirs, plausible)
     for power in (0, 0.5, 1) if borrow and theirs is not None else (0,):
-        reference = theirs**power if power else np.ones(X.p)
-        _, _, low, high = fences(plausible, reference)
-        kept = (low & steady) | high | stuck
+        reference = theirs**power if power else np.ones(len(X.live))
+        _, _, low, high = fences(plausible, reference, X.live)
+        kept = (low & steady) | high | stuck | ~X.live
         prior = reference * np.mean((own[-1] / reference)[~kept])
         room = np.where(~kept & (~steady | (power > 0)), prior / (X.n + 1), 0)
         for w in (0, 0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.7, 0.9, 1):
             mixed = [np.where(kept, plausible, (1 - w) * v + w * prior) for v in own]
             units = [np.max([m, 0.3 * v, own[-1] / (X.n + 1), room], axis=0) for m, v in zip(mixed, own, strict=True)]
-            loss = sum(np.sum(rows**2 / v + np.log(v)) for rows, v in zip(held, units, strict=False))
-            trials.append((loss - 2 * X.p * w, units))
+            loss = sum(
+                fold.weights @ (rows**2 / v + np.log(v)) @ X.live
+                for fold, rows, v in zip(folds, held, units, strict=False)
+            )
+            trials.append((loss / np.average(X.weights, weights=X.weights) - 2 * X.p * w, units))
     return np.array(min(trials, key=lambda trial: trial[0])[1])
 
 
 def choose_units(X, Y, folds, borrow):
     covariances, held = [*(fold.S for fold in folds), X.S], [fold.held for fold in folds]
-    first = moderated(X, [*map(np.diag, covariances)], held, Y and Y.variances, borrow)[-1]
+    first = moderated(X, [*map(np.diag, covariances)], folds, held, Y and Y.variances, borrow)[-1]
     stacked = in_units(X.S, first)
     if Y and borrow:
-        usable = ~fences(first, Y.variances)[2]
-        stacked = stacked + in_units(Y.leading, first) * np.outer(usable, usable) / np.mean(
-            usable * Y.variances / first
-        )
+        usable = ~fences(first, Y.variances, X.live)[2]
+        size = np.mean((usable * Y.variances / first)[X.live])
+        stacked = stacked + in_units(Y.leading, first) * np.outer(usable, usable) / size
     leading = eigenpairs(stacked)[1][:, : int(min(32, max((X.n + 1) / 6, 3), X.n / 2, X.p / 4))]
-    residual = np.eye(X.p) - leading @ leading.T * np.sqrt(np.outer(1 / first, first))
+    residual = X.eye - leading @ leading.T * np.sqrt(np.outer(1 / first, first))
     residual /= np.sqrt((1 - np.sum(leading**2, axis=1)).clip(0.1))
     own = [np.diag(residual.T @ S @ residual) for S in covariances]
-    return moderated(X, own, [rows @ residual for rows in held], Y and Y.residuals, borrow)
+    return moderated(X, own, folds, [rows @ residual for rows in held], Y and Y.residuals, borrow)
 
 
 # Steps 3 to 6: the whole spectrum
@@ -184,12 +205,14 @@ def falling(totals, weights):
 
 def borrowed_base(X, Y, units, groups):
     """Return the base, and its diagonal part."""
-    median, reach, _, _ = fences(units, Y.levels)
-    theirs = np.clip(Y.levels, units / median / reach, units / median * reach)
+    median, reach, _, _ = fences(units, Y.levels, X.live)
+    lower, upper = np.quantile(np.log(units / Y.levels)[X.live], [0.25, 0.75], method="lower")
+    believed = np.interp(upper - lower, np.log([15, 60]), [1, 0])
+    theirs = units / median * np.clip(Y.levels * median / units, 1 / reach, reach) ** believed
     their_values, basis = eigenpairs(in_units(Y.S, Y.levels))
     S, k = in_units(X.S, theirs), basis.shape[1]
     floor = np.quantile(their_values, 0.25, method="lower")
-    root = np.eye(X.p) + basis * (np.sqrt(np.maximum(their_values / floor, 1)) - 1) @ basis.T
+    root = X.eye + basis * (np.sqrt(np.maximum(their_values / floor, 1)) - 1) @ basis.T
     values, vectors = eigenpairs(np.linalg.solve(root, np.linalg.solve(root, S).T))
     place = len(values) // 4 if groups is None else min(len(values) // 4, len(set(groups)) - 2)
     left = root @ vectors * (values / (1 + (values / (30 * values[place])) ** 8)) @ vectors.T @ root
@@ -197,39 +220,43 @@ def borrowed_base(X, Y, units, groups):
     variances = falling(np.append(along, np.trace(left) - along.sum()), np.append(np.ones(k), X.p - k))
     variances *= X.p / np.trace(S)
     excess = variances[:-1] - variances[-1]
-    diagonal = variances[-1] * geometric_mean(theirs / units) * units
+    diagonal = variances[-1] * geometric_mean((theirs / units)[X.live]) * units
     return np.diag(diagonal) + in_units(basis * (excess / np.sqrt(1 + excess / 25)) @ basis.T, 1 / theirs), diagonal
 
 
 def shrink(X, folds, base, diagonal, units):
-    root, rows = linalg.sqrtm(base).real, X.n + 1
+    root, total = linalg.sqrtm(base).real, X.weights.sum()
     inverse = linalg.inv(root)
-    *bases, whole = (eigenpairs(inverse @ part.S @ inverse)[1][:, : part.n] for part in (*folds, X))
-    totals, weights = np.zeros((2, min(rows, X.p) + 1))
-    for basis, white in zip(bases, (fold.held @ inverse for fold in folds), strict=True):
-        k, energies = basis.shape[1], np.sum((white @ basis) ** 2, axis=0)
-        totals[:k] += energies / rows
-        weights[:k] += len(white) / rows
-        totals[-1] += (np.sum(white**2) - energies.sum()) / rows
-        weights[-1] += (X.p - k) * len(white) / rows
+    bases = [eigenpairs(inverse @ fold.S @ inverse)[1][:, : fold.rank] for fold in folds]
+    whole = eigenpairs(inverse @ X.S @ inverse)[1][:, : len(X.rows) - 1]
+    totals, weights = np.zeros((2, min(len(X.rows), X.p) + 1))
+    for basis, fold in zip(bases, folds, strict=True):
+        white, k = fold.held @ inverse, basis.shape[1]
+        energies = fold.weights @ (white @ basis) ** 2
+        totals[:k] += energies / total
+        weights[:k] += fold.weights.sum() / total
+        totals[-1] += (np.sum(fold.weights @ white**2) - energies.sum()) / total
+        weights[-1] += (X.p - k) * fold.weights.sum() / total
     variances = falling(totals, weights)
     level, relative = variances[-1], variances / variances[-1]
 
     def estimate(basis, along):
-        return root @ (np.eye(X.p) + basis * (along[: basis.shape[1]] - 1) @ basis.T) @ root
+        return root @ (X.eye + basis * (along[: basis.shape[1]] - 1) @ basis.T) @ root
 
     distances, optimism = [], []
     for fold, basis, own_units in zip(folds, bases, units, strict=False):
         solved = np.linalg.solve(estimate(basis, relative), fold.held.T).T
-        distances.append(np.sum(solved * fold.held, axis=1))
         optimism.append(solved**2 @ (diagonal * (units[-1] / own_units - 1)))
-    level += max(np.concatenate(optimism).mean() / X.p, 0)
-    volume = np.linalg.slogdet(base)[1] + weights @ np.log(relative) + X.p * np.log(level)
-    distances = [d + o for d, o in zip(distances, optimism, strict=True)]
-    shares = np.array([d.sum() for d in distances]) / np.concatenate(distances).sum()
-    error = np.sqrt(np.sum((shares - [len(d) / rows for d in distances]) ** 2) * len(folds) / (len(folds) - 1))
-    stretch = min(np.mean([fold.n for fold in folds]), X.p) / min(X.n, X.p)
-    stretched = np.exp(np.interp(np.arange(whole.shape[1]) * stretch, np.arange(len(relative)), np.log(relative)))
+        distances.append(np.sum(solved * fold.held, axis=1) + optimism[-1])
+    level += max(sum(fold.weights @ o for fold, o in zip(folds, optimism, strict=True)) / total / X.p, 0)
+    volume = np.linalg.slogdet(base)[1] - np.log(diagonal[~X.live]).sum()
+    volume += weights @ np.log(relative) + X.p * np.log(level)
+    sums = np.array([fold.weights @ d for fold, d in zip(folds, distances, strict=True)])
+    misfits = sums / sums.sum() - [fold.weights.sum() / total for fold in folds]
+    error = np.sqrt(np.sum(misfits**2) * len(folds) / (len(folds) - 1))
+    trained_on = X.n * np.mean([fold.freedom for fold in folds]) / freedom_of(X.weights)
+    places = np.arange(whole.shape[1]) * min(trained_on, X.p) / min(X.n, X.p)
+    stretched = np.exp(np.interp(places, np.arange(len(relative)), np.log(relative)))
     scale = level * np.exp(0.3 * error)
     return SimpleNamespace(
         covariance=scale * estimate(whole, stretched), diagonal=scale * diagonal, loss=volume / (2 * X.p),
@@ -401,6 +428,13 @@ def anomaly_model(X, Ys, diagonal, held_out):
         left_out[np.argsort(np.concatenate(held_out))],
         lambda rows: (1 + np.sum(left_out >= score(rows)[:, None], axis=1)) / (1 + len(left_out)),
     )
+
+
+def rough_covariance(target, backgrounds, weights):
+    X, Ys = data_set(target, weights), [data_set(rows) for rows in backgrounds]
+    for Y in Ys:
+        describe_background(Y)
+    return whole_spectrum(X, Ys, list(folds_of(X, None)), None)
 
 
 def fit(target, backgrounds, groups=None):

@@ -32,10 +32,44 @@ def test_every_backend_against_the_dense_test(backend):
 
 
 @pytest.mark.parametrize("sets", [(X, Y), (Y, X)])
-def test_whole_groups_of_unequal_size_are_shuffled(sets):
-    own, theirs = (np.arange(len(rows)) * 2 // 5 for rows in sets)
+def test_whole_groups_are_shuffled(sets):
+    own, theirs = (np.arange(len(rows)) // 3 for rows in sets)
     test = pss.permutation_test(*sets, reps=49, groups=(own, [f"g{label:02}" for label in theirs]))
     close(test.null, dense_test(*sets, 49, 0, np.r_[own, theirs + own[-1] + 1])[2], 1e-6)
+
+
+def replicated(rng, sizes, shift=0.0):
+    """Groups of near copies, and their labels."""
+    labels = np.repeat(np.arange(len(sizes)), sizes)
+    subjects = rng.standard_normal((len(sizes), 12)) * np.r_[1 + shift, np.ones(11)]
+    return subjects[labels] + 0.3 * rng.standard_normal((len(labels), 12)), labels
+
+
+@pytest.mark.parametrize(
+    ("own", "theirs"), [([5] * 12, [1] * 40), ([3] * 14, [2] * 20), ([1, 2, 6] * 5, [1, 1, 4, 9] * 5)], ids=str
+)
+def test_the_size_holds_for_groups_of_unequal_size(own, theirs):
+    rejected = []
+    for seed in range(250):
+        rng = np.random.default_rng(seed)
+        (x, own_labels), (y, their_labels) = replicated(rng, own), replicated(rng, theirs)
+        rejected.append(pss.permutation_test(x, y, 1, 39, (own_labels, their_labels), seed).p_values[0] <= 0.05)
+    assert 0.02 <= np.mean(rejected) <= 0.08
+
+
+def test_groups_of_unequal_size_keep_their_power_and_their_rows():
+    rng = np.random.default_rng(0)
+    (x, own), (y, theirs) = replicated(rng, [1, 6] * 12), replicated(rng, [1, 6] * 15)
+    x += 3 * rng.standard_normal((len(x), 1))
+    # Cutting every group to one row would leave 24 of the target's, which allow 8 components.
+    test = pss.permutation_test(x, y, components=12, reps=99, groups=(own, theirs))
+    assert test.p_values[0] == 0.01
+    assert test.ratios[-1] > 0
+
+
+def test_copies_count_once():
+    twice = pss.permutation_test(np.vstack([X, X]), np.vstack([Y, Y[:9]]), reps=49)
+    close(twice.ratios, pss.permutation_test(X, Y, reps=49).ratios)
 
 
 def test_containers_and_chunks_change_nothing(monkeypatch):
@@ -75,7 +109,7 @@ def test_wide_data_make_no_square_matrix():
 
 def test_too_few_groups_or_shuffles_are_named():
     with pytest.warns(UserWarning, match="too few groups"):
-        pss.permutation_test(X, Y, reps=99, groups=(np.arange(24) % 2, np.arange(45) % 3))
+        pss.permutation_test(X, Y, reps=99, groups=(np.arange(24) % 2, np.arange(45) % 3), components=2)
     with pytest.warns(UserWarning, match="reps=9 is too few"):
         pss.permutation_test(X, Y, reps=9)
 

@@ -27,8 +27,8 @@ jobs:
         with:
           python-version: "3.11"
       - run: make demo
-      - if: inputs.cuda == '12' # the default wheel of Torch is built for CUDA 13
-        run: .venv/bin/python -m pip install torch --index-url https://download.pytorch.org/whl/cu126
+      - if: inputs.cuda == '12' # the default wheel of Torch is built for CUDA 13, and cu126 has a faulty cuSOLVER
+        run: .venv/bin/python -m pip install torch --index-url https://download.pytorch.org/whl/cu128
       - run: .venv/bin/python -m pip install -e ".[test,bench,$CUDA]" "jax[$CUDA]"
       - run: for backend in torch cupy jax; do .venv/bin/pss check --backend $backend --device cuda; done
       - run: make test

@@ -4,16 +4,20 @@ import importlib as _importlib
 from types import ModuleType as _ModuleType
 
 from pss import rmt, simulate
-from pss._fit import fit
+from pss._core.prepared import Prepared
+from pss._fit import estimate_covariance, fit
 from pss._input.moments import Moments
 from pss._permutation import PermutationTest, permutation_test
-from pss._prepared import Prepared, prepare
+from pss._prepare import prepare
 from pss._rank import RankEstimate, estimate_rank
 from pss._result.covariance import Covariance
 from pss._result.fit import Fit
 from pss._result.messages import FitWarning
 from pss._result.saving import load, save
+from pss._result.stability import Stability
+from pss._result.stacking import stack
 from pss._result.status import Status
+from pss._stability import stability
 from pss._version import __version__
 
 __all__ = [
@@ -24,8 +28,10 @@ __all__ = [
     "PermutationTest",
     "Prepared",
     "RankEstimate",
+    "Stability",
     "Status",
     "__version__",
+    "estimate_covariance",
     "estimate_rank",
     "fit",
     "load",
@@ -34,6 +40,8 @@ __all__ = [
     "rmt",
     "save",
     "simulate",
+    "stability",
+    "stack",
 ]
 
 

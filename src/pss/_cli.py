@@ -23,8 +23,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         return int(arguments.command(arguments))
     except (ValueError, TypeError, ImportError, OSError, MemoryError) as error:
-        print(f"pss: {error}", file=sys.stderr)
-        return 2
+        return _could_not_run(str(error))
+
+
+def _could_not_run(reason: str) -> int:
+    print(f"pss: {' '.join(reason.split())}", file=sys.stderr)
+    return 2
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -89,8 +93,10 @@ def _study(arguments: argparse.Namespace) -> int:
 
 def _check(arguments: argparse.Namespace) -> int:
     like = prototype(arguments.backend, arguments.device, arguments.dtype)
-    found = list(
-        tqdm(findings(arguments.backend, arguments.device, arguments.dtype), "checks", disable=None, leave=False)
-    )
-    print(report(like, found))
+    try:
+        checks = findings(arguments.backend, arguments.device, arguments.dtype)
+        found = list(tqdm(checks, "checks", disable=None, leave=False))
+        print(report(like, found))
+    except Exception as error:  # a device that has never been tried may fail in any way
+        return _could_not_run(f"{arguments.backend} could not run the check. {type(error).__name__}: {error}")
     return 0 if all(finding.agrees for finding in found) else 1

@@ -56,11 +56,17 @@ def merge_distributed(moments: Moments, group: Any = None) -> Moments:
             tensor = own.pop(0).to(carrier) if sending else torch.empty(slot.shape, dtype=slot.dtype, device=carrier)
             if tensor.numel():
                 dist.broadcast(tensor, rank, group)
-            tensor = tensor.to(slot.device)
+            tensor = tensor.to(_destination(slot.device, moments))
             return tensor if slot.backend == "torch" else tensor.numpy()
 
         merged.merge(moved(outline, exchange))
     return merged
+
+
+def _destination(kind: str, own: Moments) -> Any:
+    """Return where a shard from this kind of device must go: beside this rank's own, which may be on `cuda:1`."""
+    like = own._like
+    return like.device if isinstance(like, torch.Tensor) and like.device.type == kind else kind
 
 
 def _carrier(device: str, group: Any) -> str:

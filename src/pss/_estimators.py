@@ -5,18 +5,23 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from sklearn import config_context
 from sklearn.utils.validation import check_array, validate_data
 
-from pss._input.containers import Table, is_instance, unwrap
+from pss._backend.arrays import Array, backend_name, on_cpu, to_numpy
+from pss._core.prepared import Prepared, prepared_source
+from pss._input.containers import Labelled, is_instance, unwrap
+from pss._input.held import Held
 from pss._input.labels import Labels
-from pss._input.moments import Moments
+from pss._input.moments import Moments, moved
+from pss._input.rows import float_like
 from pss._input.suspicions import warn
-from pss._prepared import Prepared
+from pss._linalg.masks import as_type
 
 _FLOATS = [np.float64, np.float32]
 
 
-def as_table(x: Any, argument: str) -> Table:
+def as_table(x: Any, argument: str) -> Labelled:
     """Read a table. What has no names, masks or blocks to lose first becomes a NumPy array, as the host expects."""
     if is_instance(x, "pandas", "DataFrame"):
         text = [name for name, dtype in x.dtypes.items() if dtype == np.dtype(object)]
@@ -27,16 +32,37 @@ def as_table(x: Any, argument: str) -> Table:
             for name in text:
                 with suppress(ValueError, TypeError):
                     x[name] = x[name].astype(float)
-    elif not isinstance(x, np.ma.MaskedArray | Table) and not hasattr(x, "columns") and not _is_annotated_or_stored(x):
-        x = check_array(x, accept_sparse=True, dtype=_FLOATS, ensure_all_finite=False, input_name=argument)
+    elif (
+        not isinstance(x, np.ma.MaskedArray | Labelled) and not hasattr(x, "columns") and not _is_annotated_or_stored(x)
+    ):
+        with config_context(array_api_dispatch=False):  # which would hand a tensor back
+            x = check_array(x, accept_sparse=True, dtype=_FLOATS, ensure_all_finite=False, input_name=argument)
     return unwrap(x, argument)
+
+
+def as_background(background: Any) -> Labelled | Moments | Prepared:
+    """Read a background beside an X that has become a NumPy array. A tensor in host memory becomes one too."""
+    if isinstance(background, Prepared):
+        if backend_name(prepared_source(background).like) != "numpy":
+            raise TypeError("background was prepared from tensors, but scikit-learn works in NumPy. Prepare an array.")
+        return background
+    if isinstance(background, Moments):
+        return moved(background, _in_numpy)
+    table = unwrap(background, "background")
+    return table if isinstance(table.values, Held) else replace(table, values=_in_numpy(table.values))
+
+
+def _in_numpy(x: Array) -> Array:
+    if not on_cpu(x):
+        raise TypeError("background is on a GPU, but scikit-learn works on the host. Move it there, or use pss.fit.")
+    return to_numpy(as_type(x, float_like(x)) if "bfloat" in str(x.dtype) else x)
 
 
 def _is_annotated_or_stored(x: Any) -> bool:
     return type(x).__module__.partition(".")[0] in ("anndata", "xarray", "dask", "h5py", "zarr")
 
 
-def matched(table: Table, wanted: Labels | None) -> Table:
+def matched(table: Labelled, wanted: Labels | None) -> Labelled:
     """Drop the default column numbers of a frame beside other names, since they are only positions."""
     given = table.labels
     if wanted is None or given is None or set(wanted.names) == set(given.names):
@@ -46,7 +72,7 @@ def matched(table: Table, wanted: Labels | None) -> Table:
     return replace(table, labels=None) if numbered and positional else table
 
 
-def record_features(estimator: Any, table: Table) -> None:
+def record_features(estimator: Any, table: Labelled) -> None:
     """Set `n_features_in_`, and `feature_names_in_` if the names are all text."""
     vars(estimator).pop("feature_names_in_", None)
     estimator.n_features_in_ = table.values.shape[-1]
@@ -54,7 +80,7 @@ def record_features(estimator: Any, table: Table) -> None:
         estimator.feature_names_in_ = np.array(table.labels.names, dtype=object)
 
 
-def new_table(estimator: Any, x: Any, wanted: Labels | None) -> Table:
+def new_table(estimator: Any, x: Any, wanted: Labels | None) -> Labelled:
     """Read rows for a fitted estimator. Names are aligned later; without them, the host checks what it can."""
     table = matched(as_table(x, "X"), wanted)
     if wanted is None or table.labels is None:
@@ -62,7 +88,7 @@ def new_table(estimator: Any, x: Any, wanted: Labels | None) -> Table:
     return table
 
 
-def warn_if_background(y: Any, table: Table, right_call: str) -> None:
+def warn_if_background(y: Any, table: Labelled, right_call: str) -> None:
     """Recognise a background in the place of `y`, where other contrastive tools take it and this host ignores it."""
     features = table.values.shape[-1]
     first = y[0] if isinstance(y, list | tuple) and y and hasattr(y[0], "ndim") and y[0].ndim == 2 else y

@@ -8,7 +8,7 @@ import uuid
 import zipfile
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
@@ -18,6 +18,7 @@ from pss._backend.memory import host_capacity
 
 _HEADER = "header"
 _FIRST_WITH_CHECKSUMS = 2
+_TRIES = 10
 
 
 def as_path(path: Any, name: str = "path") -> Path:
@@ -57,8 +58,21 @@ def write_archive(
     header = {"format": kind, "version": version, "parts": parts} | header
     text = json.dumps(header | {"checksum": _checksum(header)})
     members: dict[str, Any] = {_HEADER: np.frombuffer(text.encode(), np.uint8)} | arrays
-    with written_whole(path, keep_existing) as file:
-        np.savez(file, **members)
+    for tries_left in reversed(range(_TRIES)):
+        try:
+            with written_whole(path, keep_existing) as file:
+                np.savez(file, **members)
+            return
+        except FileNotFoundError:  # another process may have cleared the folder of partial files just then
+            if not tries_left:
+                raise
+
+
+def remove_partial_files(folder: Path) -> None:
+    """Remove what killed processes left half written. One that is still at work writes its archive again."""
+    for partial in folder.glob(".*.partial"):
+        with suppress(OSError):
+            partial.unlink()
 
 
 def damaged(path: Path, cause: object) -> ValueError:

@@ -4,9 +4,9 @@ from typing import Any
 
 from pss._adaptive.method import ADAPTIVE
 from pss._input.numbers import one_of
+from pss._outcome.method import Method
 from pss._paper.method import PAPER
-from pss._steps.method import Method
-from pss._steps.options import Options
+from pss._settings.options import Options
 
 METHODS = {"paper": PAPER, "adaptive": ADAPTIVE}
 

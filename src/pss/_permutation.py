@@ -12,24 +12,27 @@ from pss._backend.linalg import inverse_cholesky, linalg
 from pss._backend.memory import block_entries
 from pss._backend.precision import full_precision
 from pss._backend.tracing import fused, outside_compilation
+from pss._core.prepared import Prepared
 from pss._eigen.routes import LARGEST_EXACT
 from pss._input.checks import refuse_non_finite
 from pss._input.dataset import DataSet
-from pss._input.datasets import read, reconcile
 from pss._input.groups import group_codes
 from pss._input.moments import Moments
 from pss._input.numbers import whole_number
+from pss._input.reading import read, reconcile
 from pss._input.rows import Rows
 from pss._input.stacking import stacked
 from pss._input.suspicions import warn
 from pss._linalg.columns import unit_columns
-from pss._linalg.masks import as_type, count, take_rows
-from pss._prepared import Prepared
-from pss._steps.options import Options
+from pss._linalg.masks import as_type, count, filled, padded, take_rows
+from pss._settings.options import Options
+from pss._steps.exchangeable import Shuffles, Stratum, exchangeable_rows
+from pss._steps.repeats import kinds_of_rows
 from pss._steps.spectrum import leading_axes, lifted
 
 _MOST_SCORES, _ROWS_FOR_EACH_SCORE = 30, 3
 _LEVEL = 0.05
+_LOT_CYCLES = 1000  # in a mean length: far more than a group's rows differ by, far less than their rounding
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -83,7 +86,7 @@ def permutation_test(
     Both sets are stacked, standardised, and reduced to k = min(30, min(n_X, n_Y) / 3) principal scores, none of
     which looks at the set that a row is from. The statistics are the generalised eigenvalues of the two sets'
     covariances of those scores. The null hypothesis is that both sets have one law, so a target that is merely
-    noisier is rejected too.
+    noisier is rejected too. Copies of a row count once.
 
     Parameters
     ----------
@@ -95,7 +98,8 @@ def permutation_test(
         The number of shuffles.
     groups : pair of sequences, shape (n_X,) and (n_Y,), optional
         A label for each row of each set, such as its mouse. Whole groups are then shuffled. A label in one set has
-        nothing to do with the same label in the other, and None makes each row its own group.
+        nothing to do with the same label in the other, and None makes each row its own group. Only groups of one
+        size can change places, so larger ones are cut down to the size of those that they are shuffled with.
     seed : int
         The same seed gives the same shuffles on every backend.
 
@@ -106,7 +110,8 @@ def permutation_test(
     Warns
     -----
     UserWarning
-        If there are too few groups or shuffles for any p-value to reach 0.05.
+        If there are too few groups or shuffles for any p-value to reach 0.05, or too few rows are left for all
+        `components`. Those that cannot be tested have a ratio of 0 and a p-value of 1.
     """
     components, reps = whole_number(components, "components", least=1), whole_number(reps, "reps", least=1)
     options = Options(seed=seed)
@@ -115,31 +120,50 @@ def permutation_test(
     assert own is not None
     assert theirs is not None
     group_of_row, own_groups = _group_of_each_row(groups, own, theirs)
-    sizes = np.sort(np.bincount(group_of_row))
-    # Groups of unequal size can leave a shuffled set with fewer rows than either has.
-    fewest = int(sizes[: min(own_groups, len(sizes) - own_groups)].sum())
-    width = min(_MOST_SCORES, min(own.n, theirs.n) // _ROWS_FOR_EACH_SCORE, own.p, max(fewest - 2, 0))
-    if components > width:
+    if components > (allowed := _scores_allowed(own.n, theirs.n, own.p)):
         raise ValueError(
-            f"components={components}, but sets of {own.n} and {theirs.n} rows and {own.p} columns"
-            f"{'' if groups is None else ', in these groups,'} allow {width}. "
-            + ("Ask for fewer." if width else "Pass at least 3 rows in each, however they are shuffled.")
+            f"components={components}, but sets of {own.n} and {theirs.n} rows and {own.p} columns allow {allowed}. "
+            + ("Ask for fewer." if allowed else "Pass at least 3 rows in each.")
         )
-    _warn_if_out_of_reach(len(sizes), own_groups, reps)
 
     with full_precision(own.like):
-        xp, scores = namespace(own.like), _principal_scores(own, theirs, width, options)
-        observed = _ratios_of(scores, (group_of_row < own_groups)[None, :])[0, :components]
-        rng, null = np.random.default_rng(options.seed), []
-        chunk = max(1, 2 * block_entries(scores) // (len(group_of_row) * width // 2 + 8 * width**2))
-        for start in range(0, reps, chunk):
-            ranks = np.tile(np.arange(len(sizes)), (min(chunk, reps - start), 1))
-            in_target = (rng.permuted(ranks, axis=1) < own_groups)[:, group_of_row]
-            null.append(_ratios_of(scores, in_target)[:, 0])
+        xp, both = namespace(own.like), stacked(own.unnamed(), theirs.unnamed(), "the stacked rows")
+        standardised = _standardised(both, own, theirs)
+        rng = np.random.default_rng([options.seed, 1])
+        lots = np.zeros(both.n) if own_groups == own.n and group_of_row[-1] == both.n - 1 else _lots(standardised, rng)
+        chosen = exchangeable_rows(group_of_row, own_groups, kinds_of_rows(both), lots, rng)
+        n_target, n = chosen.target_rows, len(chosen.rows)
+        width = _scores_tested(n_target, n - n_target, own.p, components)
+        _warn_if_out_of_reach(chosen.strata, reps)
+        if n < both.n:
+            own, theirs = own.with_rows(chosen.rows[:n_target]), theirs.with_rows(chosen.rows[n_target:] - own.n)
+            standardised = _standardised(stacked(own, theirs, both.name), own, theirs)
+
+        scores = _principal_scores(standardised, width, options)
+        observed = padded(_ratios_of(scores, (np.arange(n) < n_target)[None, :])[0, :components], (components,))
+        shuffles = Shuffles(chosen, options.seed)
+        chunk = max(1, 2 * block_entries(scores) // (n * width // 2 + 8 * width**2))
+        null = [_ratios_of(scores, shuffles.take(min(chunk, reps - start)))[:, 0] for start in range(0, reps, chunk)]
         largest = xp.concat(null, axis=0)
         # A shuffle that repeats the observed sets must count, whatever the rounding.
         reached = count(largest >= observed[:, None] * (1 - epsilon(scores) ** 0.5))
         return PermutationTest(observed, (1 + as_type(reached, scores)) / (1 + reps), largest)
+
+
+def _scores_allowed(n_target: int, n_background: int, p: int) -> int:
+    fewest = min(n_target, n_background)
+    return max(min(_MOST_SCORES, fewest // _ROWS_FOR_EACH_SCORE, fewest - 2, p), 0)
+
+
+def _scores_tested(n_target: int, n_background: int, p: int, components: int) -> int:
+    """Return the number of scores for the rows that are left. There are as many as `components`, if that can be."""
+    width = min(max(_scores_allowed(n_target, n_background, p), components), min(n_target, n_background) - 2)
+    left = f"Counting copies once and equally many rows of each group leaves {n_target} and {n_background} rows"
+    if width < 1:
+        raise ValueError(f"{left}, but the test needs 3 in each set. Pass more groups, or more different rows.")
+    if width < components:
+        warn(f"{left}, so only {width} of components={components} can be tested. Collect more groups.")
+    return width
 
 
 def _rows_of(data: Any, name: str) -> DataSet:
@@ -166,8 +190,9 @@ def _group_of_each_row(groups: Any, own: Rows, theirs: Rows) -> tuple[np.ndarray
     return np.concatenate([first, second + own_groups]), own_groups
 
 
-def _warn_if_out_of_reach(groups: int, own_groups: int, reps: int) -> None:
-    if groups <= 1 / _LEVEL and (ways := math.comb(groups, own_groups)) < 1 / _LEVEL:
+def _warn_if_out_of_reach(strata: list[Stratum], reps: int) -> None:
+    groups, own_groups = sum(len(one.groups) for one in strata), sum(one.in_target for one in strata)
+    if groups <= 1 / _LEVEL and (ways := math.prod(one.ways for one in strata)) < 1 / _LEVEL:
         warn(
             f"groups has too few groups: {own_groups} and {groups - own_groups} can be shuffled in only {ways} ways, "
             f"so no p-value can truly reach {_LEVEL}. Collect more groups."
@@ -176,9 +201,9 @@ def _warn_if_out_of_reach(groups: int, own_groups: int, reps: int) -> None:
         warn(f"reps={reps} is too few for any p-value to reach {_LEVEL}. Use at least 19, and better 999.")
 
 
-def _principal_scores(own: Rows, theirs: Rows, width: int, options: Options) -> Array:
-    """Return the leading scores, (n_X + n_Y, width), of the standardised stack, as orthonormal columns."""
-    xp, both = namespace(own.like), stacked(own.unnamed(), theirs.unnamed(), "the stacked rows").centred(True)
+def _standardised(both: Rows, own: Rows, theirs: Rows) -> Rows:
+    """Return the stack of two sets about its mean, with columns of equal length."""
+    xp, both = namespace(own.like), both.centred(True)
     assert both.mean is not None
     squares = both.column_squares()
     if has_values(squares) and not bool(xp.all(xp.isfinite(squares))):
@@ -186,7 +211,20 @@ def _principal_scores(own: Rows, theirs: Rows, width: int, options: Options) -> 
     varies = squares > both.n * (4 * epsilon(squares) * both.mean) ** 2
     if has_values(squares) and not bool(xp.any(varies)):
         raise ValueError("target and background are constant, so there is no variance to compare. Pass data that vary.")
-    both = both.in_units(xp.where(varies, squares, xp.inf))
+    return both.in_units(xp.where(varies, squares, xp.inf))
+
+
+def _lots(standardised: Rows, rng: np.random.Generator) -> np.ndarray:
+    """Draw a lot for each row from the later digits of its length, so that the order of the rows does not matter."""
+    lengths = standardised.row_squares()
+    if not has_values(lengths):
+        return rng.random(standardised.n)
+    host = to_numpy(lengths).astype(float)
+    return (_LOT_CYCLES * host / host.mean() + rng.random()) % 1
+
+
+def _principal_scores(both: Rows, width: int, options: Options) -> Array:
+    """Return the leading scores, (n_X + n_Y, width), of the standardised stack, as orthonormal columns."""
     exact = min(both.n, both.p) <= LARGEST_EXACT
     # An iteration finds the leading directions better if it carries more of them.
     values, axes = leading_axes(
@@ -197,20 +235,17 @@ def _principal_scores(own: Rows, theirs: Rows, width: int, options: Options) -> 
 
 def _ratios_of(scores: Array, in_target: np.ndarray) -> Array:
     """Return the falling variance ratios, (shuffles, k), for each way, (shuffles, rows), to choose the target."""
-    sizes = in_target.sum(axis=1)
     # Only the smaller set is gathered, since the two scatters add up to that of all rows.
-    smaller = 2 * sizes.mean() <= in_target.shape[1]
-    chosen = in_target if smaller else ~in_target
-    numbers = np.argsort(~chosen, axis=1, kind="stable")[:, : chosen.sum(axis=1).max()]
-    present = np.take_along_axis(chosen, numbers, axis=1).astype(float)
-    return _ratios(scores, place(numbers, scores), place(present, scores), bool(smaller))
+    smaller = bool(2 * in_target[0].sum() <= in_target.shape[1])
+    numbers = np.nonzero(in_target == smaller)[1].reshape(len(in_target), -1)
+    return _ratios(scores, place(numbers, scores), smaller)
 
 
 @fused
-def _ratios(scores: Array, numbers: Array, present: Array, target_chosen: bool) -> Array:
+def _ratios(scores: Array, numbers: Array, target_chosen: bool) -> Array:
     xp, (rows, width) = namespace(scores), scores.shape
-    chosen = take_rows(scores, numbers) * present[..., None]
-    size, total = xp.sum(present, axis=-1)[:, None, None], present[:, None, :] @ chosen
+    chosen, size = take_rows(scores, numbers), numbers.shape[-1]
+    total = filled(1.0, (1, size), scores) @ chosen
     products, rest = chosen.mT @ chosen, xp.sum(scores, axis=0) - total
     inside = (products - total.mT * total / size) / (size - 1)
     outside = (scores.mT @ scores - products - rest.mT * rest / (rows - size)) / (rows - size - 1)

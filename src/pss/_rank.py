@@ -1,20 +1,21 @@
 """`pss.estimate_rank`: the spikes and the noise level of one data set."""
 
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
-from pss._backend.arrays import Array, has_values, namespace, unboxed
-from pss._backend.precision import full_precision
+from pss._backend.arrays import Array, has_values, namespace
 from pss._backend.tracing import outside_compilation
-from pss._input.datasets import read
+from pss._core.failures import refuse_if_failed
+from pss._core.precision import in_enough_precision
 from pss._input.numbers import one_of
+from pss._input.reading import read
+from pss._outcome.building import Form, status_in
 from pss._paper.bema import FEWEST_EIGENVALUES, bema0
 from pss._paper.bema_gamma import bema_gamma
 from pss._paper.method import spectrum_of
 from pss._result.messages import warn_of_status
 from pss._result.status import FAILED
-from pss._steps.failures import refuse_if_failed
-from pss._steps.known import Known, check_known
-from pss._steps.options import Options
+from pss._settings.known import Known, check_known
+from pss._settings.options import Options
 
 
 class RankEstimate(NamedTuple):
@@ -42,7 +43,9 @@ class RankEstimate(NamedTuple):
 
 
 @outside_compilation
-def estimate_rank(x: Any, *, method: str = "bema0", center: bool = True, seed: int = 0) -> RankEstimate:
+def estimate_rank(
+    x: Any, *, method: Literal["bema0", "gamma"] = "bema0", center: bool = True, seed: int = 0
+) -> RankEstimate:
     """Count the spikes of one data set by bulk eigenvalue matching (Ke, Ma and Lin, 2023).
 
     Parameters
@@ -64,18 +67,24 @@ def estimate_rank(x: Any, *, method: str = "bema0", center: bool = True, seed: i
     # Rank 0 asks for no eigenvectors, and gives tracing a width.
     options = Options(center=center, seed=seed, solver="exact")
     known = check_known(Known(rank=0), source, options, FEWEST_EIGENVALUES)
-    with full_precision(source.like):
-        spectrum = spectrum_of(source.unnamed(), known, options)
-        refuse_if_failed(spectrum, source, known, options)
-        xp, good = namespace(source.like), (spectrum.status & FAILED) == 0
+    form = Form.like(source.like, source.batch, (source.n,))
+
+    def counted(working: Array) -> tuple[RankEstimate, Array]:
+        spectrum = spectrum_of(source.in_type(working).unnamed(), known, options)
+        xp, status = namespace(working), status_in(spectrum, source.like)
         relative = spectrum.eigenvalues / spectrum.noise[..., None]
         if method == "gamma":
             selection, shape = bema_gamma(relative, source.n - options.center, source.p, options.seed)
         else:
             selection = bema0(relative, source.n - options.center, source.p, None, None)
             shape = xp.full_like(spectrum.noise, xp.inf)
+        good = (status & FAILED) == 0
         unit = xp.where(good, spectrum.noise, xp.nan)
-        members = xp.where(good, selection.rank, 0), selection.noise * unit, selection.threshold * unit, shape
-    if has_values(spectrum.status):
-        warn_of_status(spectrum.status)
-    return RankEstimate(*map(unboxed, (*members, spectrum.status)))
+        members = xp.where(good, selection.rank, 0), selection.noise * unit, selection.threshold * unit, shape, status
+        return RankEstimate(*map(form.of, members)), form.of(spectrum.cautions)
+
+    estimate, _ = in_enough_precision(counted, source.like, False, lambda found: (found[0].status, found[1]))
+    refuse_if_failed(estimate.status, source, known, options)
+    if has_values(estimate.status):
+        warn_of_status(estimate.status)
+    return estimate

@@ -1,4 +1,4 @@
-"""Plots of a single fit, and of a permutation test. Each draws on a given or new matplotlib axis, and returns it."""
+"""Plots of a single fit, a test or its stability. Each draws on a given or new matplotlib axis, and returns it."""
 
 import math
 from typing import Any
@@ -14,10 +14,11 @@ from pss._input.containers import unwrap
 from pss._input.labels import along_rows
 from pss._input.numbers import one_of, whole_number
 from pss._permutation import PermutationTest, significant
-from pss._result.fit import Fit, basis_of, require_single
+from pss._result.fit import Fit, Subspace, basis_of, require_single
 from pss._result.record import OFFERS, each
+from pss._result.stability import RECURRING, Stability, most_frequent, recurs
 
-__all__ = ["cosines", "loadings", "ratios", "scores", "spectrum"]
+__all__ = ["cosines", "loadings", "ratios", "scores", "spectrum", "stability"]
 
 _MARKED, _PLAIN, _RULE = "tab:blue", "0.6", "tab:red"
 _MOST_NUMBERS, _LEGEND_ROWS, _MOST_LISTED = 20, 20, 60
@@ -93,7 +94,7 @@ def scores(
     x: Any,
     labels: Any = None,
     *,
-    onto: str = "distinct",
+    onto: Subspace = "distinct",
     components: tuple[int, int] = (0, 1),
     ax: Axes | None = None,
 ) -> Axes:
@@ -147,7 +148,7 @@ def scores(
     return ax
 
 
-def _component_sizes(fit: Fit, onto: str, components: int) -> list[str]:
+def _component_sizes(fit: Fit, onto: Subspace, components: int) -> list[str]:
     """Say how large each component is: by its ratio of variances for a contrast, and else by its share of the total."""
     own, theirs = fit.variances(onto, components)
     if onto == "contrast" and theirs is not None:
@@ -186,9 +187,45 @@ def ratios(test: PermutationTest, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
+def stability(report: Stability, component: int = 0, *, n: int = 20, ax: Axes | None = None) -> Axes:
+    """The features that halves of the rows select most often for one component.
+
+    Parameters
+    ----------
+    report : Stability
+    component : int
+        Its position, from 0.
+    n : int
+        How many features to name.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    if not isinstance(report, Stability):
+        raise TypeError(f"report is a {type(report).__name__}. Pass the result of pss.stability.")
+    agreement = to_numpy(report.agreement)
+    if whole_number(component, "component") >= len(agreement):
+        raise ValueError(f"component={component}, but the report has {len(agreement)}. Count them from 0.")
+    features = most_frequent(report, component)[: whole_number(n, "n", least=1)]
+    shares = [share for _, share in features]
+    ax = _axis(ax)
+    ax.barh(range(len(shares)), shares, color=[_MARKED if recurs(share) else _PLAIN for share in shares])
+    ax.axvline(RECURRING, color=_RULE, linestyle="--", linewidth=1)
+    ax.set_yticks(range(len(shares)), [_literal(name) for name, _ in features])
+    ax.set(
+        xlabel=f"share of halves with it among the top {report._top}",
+        xlim=(0, 1),
+        ylim=(max(len(shares), 1) - 0.5, -0.5),
+    )
+    ax.set(title=f"{report._onto} component {component}: agreement {agreement[component]:.2f}")
+    return ax
+
+
 def loadings(
     fit: Fit,
-    onto: str = "distinct",
+    onto: Subspace = "distinct",
     component: int = 0,
     *,
     n: int = 20,

@@ -1,17 +1,18 @@
 """A contrast between groups of cells, called and stored in the way of scanpy's tools."""
 
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
 from pss._backend.arrays import to_numpy
 from pss._fit import fit
-from pss._input.containers import Table, is_instance, unwrap
+from pss._input.containers import Labelled, is_instance, unwrap
 from pss._input.labels import along_rows, some, unique_labels
 from pss._input.numbers import whole_number
 from pss._input.selection import selected
 from pss._input.suspicions import warn
-from pss._result.fit import basis_of
+from pss._result.fit import Subspace, basis_of
+from pss._settings.options import FitOptions
 
 __all__ = ["contrast"]
 
@@ -26,9 +27,9 @@ def contrast(
     layer: str | None = None,
     mask_var: Any = None,
     key_added: str = "pss",
-    onto: str = "contrast",
+    onto: Subspace = "contrast",
     copy: bool = False,
-    **options: Any,
+    **options: Unpack[FitOptions],
 ) -> Any:
     """Find the directions in which one group of cells varies more than another, and score every cell on them.
 
@@ -72,7 +73,7 @@ def contrast(
         raise ValueError(f"target={target!r} and background={background!r} share cells. Name different groups.")
     genes, table = _genes(adata, mask_var), _table(adata, layer)
     table = selected(table, columns=None if genes is None else np.flatnonzero(genes))
-    options = {"method": "adaptive"} | options
+    options.setdefault("method", "adaptive")
     if isinstance(options.get("groups"), str):
         options["groups"] = _member(adata.obs, options["groups"], "groups", "obs").to_numpy()[in_target]
 
@@ -112,13 +113,13 @@ def contrast(
     return adata if copy else None
 
 
-def _table(adata: Any, layer: str | None) -> Table:
+def _table(adata: Any, layer: str | None) -> Labelled:
     """Return the chosen matrix with the names of its cells, and of its genes unless some share one."""
     values = adata.X if layer is None else _member(adata.layers, layer, "layer", "layers")
     if values is None:
         raise ValueError("adata has no X. Name one of its layers with layer=.")
     labels = unique_labels(adata.var_names, "adata") if adata.var_names.is_unique else None
-    return Table(unwrap(values, "adata").values, labels, adata.obs_names)
+    return Labelled(unwrap(values, "adata").values, labels, adata.obs_names)
 
 
 def _member(container: Any, key: Any, argument: str, where: str) -> Any:

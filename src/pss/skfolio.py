@@ -10,17 +10,20 @@ from sklearn.utils.validation import check_is_fitted
 
 from pss._estimators import as_table, matched, record_features, warn_if_background
 from pss._fit import fit as fit_model
-from pss._input.containers import unwrap
+from pss._input.containers import Labelled, unwrap
 from pss._input.labels import data_frame
 from pss._input.numbers import whole_number
 from pss._input.points import map_rows, read_points
+from pss._input.rows import rows_of
 from pss._input.selection import selected
 from pss._input.suspicions import warn
 from pss._result.covariance import labels_of
+from pss._settings.options import MethodName, Missing
 
 __all__ = ["PSSCovariance"]
 
 _FEWEST_HISTORY = 6
+_YEARS = range(1800, 2200)
 _SMALLEST_DATE = 10_000  # as a whole number: days since 1970 or 1900, 20210104, or seconds
 
 
@@ -40,13 +43,20 @@ class PSSCovariance(BaseCovariance):
     Attributes
     ----------
     covariance_ : ndarray, shape (p, p)
-        Positive definite by construction.
+        Positive definite by construction. With ``missing="estimate"``, an asset that has no return in the window,
+        as before it is listed, has NaN in its row and column. skfolio then leaves it out of a portfolio.
     location_ : ndarray, shape (p,)
     fit_ : pss.Fit
+        Of the assets that have a return.
     """
 
     def __init__(
-        self, recent: int = 63, *, method: str = "adaptive", missing: str = "refuse", max_rank: int | None = None
+        self,
+        recent: int = 63,
+        *,
+        method: MethodName = "adaptive",
+        missing: Missing = "refuse",
+        max_rank: int | None = None,
     ) -> None:
         super().__init__(nearest=False)
         self.recent, self.method, self.missing, self.max_rank = recent, method, missing, max_rank
@@ -81,11 +91,20 @@ class PSSCovariance(BaseCovariance):
             )
         if isinstance(table.values, np.ndarray):  # skfolio works in double precision
             table = replace(table, values=table.values.astype(np.float64, copy=False))
-        latest, history = (selected(table, rows) for rows in (np.arange(days - recent, days), np.arange(days - recent)))
+        listed = _listed_assets(table) if self.missing == "estimate" else None
+        latest, history = (
+            selected(table, rows, listed) for rows in (np.arange(days - recent, days), np.arange(days - recent))
+        )
         self.fit_ = fit_model(latest, history, method=self.method, missing=self.missing, max_rank=self.max_rank)
         record_features(self, table)
-        self.location_ = self.fit_.covariance.mean
-        self._set_covariance(self.fit_.covariance.dense())
+        self._labels, assets = table.labels, table.values.shape[1]
+        listed = np.arange(assets) if listed is None else listed
+        self.location_, covariance = np.full(assets, np.nan), np.full((assets, assets), np.nan)
+        self.location_[listed], covariance[np.ix_(listed, listed)] = (
+            self.fit_.covariance.mean,
+            self.fit_.covariance.dense(),
+        )
+        self._set_covariance(covariance)
         return self
 
     def score(self, X_test: Any, y: Any = None) -> float:
@@ -101,34 +120,69 @@ class PSSCovariance(BaseCovariance):
     def _aligned(self, returns: Any) -> Any:
         """Return the returns in the fit's order. skfolio itself scores rows with gaps."""
         check_is_fitted(self, "covariance_")
-        labels = labels_of(self.fit_.covariance)
+        labels = getattr(self, "_labels", labels_of(self.fit_.covariance))  # an earlier release pickled none
         if isinstance(returns, list | tuple) or type(returns) is np.ndarray:
             return returns
         table = matched(unwrap(returns, "X") if len(returns.shape) == 1 else as_table(returns, "X"), labels)
         rows, single = read_points(table, "X", self.location_, labels)
-        values = map_rows(lambda block: block, rows, gaps=1)
+        values = map_rows(lambda block: block, rows, gaps=True)
         named = hasattr(self, "feature_names_in_") and table.labels is not None
         return values[0] if single else data_frame("pandas", values, self.feature_names_in_, None) if named else values
 
 
+def _listed_assets(table: Labelled) -> np.ndarray | None:
+    """Return the columns that have a return, or None if all have or none has."""
+    blocks = rows_of(table, "X").blocks(columns=False)
+    listed = np.any([~np.isnan(block).all(axis=0) for _, block in blocks], axis=0)
+    return np.flatnonzero(listed) if listed.any() and not listed.all() else None
+
+
 def _require_oldest_first(index: Any) -> None:
-    """Refuse dates that are out of order, and warn of text or numbers that would be if they were dates."""
+    """Refuse dates that are out of order, and warn of labels that would be if they were dates."""
     if index is None or len(index) < 2:
         return
-    kind, pandas = index.inferred_type, importlib.import_module("pandas")
     message = "X is not in order of time, so its last rows are not the recent ones. Sort it, oldest first."
-    if kind.startswith(("date", "period")) and not index.is_monotonic_increasing:
+    if _holds_dates(index) and not index.is_monotonic_increasing:
         raise ValueError(message)
-    if kind == "string" and not index.str.fullmatch(r"\d{1,5}").any():
-        readings = [
-            pandas.to_datetime(index, format="mixed", dayfirst=first, errors="coerce", utc=True)
-            for first in (False, True)
-        ]
-        dates = [reading for reading in readings if not reading.hasnans]
-        backward = bool(dates) and not any(reading.is_monotonic_increasing for reading in dates)
-    else:
-        # Small whole numbers are the positions that a frame keeps when it is reversed into the right order.
-        numbers = kind == "floating" or (kind == "integer" and index.min() >= _SMALLEST_DATE)
-        backward = numbers and index.is_monotonic_decreasing and index[0] != index[-1]
-    if backward:
+    if _runs_backward(index):
         warn(f"The index of X reads as dates, from {index[0]} to {index[-1]}. If it does hold dates, {message}")
+
+
+def _holds_dates(index: Any) -> bool:
+    return bool(index.inferred_type.startswith(("date", "period")))
+
+
+def _runs_backward(index: Any) -> bool:
+    """Tell whether labels of any kind read as dates that do not rise."""
+    pandas = importlib.import_module("pandas")
+    if index.nlevels > 1:
+        levels = [index.get_level_values(level) for level in range(index.nlevels)]
+        by_year = any(level.inferred_type == "integer" and level.min() in _YEARS and _falls(level) for level in levels)
+        # A later level, such as the time of day, starts again under each label of the earlier ones.
+        return by_year or _runs_backward(next((level for level in levels if _may_be_dates(level)), levels[0]))
+    if index.inferred_type == "categorical":
+        index = pandas.Index(np.asarray(index))
+    if _holds_dates(index):
+        return not index.is_monotonic_increasing
+    if index.inferred_type == "string" and index.str.fullmatch(r"\d{1,7}(\.\d+)?").all():
+        index = pandas.to_numeric(index)
+    if index.inferred_type != "string":
+        # Small whole numbers are the positions that a frame keeps when it is reversed into the right order.
+        kind = index.inferred_type
+        return (kind == "floating" or (kind == "integer" and index.min() >= _SMALLEST_DATE)) and _falls(index)
+    readings = [
+        pandas.to_datetime(index, format="mixed", dayfirst=first, errors="coerce", utc=True) for first in (False, True)
+    ]
+    if dates := [reading for reading in readings if not reading.hasnans]:
+        return not any(reading.is_monotonic_increasing for reading in dates)
+    # Any other text with a year in it, such as 2021-W07.
+    years = pandas.to_numeric(index.str.extract(r"(?<!\d)((?:19|20)\d\d)", expand=False))
+    return not years.hasnans and (_falls(years) or _falls(index))
+
+
+def _may_be_dates(level: Any) -> bool:
+    return _holds_dates(level) or (level.nunique() > 1 and _runs_backward(level))
+
+
+def _falls(index: Any) -> bool:
+    return bool(index.is_monotonic_decreasing and index[0] != index[-1])

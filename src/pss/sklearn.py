@@ -7,22 +7,21 @@ import numpy as np
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from pss._estimators import as_table, matched, new_table, record_features, warn_if_background
+from pss._core.prepared import Prepared, prepared_source
+from pss._estimators import as_background, as_table, matched, new_table, record_features, warn_if_background
 from pss._fit import fit as fit_model
-from pss._input.containers import Table, unwrap
-from pss._input.datasets import read, reconcile
-from pss._input.moments import Moments
+from pss._input.containers import Labelled
 from pss._input.numbers import whole_number
 from pss._input.points import map_rows
+from pss._input.reading import read, reconcile
 from pss._input.suspicions import warn
 from pss._input.weights import split_weights
 from pss._linalg.factored import scores
 from pss._methods import method_for
-from pss._prepared import Prepared, prepared_source
-from pss._result.covariance import labels_of, map_filled, read_samples, scores_gaps
-from pss._result.fit import Fit, basis_of
-from pss._steps.known import split_known
-from pss._steps.options import KEYWORDS, Keywords, Options
+from pss._result.covariance import changed, labels_of, map_filled, read_samples, scores_gaps
+from pss._result.fit import Fit, Subspace, basis_of
+from pss._settings.known import split_known
+from pss._settings.options import KEYWORDS, Keywords, Options
 
 __all__ = ["PSSCovariance", "PSSTransformer"]
 
@@ -90,7 +89,7 @@ class _PSSEstimator(Keywords, BaseEstimator):
         self.location_ = self.fit_.covariance.mean
         return self
 
-    def _fitted(self, table: Table, backgrounds: list[Any], groups: Any, weights: Any) -> Fit:
+    def _fitted(self, table: Labelled, backgrounds: list[Any], groups: Any, weights: Any) -> Fit:
         sets = [table, *backgrounds]
         known = split_known(self.ranks, self.noise, max(len(sets), 2))[: len(sets)]
         noise = [
@@ -106,28 +105,31 @@ class _PSSEstimator(Keywords, BaseEstimator):
     def _rough_noise(self, data: Any, weights: Any) -> float | None:
         """Return a noise level for a table too small to estimate one, which the host's own checks pass."""
         fewest = method_for(Options(method=self.method)).fewest_eigenvalues
-        if not isinstance(data, Table) or min(data.values.shape[-2] - self.center, data.values.shape[-1]) >= fewest:
+        if not isinstance(data, Labelled) or min(data.values.shape[-2] - self.center, data.values.shape[-1]) >= fewest:
             return None
         settings = {"center": self.center, "missing": self.missing, "weights": weights}
-        plain = fit_model(data, ranks=(0, None), noise=(np.finfo(np.float32).tiny, None), **settings)
+        plain = fit_model(data, ranks=(0, None), noise=(_NO_NOISE, None), **settings)
         # With fewer rows than features, a noise eigenvalue is about p / n times the level.
         values = plain.target_eigenvalues * min(1, (plain.n_target - self.center) / data.values.shape[-1])
         return float(values[values > 1e-6 * values[0]][-1])
 
-    def _borrowed(self, table: Table, background: Any) -> Fit:
+    def _borrowed(self, table: Labelled, background: Any) -> Fit:
         """One row, such as a rare class, shows no spread at all: lend it the first background's covariance."""
         warn("X has a single row, so its covariance is that of the background.")
         data = prepared_source(background) if isinstance(background, Prepared) else background
         _, data = reconcile([read(table, "X"), read(data, "background")])[0]
         lent = fit_model(data, method=self.method, max_rank=self.max_rank, missing=self.missing, seed=self.seed)
         rows, _ = read_samples(table, lent.covariance)
-        row = map_rows(lambda block: block, rows, gaps=int(scores_gaps(lent.covariance)))[0]
+        row = map_rows(lambda block: block, rows, scores_gaps(lent.covariance))[0]
         mean = np.where(np.isnan(row), lent.covariance.mean, row)
-        return replace(lent, covariance=replace(lent.covariance, mean=mean))
+        return replace(lent, covariance=changed(lent.covariance, mean=mean))
 
-    def _points(self, X: Any) -> Table:
+    def _points(self, X: Any) -> Labelled:
         check_is_fitted(self)
         return new_table(self, X, labels_of(self.fit_.covariance))
+
+
+_NO_NOISE = 1e-30  # a level that float32 still holds, and that lies under every eigenvalue
 
 
 class PSSCovariance(_PSSEstimator):
@@ -213,7 +215,7 @@ class PSSTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _PSSEsti
     """
 
     n_components: int | None = None
-    onto: str = "distinct"
+    onto: Subspace = "distinct"
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -264,15 +266,14 @@ def _listed(background: Any) -> list[Any]:
     return list(background) if tables else [background]
 
 
-def _matched(background: Any, table: Table) -> Any:
-    if isinstance(background, Moments | Prepared):
-        return background
-    return matched(unwrap(background, "background"), table.labels)
+def _matched(background: Any, table: Labelled) -> Any:
+    data = as_background(background)
+    return matched(data, table.labels) if isinstance(data, Labelled) else data
 
 
-def _warn_if_untransformed(table: Table, backgrounds: list[Any]) -> None:
+def _warn_if_untransformed(table: Labelled, backgrounds: list[Any]) -> None:
     """Recognise a standardised X beside a background that is plainly in other units."""
-    target, theirs = table.values, [data.values for data in backgrounds if isinstance(data, Table)]
+    target, theirs = table.values, [data.values for data in backgrounds if isinstance(data, Labelled)]
     dense = [data for data in theirs if isinstance(data, np.ndarray) and data.shape[1:] == target.shape[1:]]
     if not dense or not isinstance(target, np.ndarray) or not np.isfinite(target).all():
         return

@@ -4,29 +4,36 @@ A module from a batch of fits broadcasts as the fit's own methods do: rows of sh
 member, ``(*batch, n, ...)``, and rows of shape ``(*batch, n, p)`` go each to their own.
 """
 
+import json
 import math
 import re
-from collections.abc import Callable
-from contextlib import nullcontext
+from collections.abc import Callable, Mapping
+from contextlib import nullcontext, suppress
 from typing import Any
 
 import numpy as np
 import torch
 
-from pss._backend.arrays import Array, namespace, to_numpy
+from pss._backend.arrays import Array, is_recorded, namespace, on_device_of, to_numpy
 from pss._backend.precision import full_precision, torch_lowers_products
 from pss._distributed import merge_distributed
 from pss._input.labels import Labels
-from pss._input.points import map_rows, read_points
+from pss._input.names_in_files import labels_from_json, labels_to_json
+from pss._input.points import map_rows, read_points, require_matching_batch
 from pss._input.suspicions import warn
-from pss._linalg.factored import anomaly_scores, conformal_p_value, filled_in, scores, squared_distance, whiten_rows
+from pss._linalg.factored import scores, squared_distance, whiten_rows
+from pss._linalg.masks import padded
+from pss._result.anomaly_scores import Gaussian, anomaly_scores, p_values
 from pss._result.covariance import Covariance, labels_of, parts_of, scores_gaps
-from pss._result.fit import Fit, anomaly_of, basis_of
+from pss._result.fit import Fit, Subspace, anomaly_of, basis_of
 
 __all__ = ["AnomalyScore", "Mahalanobis", "Projection", "Whitening", "merge_distributed"]
 
-_PARTS = ("mean", "noise", "basis", "excess")
+_PARTS = Gaussian._fields
 _OPTIONAL = re.compile(rf"(gaps_|background\d+_)({'|'.join(_PARTS)})")
+_NAMES = "feature_names"
+_HALVES = (torch.float16, torch.bfloat16)
+_MOST_SPOILED = 0.01  # the relative error that half precision may have brought into a distance
 _Buffers = dict[str, torch.Tensor]
 
 namespace(torch.empty(0))  # a compiler cannot trace the first look-up
@@ -39,22 +46,32 @@ class _Buffered(torch.nn.Module):
     """
 
     _labels: Labels | None = None
+    _half: torch.dtype | None = None  # the half precision that the model around it has been given
 
-    def __init__(self, arrays: dict[str, Array], fills: Covariance | None) -> None:
+    def __init__(self, arrays: Mapping[str, Array | None], fills: Covariance | None) -> None:
         super().__init__()
         self._labels = None if fills is None else labels_of(fills)
         if fills is not None and scores_gaps(fills):
-            arrays = arrays | _named(fills, "gaps_")
+            arrays = {**arrays, **_named(fills, "gaps_")}
         for name, array in arrays.items():
             self.register_buffer(name, _own_tensor(array))
+
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if self._labels is not None:  # as bytes, since the tools that store a state take nothing but tensors
+            with suppress(TypeError):  # names that are no text, number or date cannot be kept
+                text = json.dumps(labels_to_json(self._labels))
+                destination[prefix + _NAMES] = torch.tensor(list(text.encode()), dtype=torch.uint8)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
         like, blank = self.mean, not self.mean.numel()
         saved = {key.removeprefix(prefix): value for key, value in state_dict.items() if key.startswith(prefix)}
+        _refuse_spoiled(saved, prefix)
         if "mean" in saved:
             for name in [name for name in self._buffers if _OPTIONAL.fullmatch(name)]:
                 delattr(self, name)
-            self._labels = None  # a state_dict holds no names
+            names = saved.get(_NAMES)
+            self._labels = None if names is None else labels_from_json(json.loads(bytes(names.byte().tolist())))
         # A covariance that is there in part, or a background before one that is there, is expected whole.
         groups = {found[1] for name in saved if (found := _OPTIONAL.fullmatch(name))}
         last = max((int(group[len("background") : -1]) for group in groups - {"gaps_"}), default=-1)
@@ -63,9 +80,10 @@ class _Buffered(torch.nn.Module):
             for name in (group + part for group in sorted(groups) for part in _PARTS):
                 self.register_buffer(name, like.new_empty(0))
             for name in (name for name in saved if name in self._buffers):
-                value = saved[name]
-                self.register_buffer(name, like.new_empty(value.shape, dtype=value.dtype if blank else like.dtype))
-        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+                dtype = torch.promote_types(saved[name].dtype, torch.float32) if blank else like.dtype
+                self.register_buffer(name, like.new_empty(saved[name].shape, dtype=dtype))
+        arrays = {key: value for key, value in state_dict.items() if key != prefix + _NAMES}
+        super()._load_from_state_dict(arrays, prefix, *args, **kwargs)
 
     def _apply(self, fn: Callable[[torch.Tensor], torch.Tensor], recurse: bool = True) -> Any:
         """Follow a model to any device, but not to half precision, whose range cannot hold small variances."""
@@ -75,11 +93,16 @@ class _Buffered(torch.nn.Module):
             return moved if moved.dtype.itemsize >= 4 else tensor.to(moved.device, torch.float32)
 
         with torch.inference_mode(False):
+            asked = fn(self.mean.new_empty(0, dtype=self._half)).dtype
+            self._half = asked if asked in _HALVES else None
             return super()._apply(wide, recurse)
 
     def _through(self, function: Callable[[torch.Tensor, _Buffers], torch.Tensor], x: torch.Tensor) -> torch.Tensor:
-        """Apply a formula at full precision, and answer in the type of `x`, as the next layer expects."""
-        features, batched = self.mean.shape[-1], self.mean.ndim > 1
+        """Apply a formula at full precision, and answer in the type of `x`, or for half precision in the buffers'."""
+        # Torch compiles anew for each shape of a module's attributes. In a plain dict, the ranks may wander.
+        buffers: _Buffers = vars(self)["_buffers"]
+        mean = buffers["mean"]
+        features, batched = mean.shape[-1], mean.ndim > 1
         if not features:
             raise ValueError("This module is empty. Make it from a fit, or load a state_dict into it.")
         if not isinstance(x, torch.Tensor) or x.layout != torch.strided or x.is_complex() or hasattr(x, "get_mask"):
@@ -88,20 +111,24 @@ class _Buffered(torch.nn.Module):
             raise ValueError(
                 f"x has shape {tuple(x.shape)}, but its last axis must hold the fit's {features} features."
             )
-        dtype, compiling = torch.promote_types(x.dtype, self.mean.dtype), torch.compiler.is_compiling()
-        if compiling and _products_are_lowered(x.device.type):
+        require_matching_batch(tuple(x.shape), "x", tuple(mean.shape[:-1]))
+        dtype, recorded = torch.promote_types(x.dtype, mean.dtype), is_recorded(x)
+        if recorded and _products_are_lowered(x.device.type):
             dtype = torch.float64  # a graph cannot switch TF32 off
         rows = (x if batched and x.ndim > 1 else x.reshape(math.prod(x.shape[:-1]), features)).to(dtype)
         with (
-            nullcontext() if compiling else full_precision(rows),
+            nullcontext() if recorded else full_precision(rows),
             nullcontext() if x.device.type == "meta" else torch.autocast(x.device.type, enabled=False),
         ):
-            result = function(rows, {name: buffer.to(dtype) for name, buffer in self._buffers.items()})
+            result = function(rows, {name: buffer.to(dtype) for name, buffer in buffers.items()})
         if not batched:
             result = result.reshape(x.shape[:-1] + result.shape[1:])
         elif x.ndim == 1:
-            result = result.squeeze(self.mean.ndim - 1)
-        return result.to(x.dtype if x.dtype in (torch.float32, torch.float64) else self.mean.dtype)
+            result = result.squeeze(mean.ndim - 1)
+        return result.to(x.dtype if x.dtype in (torch.float32, torch.float64) else mean.dtype)
+
+    def _for_next_layer(self, result: torch.Tensor) -> torch.Tensor:
+        return result if self._half is None else result.to(self._half)
 
     def _read(self, x: Any) -> torch.Tensor:
         """Read any other table as the fit's own methods would, with its columns aligned by name."""
@@ -110,13 +137,48 @@ class _Buffered(torch.nn.Module):
         )
         gaps = "gaps_mean" in self._buffers
         rows, single = read_points(x, "x", like, self._labels, gaps)
-        values = map_rows(lambda block: block, rows, int(gaps))
+        values = map_rows(lambda block: block, rows, gaps)
         values = values if isinstance(values, torch.Tensor) else torch.tensor(values.copy(), device=self.mean.device)
         return values[0] if single else values
 
     def extra_repr(self) -> str:
         batch = f", batch={tuple(self.mean.shape[:-1])}" if self.mean.ndim > 1 else ""
         return f"features={self.mean.shape[-1]}, rank={self.basis.shape[-1]}{batch}"
+
+
+def _refuse_spoiled(saved: _Buffers, prefix: str) -> None:
+    """Refuse a state that has been through half precision, if that has changed what it computes."""
+    for group in {name.removesuffix("mean") for name in saved if name.endswith("mean")}:
+        parts = {part: saved[group + part] for part in _PARTS if group + part in saved}
+        for half in _HALVES:
+            if _has_been_in(half, parts) and _is_spoiled_by(half, parts):
+                raise RuntimeError(
+                    f"The state of {prefix.rstrip('.') or 'this module'} has been stored in {half}, and half precision "
+                    "cannot hold its covariance. Save this module's state in float32, as its own .half() leaves it."
+                )
+
+
+def _has_been_in(half: torch.dtype, parts: _Buffers) -> bool:
+    """Tell whether the numbers are of this type, or were before they were widened again."""
+    if any(x.is_meta for x in parts.values()):
+        return False
+    if parts["mean"].dtype in _HALVES:
+        return parts["mean"].dtype == half
+    rounded = all(bool(((x.to(half) == x) | x.isnan()).all()) for x in parts.values())
+    # Round numbers, such as a user's own identity matrix, were never harmed.
+    return rounded and any(bool((x.frexp().mantissa * 64).frac().nan_to_num(1.0, 1.0).any()) for x in parts.values())
+
+
+def _is_spoiled_by(half: torch.dtype, parts: _Buffers) -> bool:
+    limits, wide = torch.finfo(half), {name: x.float() for name, x in parts.items()}
+    if any(bool(x.isinf().any()) for x in wide.values()):
+        return True
+    if "noise" not in wide or "excess" not in wide:
+        return False
+    # The rounding of the mean and of the basis shows in a distance as so much more variance, over the noise.
+    squares = (wide["mean"] ** 2 / wide["noise"]).mean(-1) + wide["excess"].sum(-1) / wide["mean"].shape[-1]
+    underflow = limits.tiny * limits.eps > _MOST_SPOILED * wide["noise"]
+    return bool(underflow.any() or (limits.eps**2 / 12 * squares > _MOST_SPOILED).any())
 
 
 class Projection(_Buffered):
@@ -130,7 +192,7 @@ class Projection(_Buffered):
         As in `Fit.transform`.
     """
 
-    def __init__(self, fit: Fit | None = None, onto: str = "distinct", components: int | None = None) -> None:
+    def __init__(self, fit: Fit | None = None, onto: Subspace = "distinct", components: int | None = None) -> None:
         if fit is None:
             super().__init__(dict.fromkeys(("mean", "basis")), None)
             return
@@ -141,7 +203,8 @@ class Projection(_Buffered):
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
         """Return the centred scores."""
-        return self._through(lambda rows, held: scores(_filled(rows, held), held["mean"], held["basis"]), x)
+        found = self._through(lambda rows, held: scores(_filled(rows, held), held["mean"], held["basis"]), x)
+        return self._for_next_layer(found)
 
 
 class _OfCovariance(_Buffered):
@@ -163,7 +226,9 @@ class Whitening(_OfCovariance):
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
         """Return the whitened samples."""
-        return self._through(lambda rows, held: whiten_rows(_filled(rows, held), *_model(held)), x)
+        return self._for_next_layer(
+            self._through(lambda rows, held: whiten_rows(_filled(rows, held), *_model(held)), x)
+        )
 
 
 class Mahalanobis(_OfCovariance):
@@ -201,30 +266,36 @@ class AnomalyScore(_Buffered):
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
         """Return the scores; high is unusual."""
-        return self._through(_anomaly_scores, x)
+        return self._through(lambda rows, held: anomaly_scores(rows, _models(held), "gaps_mean" in held), x)
 
     def p_value(self, x: torch.Tensor) -> torch.Tensor:
         """Return `Fit.p_value` of samples, (..., p); low is unusual."""
         return self._through(
-            lambda rows, held: conformal_p_value(_anomaly_scores(rows, held), held["scores"], held["weights"]), x
+            lambda rows, held: p_values(rows, _models(held), "gaps_mean" in held, held["scores"], held["weights"]), x
         )
 
 
-def _anomaly_scores(rows: torch.Tensor, held: _Buffers) -> torch.Tensor:
+def _models(held: _Buffers) -> list[Gaussian]:
+    """Return the target's model, and then each background's."""
     prefixes = ["", *(name[:-4] for name in held if name.startswith("background") and name.endswith("mean"))]
-    return anomaly_scores(rows, [_model(held, prefix) for prefix in prefixes], "gaps_mean" in held)
+    return [_model(held, prefix) for prefix in prefixes]
 
 
-def _model(held: _Buffers, prefix: str = "") -> tuple[Array, Array, Array, Array]:
-    return held[prefix + "mean"], held[prefix + "noise"], held[prefix + "basis"], held[prefix + "excess"]
+def _model(held: _Buffers, prefix: str = "") -> Gaussian:
+    return Gaussian(held[prefix + "mean"], held[prefix + "noise"], held[prefix + "basis"], held[prefix + "excess"])
 
 
 def _filled(rows: torch.Tensor, held: _Buffers) -> torch.Tensor:
-    return filled_in(rows, _model(held, "gaps_"), True) if "gaps_mean" in held else rows
+    return _model(held, "gaps_").filled_in(rows) if "gaps_mean" in held else rows
 
 
 def _named(covariance: Covariance, prefix: str = "") -> dict[str, Array]:
-    return {prefix + name: part for name, part in zip(_PARTS, parts_of(covariance), strict=True)}
+    parts = parts_of(covariance)
+    if prefix:  # Torch compiles widths of 0 and 1 apart, which for several covariances would exhaust its patience
+        width = (max(parts.excess.shape[-1], 2),)
+        with on_device_of(parts.mean):
+            parts = parts._replace(basis=padded(parts.basis, width), excess=padded(parts.excess, width))
+    return {prefix + name: part for name, part in zip(_PARTS, parts, strict=True)}
 
 
 def _require_fit(fit: Any) -> Fit:

@@ -1,6 +1,7 @@
 """The whole adaptive method against its literal, dense transcription."""
 
 import functools
+import warnings
 
 import numpy as np
 import pytest
@@ -46,6 +47,11 @@ def uneven_noise(seed):
     return x * scales**0.7 * np.exp(0.2 * rng.standard_normal(70)), [y * scales]
 
 
+def in_other_units(seed, spread):
+    x, (y,) = rough(seed)
+    return x, [y * np.exp(spread * np.random.default_rng(seed).standard_normal(x.shape[1]))]
+
+
 CASES = {
     "spiked": lambda seed: (pair(seed)[0], [pair(seed)[1]]),
     "weak spikes": lambda seed: designed("mixed", 120, seed),
@@ -67,6 +73,7 @@ CASES = {
     "no background": lambda seed: (rough(seed)[0], []),
     "two backgrounds": lambda seed: (rough(seed)[0], [rough(seed)[1][0][:40], rough(seed + 9)[1][0][:30]]),
     "a useless background": lambda seed: (rough(seed)[0], [rough(seed)[1][0][:, ::-1].copy(), *rough(seed)[1]]),
+    "a background in other units": lambda seed: in_other_units(seed, spread=0.8 + 0.25 * seed),
     "groups": lambda seed: (*rough(seed), [int(row**0.6) for row in range(40)]),
 }
 SEEDS = range(4)
@@ -109,6 +116,26 @@ def test_every_result(case, seed):
 @pytest.mark.parametrize("case", ["spiked", "rough"])
 def test_every_backend(backend, case):
     assert_agrees(case, 0, backend.array, max(1e-6, 10 * backend.tolerance))
+
+
+@pytest.mark.parametrize("with_background", [True, False])
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("kind", ["absent", "uneven", "copies", "constant", "absent uneven copies constant"])
+def test_weights_copies_and_constant_columns(kind, seed, with_background):
+    rng, (x, ys) = np.random.default_rng(seed), rough(seed, p=90, n_x=80)
+    if "copies" in kind:
+        x = np.vstack([x, x[:9], x[:3]])
+    if "constant" in kind:
+        x[:, [2, 11, 12]] = [0, 3, -1]
+    weights = rng.uniform(0.2, 1, len(x)) if "uneven" in kind else np.ones(len(x))
+    if "absent" in kind:
+        weights[rng.choice(len(x), 11, replace=False)] = 0
+    ys = ys * with_background
+    oracle = adaptive_oracle.rough_covariance(x, ys, weights)
+    with warnings.catch_warnings(action="ignore"):  # of the constant columns
+        fit = pss.fit(x, ys or None, method="adaptive", weights=weights)
+    close(fit.blend, np.array(oracle.weights, float), 1e-5)
+    close(fit.covariance.dense(), oracle.covariance, 1e-6)
 
 
 def test_the_cases_reach_every_branch():

@@ -1,4 +1,4 @@
-"""Spoil data in ordinary ways. Each estimate stays near the peer's held-out loss, or carries a caution that fits."""
+"""Spoil data in ordinary ways. Each estimate has a bound on its held-out loss, and a caution if it is far off."""
 
 import warnings
 
@@ -12,15 +12,11 @@ from tests.data import pair, rough_pair
 from tests.spoiling import FAULTS, SPOILS, spoiled
 
 MARGIN = 0.15  # in the negative log-likelihood for each feature
-# Only a caution about the fault itself excuses a loss.
-EXCUSES = {
-    "replicates": {"alike_rows"},
-    "wild row": {"target_wild_row", "target_wild_value"},
-    "wild value": {"target_wild_value"},
-    "stuck column": {"quiet_features"},
-    "quiet column": {"quiet_features"},
-    "small column": {"quiet_features"},
-    "dead column": {"constant_features", "quiet_features"},
+# No estimate sees through these faults of a target. Each needs a caution, and has a margin over the peer that is given
+# the same rows. With the caution's remedy, the usual margin holds.
+UNSEEN = {
+    "replicates": ({"alike_rows"}, 2.0, lambda x: (x, np.arange(len(x)) // 3)),
+    "wild row": ({"target_wild_row", "target_wild_value"}, 0.0, lambda x: (np.delete(x, 5, axis=0), None)),
 }
 
 
@@ -29,27 +25,43 @@ def simulated(make):
     return x[:40], y, x[40:], None
 
 
+def fitted(x, y, held, groups):
+    """Return the fit, and its held-out loss."""
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        fit = pss.fit(x, y, method="adaptive", groups=groups)
+    return fit, -fit.covariance.log_prob(held).mean() / x.shape[1]
+
+
+def peers_loss(x, y, held, groups):
+    return protocols.negative_log_likelihood(cross_validated_shrinkage(x, y, groups), x, held)
+
+
 def assert_sound(name, side, x, y, held, groups):
     rows, plain = len(x), (x, y, held)
     x, y, held = spoiled(name, side, *plain)
     groups = groups if len(x) == rows else None
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)
-        fit = pss.fit(x, y, method="adaptive", groups=groups)
-    ours = -fit.covariance.log_prob(held).mean() / x.shape[1]
-    assert np.isfinite(ours)
-    if set(fit.cautions) & EXCUSES.get(name, set()):
-        return
+    fit, ours = fitted(x, y, held, groups)
     if name in ("copied column", "a total", "rows sum to zero"):
         # An exact constraint rewards a variance of zero without bound, so these are judged on their distances.
-        x, y, _ = plain
-        usual = pss.fit(x, y, method="adaptive", groups=groups).covariance.mahalanobis(plain[2])
+        usual = fitted(*plain, groups)[0].covariance.mahalanobis(plain[2])
+        assert np.isfinite(ours)
         assert 0.6 < np.median(fit.covariance.mahalanobis(held)) / np.median(usual) < 1.5
         return
+    if side == "target" and name in UNSEEN:
+        cautions, margin, remedy = UNSEEN[name]
+        assert set(fit.cautions) & cautions
+        assert ours <= peers_loss(x, y, held, groups) + margin
+        mended, labels = remedy(x)
+        ours = fitted(mended, y, held, labels)[1]
+    if side == "target" and name == "dead column":  # its mean is lost, and no covariance can make up for that
+        assert "quiet_features" in fit.cautions
+        ours = fitted(x + plain[0].mean(axis=0) - x.mean(axis=0), y, held, groups)[1]
+    margin = MARGIN
+    if side == "target" and name == "wild value":  # that column's variance is lost
+        assert "target_wild_value" in fit.cautions
+        margin += np.log(9999) / x.shape[1]
     # The peer cannot see through a fault of the recording, so it is given the sound target.
-    x = plain[0] if name in FAULTS else x
-    peer = protocols.negative_log_likelihood(cross_validated_shrinkage(x, y, groups), x, held)
-    assert ours <= peer + MARGIN
+    assert ours <= peers_loss(plain[0] if name in FAULTS else x, y, held, groups) + margin
 
 
 @pytest.mark.parametrize("side", ["target", "background"])
@@ -119,13 +131,12 @@ def test_each_member_of_a_batch_borrows_from_the_background_that_suits_it():
 
 @pytest.mark.parametrize("rows", [40, 100, 300])
 @pytest.mark.parametrize("strength", [1, 3, 10, 100])
-def test_float32_keeps_a_steep_spectrum_calibrated_or_says_that_it_cannot(rows, strength):
+def test_float32_keeps_a_steep_spectrum_calibrated(rows, strength):
     rng = np.random.default_rng(0)
     data = smooth_spectra(rng, rows + 300) + strength * rng.standard_normal((rows + 300, 1)) / 10
     x, held = np.split(data.astype(np.float32), [rows])
     fit = pss.fit(x, smooth_spectra(rng, 200).astype(np.float32), method="adaptive")
-    assert "target_coarse_floats" in fit.cautions or strength < 100
-    assert 0.6 < fit.covariance.mahalanobis(held).mean() / 80 < 1.3 or strength == 100
+    assert 0.6 < fit.covariance.mahalanobis(held).mean() / 80 < 1.3
 
 
 @pytest.mark.parametrize("subjects", [4, 8])

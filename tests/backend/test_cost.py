@@ -59,11 +59,12 @@ def test_a_batch_takes_as_many_operations_as_a_small_one(method):
 
 
 @pytest.mark.parametrize("options", [{}, {"method": "adaptive"}, {"engine": "spectral"}], ids=str)
-def test_replications_make_no_sync_and_no_square_array(options):
+def test_replications_add_no_sync_and_no_square_array(options):
     design = pss.simulate.paper_design("top", 2000, n_target=30, n_background=40)
-    recorder = record(pss.simulate.run, design, 4, backend="torch", **options)
+    recorder = record(pss.simulate.run, design, 8, backend="torch", chunk_size=8, **options)
     assert recorder.count({"_linalg_eigh"}) > 0
-    assert recorder.count(SYNCS | {"linalg_qr", "_linalg_svd"}) == 0
+    assert recorder.count({"linalg_qr", "_linalg_svd"}) == 0
+    assert recorder.count(SYNCS) <= (0 if "engine" in options else 40)  # those of a fit for each of two pieces
     assert recorder.largest < 2000**2 / 4
 
 

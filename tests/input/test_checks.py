@@ -98,7 +98,7 @@ def test_mixed_backends_and_devices():
         ({"solver": "arpack"}, "solver='arpack' is unknown"),
         ({"center": "yes"}, "center must be True or False"),
         ({"missing": "drop"}, "missing='drop' is unknown"),
-        ({"mising": "estimate"}, "mising is not an option"),
+        ({"mising": "estimate"}, "unexpected keyword argument 'mising'"),
         ({"groups": [0, 1] * 20}, "groups is not used"),
         ({"method": "adaptive", "groups": [0, 1]}, "groups has 2 labels, but target has 40 rows"),
         ({"method": "adaptive", "groups": [0] * 40}, "single label"),

@@ -32,7 +32,7 @@ def refusals(path, times, check):
     return messages
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_a_fit(tmp_path, version):
     path = tmp_path / "my fit.npz"
     shutil.copy(FILES / f"fit-v{version}.npz", path)
@@ -42,9 +42,10 @@ def test_a_fit(tmp_path, version):
     assert [message for message in messages if path.name not in message] == []
 
 
-@pytest.mark.parametrize("name", ["settings.npz", "chunk-0-0-1.npz"])
-def test_a_checkpoint(tmp_path, name):
+@pytest.mark.parametrize("pattern", ["settings.npz", "chunk-0-0-1-*.npz"])
+def test_a_checkpoint(tmp_path, pattern):
     whole = run(DESIGN, 2, checkpoint=tmp_path, chunk_size=2)
+    (name,) = (path.name for path in tmp_path.glob(pattern))
     messages = refusals(tmp_path / name, 80, lambda: assert_same_table(run(DESIGN, 2, checkpoint=tmp_path), whole))
     assert len(messages) > 25
     assert [message for message in messages if name not in message] == []

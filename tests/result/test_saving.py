@@ -84,13 +84,16 @@ def test_version_1_says_what_it_lacks_and_saves_again(tmp_path):
     assert_whole(pss.load(tmp_path / "fit.npz"), fit)
 
 
-@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("version", [2, 3, 4])
 def test_later_versions_still_open(version):
     fit = pss.load(FILES / f"fit-v{version}.npz")
     with np.load(FILES / f"fit-v{version}-expected.npz") as expected:
         close(fit.covariance.log_prob(expected["rows"]), expected["log_prob"])
         close(fit.anomaly_score(expected["rows"]), expected["anomaly_score"])
-        close(fit.p_value(expected["rows"]), expected["p_value"])
+        whole = ~np.isnan(expected["rows"]).any(axis=1)
+        close(fit.p_value(expected["rows"])[whole], expected["p_value"][whole])
+        # The saved p-values of versions 2 and 3 made no allowance for a row's gaps.
+        close(fit.p_value(expected["rows"]), expected["p_value"], 1e-8 if version > 3 else 0.05)
         if version > 2:
             close(fit.p_value(), expected["own_p_values"])
 
@@ -139,8 +142,8 @@ def test_bad_files(tmp_path):
         write()
         with pytest.raises(ValueError, match="not a pss fit file"):
             pss.load(path)
-    write_archive(path, "pss fit", 4, {}, {})
-    with pytest.raises(ValueError, match=r"version 4, newer.*Upgrade"):
+    write_archive(path, "pss fit", 5, {}, {})
+    with pytest.raises(ValueError, match=r"version 5, newer.*Upgrade"):
         pss.load(path)
 
 

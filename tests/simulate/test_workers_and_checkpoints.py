@@ -134,7 +134,7 @@ def test_damaged_and_newer_checkpoints(tmp_path):
     chunk.write_bytes(chunk.read_bytes()[:200])
     with pytest.raises(ValueError, match="truncated or damaged"):
         run(DESIGN, 1, checkpoint=tmp_path)
-    write_archive(tmp_path / "settings.npz", "pss checkpoint", 4, {}, {})
+    write_archive(tmp_path / "settings.npz", "pss checkpoint", 5, {}, {})
     with pytest.raises(ValueError, match="Upgrade pss"):
         run(DESIGN, 1, checkpoint=tmp_path)
     with pytest.raises(ValueError, match="is a file"):

@@ -2,51 +2,27 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from pss._adaptive import constants
 from pss._adaptive.features import Features
-from pss._adaptive.folds import Partition, parts_of_groups
-from pss._backend.arrays import Array, epsilon, namespace, place
+from pss._adaptive.folds import Folds
+from pss._adaptive.partition import Partition
+from pss._backend.arrays import Array, epsilon, namespace
 from pss._backend.tracing import fused
 from pss._eigen.small import principal_axes, safe_eigh
 from pss._input.dataset import DataSet
 from pss._input.rows import Rows
 from pss._linalg.columns import diagonal_matrix, polish_in_float32
-from pss._linalg.factored import anomaly_ratio, fingerprints
-from pss._linalg.masks import filled, gather, join
+from pss._linalg.masks import gather
 from pss._result.anomaly import AnomalyModel
+from pss._result.anomaly_scores import anomaly_ratio, fingerprints
 from pss._result.covariance import Covariance
 
 
+@fused
 def anomaly_model(
-    target: DataSet,
-    features: Features,
-    partition: Partition,
-    noise: Array,
-    *,
-    backgrounds: list[Covariance],
-    groups: np.ndarray | None,
-    center: bool,
+    target: DataSet, features: Features, partition: Partition, noise: Array, backgrounds: list[Covariance], center: bool
 ) -> AnomalyModel:
     """Model the target by its sample covariance plus a diagonal, which starts from `noise`, (..., p)."""
-    parts = None
-    if groups is not None:
-        part_of_row = parts_of_groups(groups, constants.FOLDS)
-        parts = [place(np.flatnonzero(part_of_row == part), noise) for part in range(part_of_row.max() + 1)]
-    return _model(target, features, partition, noise, backgrounds, parts, center)
-
-
-@fused
-def _model(
-    target: DataSet,
-    features: Features,
-    partition: Partition,
-    noise: Array,
-    backgrounds: list[Covariance],
-    parts: list[Array] | None,
-    center: bool,
-) -> AnomalyModel:
     xp, drawn, folds = namespace(noise), partition.drawn, partition.folds
     # Flatten the pattern, but not so far that a feature on a large scale drowns the others in its rounding.
     flattening = xp.exp((1 - constants.RIDGE_POWER) * (features.mean(xp.log(noise)) - xp.log(noise)))
@@ -55,37 +31,38 @@ def _model(
     values, vectors = principal_axes(folds.rows * ((freedom * ridge) ** -0.5)[..., None, :])
     model = Covariance(ridge, polish_in_float32(vectors), values, target.mean)
 
-    # Every row is scored if all can still be read, and else those that were drawn.
-    everyone, all_drawn = target.all_rows(), drawn.rows.shape[-2] == target.n
-    if everyone is None or all_drawn:
-        rows, weights = Rows(target.name, drawn.rows, target.like), drawn.weights
-        left_out = partition.copy_weights
-    else:
-        rows = replace(everyone, row_scale=None)
-        weights = filled(1.0, (target.n,), noise) if target.row_scale is None else target.row_scale[..., 0] ** 2
-        # The copies of a row are known only among those that were drawn.
-        left_out = weights
-    present = weights > 0
+    # Every row that can still be read is scored.
+    known = target.known_rows()
+    assert known is not None
+    rows = (
+        Rows(target.name, drawn.rows, target.like)
+        if drawn.rows.shape[-2] == known.n
+        else replace(known, row_scale=None)
+    )
+    present = known.weights > 0
     along, outside = _coordinates(rows, model)
     along = xp.where(present[..., None], along, 0.0)
-    total = xp.sum(folds.roots**2, axis=-1, keepdims=True)
-    if parts is None:
-        distances = _one_by_one(along, outside, values, left_out / freedom, left_out / total * float(center), features)
+    if partition.group_ranks is None:
+        total = xp.sum(folds.roots**2, axis=-1, keepdims=True)
+        share, pull = partition.copy_weights / freedom, partition.copy_weights / total * float(center)
+        distances = _one_by_one(along, outside, values, share, pull, features)
     else:
-        distances = _part_by_part(along, values, weights, parts, freedom, float(center)) + outside
+        parts = partition.group_ranks % constants.FOLDS
+        distances = _part_by_part(along, values, known.weights, parts, folds, float(center)) + outside
     away = [_distances(rows, background, target.mean) for background in backgrounds]
     scores = anomaly_ratio(distances, away, target.p)
 
-    own_scores, reference = xp.where(present, scores, xp.nan), scores
-    if everyone is None:  # a stream's rows were drawn in another order
-        known = all_drawn and drawn.numbers is not None
-        own_scores = gather(own_scores, xp.argsort(drawn.numbers)) if known else None
-    elif not all_drawn:
+    own_scores: Array | None = xp.where(present, scores, xp.nan)
+    if target.all_rows() is not None:
         reference = gather(scores, drawn.numbers)
+    else:  # a stream has kept its rows in the order in which they are drawn
+        reference = scores[..., : drawn.rows.shape[-2]]
+        kept_all = drawn.rows.shape[-2] == target.n and drawn.numbers is not None
+        own_scores = gather(scores, xp.argsort(drawn.numbers)) if kept_all else None
     return AnomalyModel(
         covariances=(model, *backgrounds),
         scores=xp.where(drawn.weights > 0, reference, 0.0),
-        weights=drawn.weights / xp.max(drawn.weights, axis=-1, keepdims=True),
+        weights=drawn.weights / xp.max(known.weights, axis=-1, keepdims=True),
         own_scores=own_scores,
         fingerprints=xp.where(drawn.weights[..., None] > 0, fingerprints(drawn.rows, ridge), xp.inf),
     )
@@ -123,17 +100,17 @@ def _one_by_one(along: Array, outside: Array, values: Array, share: Array, pull:
     return farther**2 * (inside / xp.maximum(1 - share * farther * growth * inside, 10 * epsilon(along)) + outside)
 
 
-def _part_by_part(
-    along: Array, values: Array, weights: Array, parts: list[Array], freedom: Array, center: float
-) -> Array:
-    """Leave whole groups out, by refitting the model within its own span for each part of them."""
-    xp, total, distances = namespace(along), namespace(along).sum(weights, axis=-1, keepdims=True), []
-    for part in parts:
-        held, own = xp.take(along, part, axis=-2), xp.take(weights, part, axis=-1)
+def _part_by_part(along: Array, values: Array, weights: Array, parts: Array, folds: Folds, center: float) -> Array:
+    """Leave whole groups out, by refitting the model within its own span without each of the rows' `parts`."""
+    xp, freedom = namespace(along), folds.freedom[..., -1, :]
+    total, distances = xp.sum(weights, axis=-1, keepdims=True), xp.zeros_like(along[..., 0])
+    for part in range(constants.FOLDS):
+        own = xp.where(parts == part, weights, 0.0)
         kept = xp.maximum(total - xp.sum(own, axis=-1, keepdims=True), epsilon(total))
-        mean = -(own * center / kept)[..., None, :] @ held
-        removed = (held * own[..., None]).mT @ held + kept[..., None] * mean.mT * mean
-        left = xp.maximum(freedom - (total - kept), 1.0)[..., None]
+        mean = -(own * center / kept)[..., None, :] @ along
+        removed = (along * own[..., None]).mT @ along + kept[..., None] * mean.mT * mean
+        left = xp.maximum(freedom - (total - kept), folds.row_weight)[..., None]
         refitted, axes = safe_eigh((diagonal_matrix(values * freedom) - removed) / left)
-        distances.append((((held - mean) @ axes) ** 2 @ (1 / (1 + refitted))[..., None])[..., 0])
-    return gather(join(distances, core=1), xp.argsort(xp.concat(parts, axis=0)))
+        from_refit = (((along - mean) @ axes) ** 2 @ (1 / (1 + refitted))[..., None])[..., 0]
+        distances = xp.where(parts == part, from_refit, distances)
+    return distances

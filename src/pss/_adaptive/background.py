@@ -11,21 +11,24 @@ from pss._adaptive.features import (
     is_complete,
     leading_width,
     measured,
+    quantiles,
     robust_variances,
 )
 from pss._adaptive.noise_levels import background_levels, residual_variances
-from pss._adaptive.repeats import distinct_share, key_directions, keys_of
 from pss._adaptive.spiked import Whitened, decomposed, own_spikes
-from pss._backend.arrays import Array, namespace
+from pss._backend.arrays import Array, namespace, reads_without_waiting
 from pss._backend.tracing import fused
 from pss._eigen.small import principal_axes
 from pss._input.dataset import DataSet, condensed
 from pss._linalg.columns import finite_or_zero
 from pss._linalg.masks import first, join
 from pss._result.covariance import Covariance
-from pss._steps.known import Known
-from pss._steps.options import Options
+from pss._settings.known import Known
+from pss._settings.options import Options
+from pss._steps.repeats import distinct_share, key_directions, keys_of
 from pss._steps.spectrum import leading_axes, lifted
+
+_NORMAL_KURTOSIS = 3.0
 
 
 class Background(NamedTuple):
@@ -43,7 +46,7 @@ class Background(NamedTuple):
 def reduce_background(data: DataSet, known: Known, options: Options) -> Background:
     """Estimate the noise levels, and decompose in their units. A given noise level means white noise."""
     data, features = measured(condensed(data, with_sample=False), options.center)
-    features, levels, pattern, wild = _described(data, features, known.rank_beside(data), options)
+    features, levels, pattern, wild = _levels_and_pattern(data, features, known.rank_beside(data), options)
     if known.noise is not None:
         levels = namespace(levels).ones_like(levels)
     complete = is_complete(data, options)
@@ -58,7 +61,7 @@ def reduce_background(data: DataSet, known: Known, options: Options) -> Backgrou
 def _wanted(whitened: Whitened, options: Options) -> int:
     """Return how many directions of a large background to find. Those that `_worth_lending` would drop are spared."""
     spectrum, most = whitened.spectrum, leading_width(whitened.data)
-    if spectrum.roughness is None or not options.reads_freely(spectrum.roughness):
+    if spectrum.roughness is None or not reads_without_waiting(spectrum.roughness):
         return most
     flat = bool(namespace(spectrum.roughness).all(spectrum.roughness <= constants.MOST_ROUGHNESS))
     return min(spectrum.vectors.shape[-1] + constants.MOST_REMOVED, most) if flat else most
@@ -76,21 +79,28 @@ def _worth_lending(whitened: Whitened, values: Array, axes: Array, center: bool)
 
 
 @fused
-def _described(
+def _levels_and_pattern(
     data: DataSet, features: Features, rank: Array | None, options: Options
 ) -> tuple[Features, Array, Pattern, Wild]:
     """Return the features, now counting copies of a row once; the noise levels; the pattern; and any wild value."""
-    if (keys := keys_of(data, key_directions(features))) is not None:
+    if (keys := keys_of(data, key_directions(features.variances))) is not None:
         features = features.counting(distinct_share(keys), options.center)
     residuals = residual_variances(data, features, rank, options)
+    # A feature that is nearly all gaps has only been filled, so it cannot speak for the target's.
+    seen = (
+        features.live
+        if features.observed is None
+        else features.often_active(_NORMAL_KURTOSIS) | (features.observed > 0.5)
+    )
+    residuals = residuals._replace(variances=_leaning(residuals.variances, features, seen))
     levels = background_levels(residuals, features)
-    robust = robust_variances(data)
+    robust = robust_variances(data, features)
     robust = features.variances if robust is None else robust
     spread = ordinary_spread(features, robust)
-    sound = features.live & (features.variances < constants.WILD_DEVIATIONS * spread)
+    sound = features.live & seen & (features.variances < constants.WILD_DEVIATIONS * spread)
     steady = sound & features.steady(robust)
     pattern = Pattern(
-        variances=features.variances,
+        variances=_leaning(features.variances, features, seen),
         residuals=residuals.variances,
         levels=levels,
         loadings=residuals.loadings,
@@ -99,6 +109,14 @@ def _described(
         steady=steady,
     )
     return features, levels, pattern, wild_value(data, features, spread)
+
+
+def _leaning(variances: Array, features: Features, seen: Array) -> Array:
+    """Let the typical variance have the say of one row in those of the features that were hardly `seen`."""
+    if features.observed is None:
+        return variances
+    xp, (typical,) = namespace(variances), quantiles(variances, features.live & seen, 0.5)
+    return xp.where(seen, variances, xp.maximum(variances, features.say_of_one_row(typical)))
 
 
 @fused

@@ -1,5 +1,6 @@
 """Step 3: the matrix that the target is shrunk against. It is diagonal, or holds the backgrounds' eigenvectors too."""
 
+import math
 from typing import NamedTuple
 
 from pss._adaptive import constants
@@ -29,11 +30,7 @@ class Base(NamedTuple):
 def borrowed_base(scatter: ScatterRoot, folds: Folds, features: Features, units: Array, theirs: JointAxes) -> Base:
     """Return the backgrounds' eigenvectors, with the target's monotone variances along them."""
     xp, whole = namespace(units), units[..., -1, :]
-    # A feature that is out of line, such as one with a wild value in either set, would rule every direction.
-    line = fences(whole, theirs.units, features.live)
-    expected = whole / line.median
-    their_units = xp.minimum(xp.maximum(theirs.units, expected / line.reach), expected * line.reach)
-
+    their_units = _units_of_eigenvectors(whole, theirs.units, features)
     variances = _variances_along(theirs, their_units, scatter, folds, features)
     variances, floor = variances[..., :-1], variances[..., -1:]
     excess = xp.where(resolved(theirs.values), xp.maximum(variances - floor, 0.0), 0.0)
@@ -43,6 +40,19 @@ def borrowed_base(scatter: ScatterRoot, folds: Folds, features: Features, units:
     factor = theirs.vectors.mT * xp.sqrt(their_units / (floor * whole))[..., None, :]
     factor *= xp.sqrt(excess)[..., None]
     return Base(units, floor, factor)
+
+
+def _units_of_eigenvectors(own: Array, theirs: Array, features: Features) -> Array:
+    """Return the units, (..., p), in which the backgrounds' eigenvectors are read: their own, as far as those suit."""
+    xp = namespace(own)
+    line = fences(own, theirs, features.live)
+    expected = own / line.median
+    # A feature that is out of line, such as one with a wild value in either set, would rule every direction.
+    departures = xp.minimum(xp.maximum(theirs / expected, 1 / line.reach), line.reach)
+    # If most features are far out, the columns are in other units, and only their correlations carry over.
+    start, end = (math.log(spread) for spread in constants.OTHER_UNITS)
+    believed = xp.minimum(xp.maximum((end - xp.log(line.spread)) / (end - start), 0.0), 1.0)
+    return expected * departures**believed
 
 
 def _variances_along(theirs: JointAxes, units: Array, scatter: ScatterRoot, folds: Folds, features: Features) -> Array:

@@ -55,6 +55,10 @@ upper quartile, in logarithms. Both lie beyond chance and beyond the ordinary sp
 
 # The whole spectrum
 
+OTHER_UNITS = (15.0, 60.0)
+"""The upper quartile of the ratios of the two sets' units, over the lower one. Sets that share their units stay under
+the first number, however their noise differs. By the second, the target's units have replaced the background's."""
+
 DISTINCT_ABOVE = 30.0
 """Times the upper quartile of the whitened target's eigenvalues. Only a direction that the background lacks passes."""
 
@@ -118,3 +122,6 @@ WILD_DEVIATIONS = 100.0
 
 ALIKE_RATIO, ALIKE_SHARE = 2.0, 0.25
 """Replicates are suspected if this share of the rows each have a neighbour this much nearer than the rest imply."""
+
+CLEAR_OF_ROUNDING = 10.0
+"""In float32, nine tenths of a spectrum must lie this far above the cut-off for rounding, or a caution is given."""

@@ -6,13 +6,13 @@ import numpy as np
 
 from pss._adaptive import constants
 from pss._backend.arrays import Array, epsilon, namespace, smallest
-from pss._backend.constants import table
+from pss._backend.constants import positions, table
 from pss._backend.tracing import fused
 from pss._eigen.routes import LARGEST_EXACT
 from pss._input.dataset import DataSet
 from pss._linalg.masks import as_count, as_type, count, gather
+from pss._settings.options import Options
 from pss._steps.noise import NoiseLaw, noise_law
-from pss._steps.options import Options
 
 _PROBE_ROWS = 16
 
@@ -23,6 +23,21 @@ class Features(NamedTuple):
     variances: Array  # a constant feature has the median one, so that it can serve as a unit
     live: Array  # not constant
     law: NoiseLaw  # of noise in the live features
+    observed: Array | None  # the share of its values that are no filled gap; None if there were none
+
+    @property
+    def freedom(self) -> Array:
+        """The degrees of freedom of each feature's variance, (..., p), or (..., 1) if there were no gaps."""
+        n = self.law.n[..., None]
+        return n if self.observed is None else namespace(n).maximum((n + 1) * self.observed - 1, 0.0)
+
+    def often_active(self, kurtosis: Array | float) -> Array:
+        """Tell which variances rest on enough rows to be believed, however small they are."""
+        return self.freedom > constants.FEWEST_ACTIVE * kurtosis
+
+    def say_of_one_row(self, prior: Array) -> Array:
+        """Return the part of each feature's variance, (..., p), that a prior would have if it were one more row."""
+        return prior / (self.freedom + 1)
 
     def mean(self, values: Array) -> Array:
         """Average (..., p) over the live features, to (..., 1)."""
@@ -35,9 +50,9 @@ class Features(NamedTuple):
         return xp.where(xp.isfinite(levels) & (levels > 0), levels, 1.0)
 
     def never_moved(self) -> Array:
-        """Return the variance, (..., 1), of a constant feature: by the rule of succession it moves once in n + 2."""
+        """Return the variance, of a constant feature: by the rule of succession it moves once in n + 2."""
         xp, (large,) = namespace(self.variances), quantiles(self.variances, self.live, 0.9)
-        return self.mean(xp.minimum(self.variances, large)) / (self.law.n[..., None] + 2)
+        return self.mean(xp.minimum(self.variances, large)) / (self.freedom + 2)
 
     def steady(self, robust: Array) -> Array:
         """Tell which features move in most rows, given their `robust_variances`."""
@@ -74,7 +89,8 @@ def measured(data: DataSet, center: bool) -> tuple[DataSet, Features]:
     jitter = xp.minimum((constants.STUCK_BESIDE_MEAN * data.mean) ** 2, constants.STUCK_BESIDE_OTHERS**2 * median)
     live = live & ~(variances < jitter)
     law = noise_law(data, center, xp.maximum(as_type(count(live), variances), 1.0))
-    return data, Features(xp.where(live, variances, median), live, law)
+    observed = None if data.observed is None else data.observed[..., 0, :]
+    return data, Features(xp.where(live, variances, median), live, law, observed)
 
 
 def quantiles(values: Array, among: Array, *levels: float) -> list[Array]:
@@ -90,6 +106,7 @@ class Fences(NamedTuple):
     """Which features are out of line with a reference pattern. Masks are (..., p)."""
 
     median: Array  # (..., 1): of the variances over the reference
+    spread: Array  # (..., 1): their upper quartile over their lower one
     reach: Array  # (..., 1): the factor on either side of it at which the fences stand
     low: Array
     high: Array
@@ -100,7 +117,7 @@ def fences(variances: Array, reference: Array, among: Array) -> Fences:
     xp, ratios = namespace(variances), variances / reference
     lower, median, upper = quantiles(ratios, among, 0.25, 0.5, 0.75)
     reach = xp.maximum(xp.maximum(upper / median, median / lower) ** constants.FENCE_SPREADS, constants.FENCE)
-    return Fences(median, reach, ratios * reach < median, ratios > median * reach)
+    return Fences(median, upper / lower, reach, ratios * reach < median, ratios > median * reach)
 
 
 def is_complete(data: DataSet, options: Options) -> bool:
@@ -114,14 +131,21 @@ def leading_width(data: DataSet) -> int:
     return constants.LEADING_SPARSE if data.cheap_products else constants.LEADING_DENSE
 
 
-def robust_variances(data: DataSet) -> Array | None:
-    """Return variances, (..., p), that no wild value sways, from a few rows. A feature that seldom moves has 0."""
-    xp, drawn = namespace(data.like), data.drawn(_PROBE_ROWS)
-    if drawn is None:
+def robust_variances(data: DataSet, features: Features) -> Array | None:
+    """Return variances, (..., p), that no wild value sways, from a few rows. A feature that seldom moves has 0.
+
+    The rows are evenly spaced in the order of their standardised lengths, so their given order does not matter.
+    """
+    xp, rows = namespace(data.like), data.known_rows()
+    if rows is None:
         return None
-    present = drawn.weights > 0
-    ordered = xp.sort(xp.where(present[..., None], drawn.rows, xp.inf).mT, axis=-1, stable=False)
-    size = count(present)[..., None, None]
+    present = rows.weights > 0
+    by_length = xp.argsort(xp.where(present, rows.in_units(features.variances).row_squares(), xp.inf), axis=-1)
+    available, probes = count(present)[..., None], positions(min(_PROBE_ROWS, rows.n), by_length)
+    places = xp.where(available > _PROBE_ROWS, (2 * probes + 1) * available // (2 * _PROBE_ROWS), probes)
+    chosen = xp.where((places < available)[..., None], rows.take(gather(by_length, places)), xp.inf)
+    ordered = xp.sort(chosen.mT, axis=-1, stable=False)
+    size = xp.minimum(available, _PROBE_ROWS)[..., None]
     trimmed = size // 6
     # A sixth of a normal law lies beyond one standard deviation on each side.
     return ((gather(ordered, size - 1 - trimmed) - gather(ordered, trimmed))[..., 0] / 2) ** 2

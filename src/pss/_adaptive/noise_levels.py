@@ -10,8 +10,8 @@ from pss._backend.tracing import fused
 from pss._eigen.subspace import nystrom
 from pss._input.dataset import DataSet
 from pss._linalg.masks import as_count, as_type, first, gather, join, keep_columns
+from pss._settings.options import Options
 from pss._steps.noise import spike_edges
-from pss._steps.options import Options
 from pss._steps.spectrum import leading_axes, lifted
 
 _MEDIAN_SQUARE = 0.455  # of a standard normal
@@ -74,7 +74,7 @@ def background_levels(residuals: Residuals, features: Features) -> Array:
     xp, logs = namespace(features.variances), namespace(features.variances).log(residuals.variances)
     departures, sampling = xp.where(features.live, logs - features.mean(logs), 0.0), 2 / residuals.freedom
     spread = _real_spread(features.mean(departures**2), sampling, features)
-    return features.with_unit_mean(xp.exp(departures * spread / (spread + sampling)))
+    return features.with_unit_mean(xp.exp(departures * _believed_share(spread, sampling, features)))
 
 
 @fused
@@ -108,14 +108,20 @@ def target_levels(
     best = xp.argmin(xp.where(xp.isfinite(squares), squares, xp.inf), axis=-1, keepdims=True)
     prior, departures, clipped = (gather(one.mT, best[..., None])[..., 0] for one in (priors, departures, clipped))
     spread = _real_spread(gather(squares, best), sampling, features)
-    shrunk = clipped * spread / (spread + sampling)
+    shrunk = clipped * _believed_share(spread, sampling, features)
     # A feature that is far louder than its prior is believed. One that is far quieter is only if it is steady.
     fence = math.log(constants.FENCE)
-    steady = features.law.n[..., None] > constants.FEWEST_ACTIVE * kurtosis
+    steady = features.often_active(kurtosis)
     believed = (departures > 2 * clipped) & (clipped > 0) | (departures < xp.minimum(clipped, -fence)) & steady
     levels = xp.exp(prior + xp.where(believed, departures, shrunk))
     levels = xp.maximum(xp.where(stuck, variances, 0.0), xp.where(live, levels, features.never_moved()))
     return features.with_unit_mean(levels)
+
+
+def _believed_share(spread: Array, sampling: Array, features: Features) -> Array:
+    """Return how much of each departure from the prior is real. Gaps raise a feature's `sampling` variance."""
+    signal = spread * features.freedom / features.law.n[..., None]
+    return signal / (signal + sampling)
 
 
 def _real_spread(mean_square: Array, sampling: Array, features: Features) -> Array:

@@ -1,16 +1,15 @@
 """The spiked model: the count of spikes, the test of whether the model holds, and the estimate if it does."""
 
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 from pss._adaptive import constants
 from pss._adaptive.features import Features, is_complete, quantiles
-from pss._backend.arrays import Array, epsilon, namespace
+from pss._backend.arrays import Array, epsilon, namespace, reads_without_waiting
 from pss._backend.constants import positions
 from pss._backend.tracing import fused, repeat
 from pss._eigen.problem import Selection, orthonormaliser
-from pss._eigen.small import safe_eigh
+from pss._eigen.small import principal_axes, safe_eigh
 from pss._input.dataset import DataSet
 from pss._input.rows import Rows
 from pss._linalg.columns import (
@@ -24,9 +23,10 @@ from pss._linalg.columns import (
 )
 from pss._linalg.masks import as_count, as_type, count, filled, first, gather, join, keep_columns, pick
 from pss._result.covariance import Covariance
-from pss._steps.known import Known
+from pss._result.status import Caution, flag
+from pss._settings.known import Known
+from pss._settings.options import Options
 from pss._steps.noise import NoiseLaw, matched_noise, spike_edges
-from pss._steps.options import Options
 from pss._steps.spectrum import Spectrum, decompose, lifted
 from pss._steps.spikes import Spikes, spikes_of
 from pss._steps.warning_signs import with_wild_row
@@ -52,9 +52,10 @@ def decomposed(
     """
     options = replace(options, solver="exact") if is_complete(data, options) else options
     spare, all_above = (constants.MOST_REMOVED, constants.MOST_ROUGHNESS) if with_bulk else (1, None)
-    rule = partial(refit, options=options)
-    found = decompose(data.in_units(levels), known, options, rule, law=features.law, spare=spare, all_above=all_above)
+    found = decompose(data.in_units(levels), known, options, refit, law=features.law, spare=spare, all_above=all_above)
     spectrum, rows = found.spectrum, data.all_rows()
+    if known.rank is None:
+        spectrum = _with_caution_at_limit(spectrum, features.law, known.noise is not None)
     if rows is not None and rows.in_memory:
         spectrum = with_wild_row(spectrum, _standardised_lengths(rows, features), options.center)
     return Whitened(found.data, features, levels, spectrum, spikes_of(spectrum)), found.axes
@@ -67,6 +68,19 @@ def _standardised_lengths(rows: Rows, features: Features) -> Array:
     return rows.in_units(namespace(large).maximum(features.variances, large)).row_squares()
 
 
+def _most_spikes(law: NoiseLaw, noise_given: bool) -> Array:
+    """Return the limit of the count. Half of the spectrum, and two eigenvalues, must be left to measure the noise."""
+    xp = namespace(law.n)
+    short = xp.minimum(law.p, law.n)
+    return short - 1 if noise_given else xp.where(short < 4, 0.0, xp.floor(short / 2))
+
+
+@fused
+def _with_caution_at_limit(spectrum: Spectrum, law: NoiseLaw, noise_given: bool) -> Spectrum:
+    at_limit = (spectrum.rank > 0) & (as_type(spectrum.rank, law.n) >= _most_spikes(law, noise_given))
+    return spectrum._replace(cautions=spectrum.cautions | flag(at_limit, Caution.TARGET_RANK_AT_LIMIT))
+
+
 class _Round(NamedTuple):
     """A count of the spikes, and the noise level that gave it."""
 
@@ -76,12 +90,11 @@ class _Round(NamedTuple):
 
 
 @fused
-def refit(eigenvalues: Array, law: NoiseLaw, rank: Array | None, noise: Array | None, options: Options) -> Selection:
+def refit(eigenvalues: Array, law: NoiseLaw, rank: Array | None, noise: Array | None) -> Selection:
     """Select spikes. Each round sets those found so far aside, and matches the rest to (n - r) x (p - r) noise."""
     xp, size = namespace(eigenvalues), eigenvalues.shape[-1]
-    place, edges, short = positions(size, eigenvalues), spike_edges(size, law), xp.minimum(law.p, law.n)[..., None]
-    # Half of the spectrum, and two eigenvalues, must be left to measure the noise.
-    limit = short - 1 if noise is not None else xp.where(short < 4, 0.0, xp.floor(short / 2))
+    place, edges = positions(size, eigenvalues), spike_edges(size, law)
+    limit = _most_spikes(law, noise is not None)[..., None]
     margins = xp.where(as_type(place, limit) < limit, eigenvalues / edges, -1.0)
 
     def level_without(spikes: Array) -> Array:
@@ -101,7 +114,7 @@ def refit(eigenvalues: Array, law: NoiseLaw, rank: Array | None, noise: Array | 
         found, level = rank, level_without(rank)
     else:
         start = _Round(filled(0, (), place), None, settled=xp.zeros_like(margins[..., 0]) > 0)
-        may_read = options.reads_freely(margins)
+        may_read = reads_without_waiting(margins)
         found, level, _ = repeat(next_round, start, lambda last: last.settled, constants.REFIT_ROUNDS, may_read)
     return Selection(found, level, level * pick(edges, found))
 
@@ -126,6 +139,13 @@ class Lent(NamedTuple):
 
     vectors: Array  # (..., p, k): unit columns, or zero
     strengths: Array  # (..., k): their shrunk excess in the mean of those sets
+
+    def span(self) -> Array:
+        """Return the vectors, or if many backgrounds have lent more than p, p columns with the same outer product."""
+        if self.vectors.shape[-1] <= self.vectors.shape[-2]:
+            return self.vectors
+        values, axes = principal_axes(self.vectors.mT)
+        return axes * namespace(axes).sqrt(values)[..., None, :]
 
 
 @fused
@@ -160,8 +180,9 @@ def joint_span(
     spectrum, spikes, xp = whitened.spectrum, whitened.spikes, namespace(independence)
     # An orthonormal basis of the span: the own spikes, and then what is left of the lent ones.
     own = keep_columns(spectrum.vectors, spikes.detected)
-    overlap = own.mT @ lent.vectors
-    rest = lent.vectors - own @ overlap
+    span = lent.span()
+    overlap = own.mT @ span
+    rest = span - own @ overlap
     lengths, rotation = safe_eigh(rest.mT @ rest)
     kept = lengths > epsilon(rest) ** 0.6
     to_basis = rotation * inverse_root(lengths, kept)[..., None, :]
@@ -266,8 +287,9 @@ def promoted(whitened: Whitened, axes: Array, lent: Lent, options: Options) -> S
     width = min(axes.shape[-1], options.max_rank or size, size)
     vectors = lifted(whitened.data, spectrum.eigenvalues, axes[..., :width], options.center)
     vectors = finite_or_zero(vectors)
-    to_span = orthonormaliser(lent.vectors.mT @ lent.vectors, floor=epsilon(axes) ** 0.5)
-    reach = xp.sqrt(spectrum.p * pick(column_squares(to_span.mT @ (lent.vectors.mT @ vectors)), spectrum.rank))
+    span = lent.span()
+    to_span = orthonormaliser(span.mT @ span, floor=epsilon(axes) ** 0.5)
+    reach = xp.sqrt(spectrum.p * pick(column_squares(to_span.mT @ (span.mT @ vectors)), spectrum.rank))
     chance = xp.sqrt(as_type(count(column_squares(to_span) > 0), reach))
     room = (spectrum.rank < min(width, size - 1)) & (spectrum.status == 0)
     near = pick(spectrum.eigenvalues, spectrum.rank) > spectrum.threshold / 2

@@ -1,90 +1,119 @@
 """The shared rank, from a bar for each cosine that is calibrated to its sampling error, and the subspaces."""
 
 import functools
-import itertools
+from typing import NamedTuple
 
 from pss._adaptive import constants
 from pss._adaptive.features import quantiles
-from pss._backend.arrays import Array, epsilon, namespace, widest_float
+from pss._backend.arrays import Array, epsilon, namespace
 from pss._backend.constants import identity, positions
 from pss._backend.tracing import fused
 from pss._eigen.routes import eigh
-from pss._eigen.small import matrix_power
+from pss._eigen.small import matrix_power, principal_axes
 from pss._linalg.columns import column_squares, inverse_root
 from pss._linalg.masks import as_type, count, first, gather, join, keep_columns, order_of, pick
+from pss._outcome.outcome import Plan
 from pss._result.status import Caution, flag
-from pss._steps.assembly import Split, joint_gram, split
-from pss._steps.options import Options
-from pss._steps.outcome import Plan
-from pss._steps.sharing import Alignment, SharedRank, align, lie_close, pool
+from pss._settings.options import Options
+from pss._steps.assembly import Split, joint_gram, lift, split
+from pss._steps.sharing import Alignment, Pooled, SharedRank, align, lie_close, pool
 from pss._steps.spectrum import Spectrum
 from pss._steps.spikes import Spikes, debiased
 from pss._theory import spikes as theory
 from pss._theory.pooling import chance_cosine
 
 
+class _Pair(NamedTuple):
+    """What the target shares with one background."""
+
+    pooled: Pooled
+    principal: Array  # (..., target width, pairs): the target's principal vectors that are shared
+    close: Array  # the subspaces lie close, whether or not they are shared
+    frame: list[Array]  # the eigenvectors of both, in the data's units
+    gram: Array  # of the frame
+    directions: Array  # the shared ones, as coefficients on the frame
+
+
 @fused
-def plan_subspaces(spectra: list[Spectrum], levels: list[Array], options: Options) -> tuple[list[Array], Plan]:
+def plan_subspaces(spectra: list[Spectrum], levels: list[Array], options: Options) -> Plan:
     """Align each background with the target where the target's noise is white, and split in the data's units.
 
-    Both lists start with the target's entry. Also return the eigenvectors that the plan's coefficients refer to.
+    Both lists start with the target's entry.
     """
     xp, target = namespace(levels[0]), spectra[0]
     # The median, because a feature on a far larger scale would carry any mean along with it.
     roots = [xp.sqrt(level / quantiles(level, level > 0, 0.5)[0])[..., None] for level in levels]
     eigenvectors = _in_data_units(spectra, roots)
-    gram = joint_gram(eigenvectors)
     spikes = [deflated_spikes(spectrum) for spectrum in spectra]
-    offsets = [0, *itertools.accumulate(vectors.shape[-1] for vectors in eigenvectors)]
-    slots = [identity(offsets[-1], levels[0])[:, start:stop] for start, stop in itertools.pairwise(offsets)]
 
-    pooled, directions, principal, close = [], [], [], False
-    for i in range(1, len(spectra)):
+    def paired(i: int) -> _Pair:
         moved = keep_columns(spectra[i].vectors * (roots[i] / roots[0]), spikes[i].detected)
         # The symmetric root keeps each orthonormalised column closest to its own spike.
         straighten = matrix_power(moved.mT @ moved, -0.5)
         alignment = align(target.vectors.mT @ moved @ straighten, spikes[0], spikes[i])
         decision = calibrated_rank(alignment, spikes[0], spikes[i], target.p, options)
-        close = close | lie_close(alignment, spikes[0], spikes[i], target.p)
-        pooled.append(pool(alignment, decision, spikes[0], spikes[i], options))
-        directions.append(slots[0] @ pooled[-1].on_target + slots[i] @ straighten @ pooled[-1].on_background)
-        principal.append(keep_columns(alignment.left, first(decision.rank, alignment.left.shape[-1])))
+        pooled = pool(alignment, decision, spikes[0], spikes[i], options)
+        frame = [eigenvectors[0], eigenvectors[i]]
+        return _Pair(
+            pooled=pooled,
+            principal=keep_columns(alignment.left, first(decision.rank, alignment.left.shape[-1])),
+            close=lie_close(alignment, spikes[0], spikes[i], target.p),
+            frame=frame,
+            gram=joint_gram(frame),
+            directions=join([pooled.on_target, straighten @ pooled.on_background], axis=-2),
+        )
 
-    shared_rank, target_shared = pooled[0].decision.rank, pooled[0].target_shared
-    if len(pooled) > 1:
-        # A direction of the target that two backgrounds share counts once.
-        votes = join(principal) @ join(principal).mT
-        shared_rank = count(eigh(votes)[0] > 0.5)
-        target_shared = order_of(xp.linalg.diagonal(votes)) < shared_rank[..., None]
+    def split_of(i: int, basis: Array, shared_rank: Array, gram: Array) -> Split:
+        strengths, offset = spikes[i].debiased - 1, target.vectors.shape[-1] if i else 0
+        return split(basis, shared_rank, gram, offset=offset, strengths=strengths, rank=spectra[i].rank)
 
-    def orthonormal(vectors: Array, rank: Array) -> Array:
-        vectors = as_type(vectors, gram)
-        values, mixing = eigh(vectors.mT @ gram @ vectors)
-        return vectors @ (mixing * inverse_root(values, first(rank, values.shape[-1]))[..., None, :])
-
-    ranks = [shared_rank, *(one.decision.rank for one in pooled)]
-    bases = [orthonormal(vectors, rank) for vectors, rank in zip(directions, ranks[1:], strict=True)]
-    bases.insert(0, bases[0] if len(bases) == 1 else orthonormal(join(directions), shared_rank))
-    splits: list[Split] = []
-    for i, (basis, rank) in enumerate(zip(bases, ranks, strict=True)):
-        strengths = as_type(spikes[i].debiased - 1, gram)
-        basis = basis[..., : min(basis.shape[-1], strengths.shape[-1])]
-        splits.append(split(basis, rank, gram, offset=offsets[i], strengths=strengths, rank=spectra[i].rank))
+    pairs = [paired(i) for i in range(1, len(spectra))]
+    bases = [_orthonormal_directions(pair) for pair in pairs]
+    splits = [split_of(i + 1, bases[i], pair.pooled.decision.rank, pair.gram) for i, pair in enumerate(pairs)]
+    if len(pairs) == 1:
+        shared_rank, target_shared = pairs[0].pooled.decision.rank, pairs[0].pooled.target_shared
+        frame, target_split = pairs[0].frame, split_of(0, bases[0], shared_rank, pairs[0].gram)
+    else:
+        shared_rank, target_shared, union = _union(pairs)
+        frame, width = [eigenvectors[0], union], union.shape[-1]
+        gram = joint_gram(frame)
+        on_union = keep_columns(identity(gram.shape[-1], gram)[:, -width:], first(shared_rank, width))
+        target_split = split_of(0, on_union, shared_rank, gram)
 
     # Uneven noise levels can change the order of the spikes, and their marks follow them.
     sizes = [_spike_variances(*one) for one in zip(spectra, spikes, levels, strict=True)]
     orders = [xp.argsort(-size, axis=-1, stable=True) for size in sizes]
-    return eigenvectors, Plan(
+    close = functools.reduce(xp.logical_or, [pair.close for pair in pairs])
+    return Plan(
         pooled=[
-            one._replace(background_shared=gather(one.background_shared, order))
-            for one, order in zip(pooled, orders[1:], strict=True)
+            pair.pooled._replace(background_shared=gather(pair.pooled.background_shared, order))
+            for pair, order in zip(pairs, orders[1:], strict=True)
         ],
         shared_rank=shared_rank,
         target_shared=gather(target_shared, orders[0]),
-        splits=splits,
+        splits=[target_split, *splits],
+        frames=[frame, *(pair.frame for pair in pairs)],
         spikes=[gather(size, order) for size, order in zip(sizes, orders, strict=True)],
         cautions=flag(close & (shared_rank == 0) & (options.shared_rank is None), Caution.NEARLY_SHARED),
     )
+
+
+def _orthonormal_directions(pair: _Pair) -> Array:
+    """Return a basis of a pair's shared directions that is orthonormal in the data's units."""
+    values, mixing = eigh(pair.directions.mT @ pair.gram @ pair.directions)
+    shared = first(pair.pooled.decision.rank, values.shape[-1])
+    return pair.directions @ (mixing * inverse_root(values, shared)[..., None, :])
+
+
+def _union(pairs: list[_Pair]) -> tuple[Array, Array, Array]:
+    """Return the rank, the target's spikes and a basis, (..., p, k), of what any of several backgrounds shares."""
+    xp = namespace(pairs[0].gram)
+    # A direction of the target that two backgrounds share counts once.
+    votes = sum(pair.principal @ pair.principal.mT for pair in pairs)
+    rank = count(eigh(votes)[0] > 0.5)
+    spikes = order_of(xp.linalg.diagonal(votes)) < rank[..., None]
+    directions = join([lift(pair.frame, pair.directions) for pair in pairs])
+    return rank, spikes, principal_axes(directions.mT, votes.shape[-1])[1]
 
 
 def _spike_variances(spectrum: Spectrum, spikes: Spikes, levels: Array) -> Array:
@@ -141,13 +170,13 @@ def _expected_reach(vectors: Array, spikes: Spikes) -> tuple[Array, Array]:
 
 
 def _in_data_units(spectra: list[Spectrum], roots: list[Array]) -> list[Array]:
-    """Return the eigenvectors times the roots of their noise levels, in the device's widest float.
+    """Return the eigenvectors times the roots of their noise levels.
 
-    A feature on a far larger scale makes them nearly parallel. Beyond what even that float can tell apart, its
-    scale is cut for all sets alike, which hardly turns a direction that it already dominates.
+    A feature on a far larger scale makes them nearly parallel. Beyond what the floats can tell apart, its scale is
+    cut for all sets alike, which hardly turns a direction that it already dominates.
     """
-    xp, dtype = namespace(roots[0]), widest_float(roots[0])
-    largest = xp.astype(functools.reduce(xp.maximum, roots), dtype, copy=False)
+    xp = namespace(roots[0])
+    largest = functools.reduce(xp.maximum, roots)
     # The rounding of the Gram matrix then stays under a hundredth of a typical feature's part in it.
     cut = xp.minimum(0.1 / (epsilon(largest) ** 0.5 * largest), 1.0)
-    return [as_type(x.vectors, cut) * (as_type(root, cut) * cut) for x, root in zip(spectra, roots, strict=True)]
+    return [spectrum.vectors * (root * cut) for spectrum, root in zip(spectra, roots, strict=True)]

@@ -8,9 +8,12 @@ from typing import Any, TypeAlias
 import array_api_compat as compat
 import numpy as np
 
+from pss._backend.private import torch_under_transforms
+
 # The standard has no static array type yet; the alias at least documents intent.
 Array: TypeAlias = Any
 Namespace: TypeAlias = Any
+AnyArray: TypeAlias = Any
 
 _ADAPTED = ("numpy", "torch", "cupy")
 # By the type of an array: a small fit asks hundreds of times.
@@ -56,16 +59,26 @@ def has_values(x: Array) -> bool:
         return not isinstance(x, sys.modules["jax"].core.Tracer)
     if name != "torch":
         return True
-    torch = sys.modules["torch"]
-    if torch.compiler.is_compiling() or torch.jit.is_tracing() or x.is_meta:
+    if is_recorded(x) or x.is_meta:
         return False
-    return bool(torch.func.debug_unwrap(x).ndim == x.ndim)  # `vmap` hides an axis of the tensor underneath
+    return bool(torch_under_transforms(x).ndim == x.ndim)  # `vmap` hides an axis of the tensor underneath
+
+
+def is_recorded(x: Array) -> bool:
+    """Tell whether Torch is recording the work on `x` as a graph, to compile or export it."""
+    torch = sys.modules.get("torch")
+    if torch is None or not isinstance(x, torch.Tensor):
+        return False
+    if torch.compiler.is_dynamo_compiling() or torch.jit.is_tracing():
+        return True
+    # `is_compiling` alone is true while any thread compiles. The tensors of an export have no memory behind them.
+    stand_in = type(x) not in (torch.Tensor, torch.nn.Parameter) and torch.compiler.is_compiling()
+    return stand_in and x.untyped_storage().device.type == "meta"
 
 
 def is_plain_tensor(x: Array) -> bool:
     """Tell whether a Torch tensor is just its memory: no subclass, and no transform or compiler at work on it."""
-    torch = sys.modules["torch"]
-    return type(x) is torch.Tensor and has_values(x) and torch.func.debug_unwrap(x) is x
+    return type(x) is sys.modules["torch"].Tensor and has_values(x) and torch_under_transforms(x) is x
 
 
 def numpy_view(x: Array) -> np.ndarray | None:
@@ -106,13 +119,18 @@ def on_device_of(x: Array) -> AbstractContextManager[Any]:
     return sys.modules["cupy"].cuda.Device(x.device.id) if backend_name(x) == "cupy" else nullcontext()
 
 
+def on_mps(x: Array) -> bool:
+    """Tell whether `x` is a Torch tensor on an Apple GPU, which has neither float64 nor an eigensolver."""
+    return backend_name(x) == "torch" and x.device.type == "mps"
+
+
 def widest_float(x: Array) -> Any:
-    """Return float64 where the device of `x` has it, and float32 elsewhere."""
+    """Return float64 where the device of `x` has it and the library allows it now, and float32 elsewhere."""
     xp = namespace(x)
     if backend_name(x) in ("numpy", "cupy"):
         return xp.float64
     if backend_name(x) == "torch":
-        return xp.float32 if x.device.type == "mps" else xp.float64
+        return xp.float32 if on_mps(x) else xp.float64
     available = xp.__array_namespace_info__().dtypes(
         device=None if backend_name(x) == "jax" else x.device, kind="real floating"
     )
@@ -157,6 +175,11 @@ def _copied(host: np.ndarray, like: Array) -> Array:
 def unboxed(x: Array) -> Array:
     """Turn a NumPy array with no axes into a scalar, as NumPy's own reductions do."""
     return x[()] if isinstance(x, np.ndarray) else x
+
+
+def copied(x: Array) -> Array:
+    """Return the same numbers in memory of their own."""
+    return namespace(x).astype(x, x.dtype, copy=True)
 
 
 def detached(x: Array) -> Array:

@@ -4,14 +4,15 @@ import importlib
 import importlib.util
 import platform
 import sys
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
 
 from pss._backend.arrays import Array, backend_name, empty_like, item_bytes, namespace, on_cpu, widest_float
 from pss._backend.threads import blas_threads
 
-BACKENDS = ("numpy", "torch", "jax", "cupy")
+BackendName = Literal["numpy", "torch", "jax", "cupy"]
+BACKENDS = get_args(BackendName)
 
 
 def prototype(backend: str, device: Any = None, dtype: Any = None) -> Array:
@@ -24,8 +25,8 @@ def prototype(backend: str, device: Any = None, dtype: Any = None) -> Array:
         raise ImportError(f"backend={backend!r} needs the {backend} package. Install it.") from error
     try:
         empty = _empty_on(backend, library, device)
-    except (RuntimeError, AssertionError, ValueError, IndexError) as error:
-        reason = str(error).splitlines()[0]
+    except (RuntimeError, AssertionError, ValueError, IndexError, ImportError) as error:
+        reason = str(error).partition("\n")[0]
         raise ValueError(
             f"device={device!r} is not available to {backend} ({reason}). Choose a device that it has."
         ) from error

@@ -10,7 +10,17 @@ from typing import Any
 
 import numpy as np
 
-from pss._backend.arrays import Array, backend_name, has_values, item_bytes, namespace, on_cpu, on_device_of, to_numpy
+from pss._backend.arrays import (
+    Array,
+    backend_name,
+    has_values,
+    item_bytes,
+    namespace,
+    on_cpu,
+    on_device_of,
+    on_mps,
+    to_numpy,
+)
 from pss._backend.constants import positions
 from pss._backend.threads import across_cores, blas_threads
 from pss._backend.tracing import fused
@@ -61,6 +71,8 @@ def linalg(name: str, *matrices: Array) -> Any:
     backend, routine = backend_name(like), getattr(namespace(like).linalg, name)
     if backend == "numpy":
         return _across_cores(routine, matrices) if like.ndim > 2 else routine(*matrices)
+    if name in ("eigh", "eigvalsh") and on_mps(like):
+        return _through_host(routine, like)
     if name in ("eigh", "eigvalsh") and math.prod(like.shape):
         routine = functools.partial(_within_workspace, routine)
     if backend == "jax":
@@ -69,6 +81,12 @@ def linalg(name: str, *matrices: Array) -> Any:
             return (on_host if on_cpu(like) else routine)(*matrices)
         return _by_platform(on_host, routine, matrices)
     return routine(*matrices)
+
+
+def _through_host(routine: Callable[[Array], Any], matrices: Array) -> Any:
+    """Torch has no eigensolver for MPS. The matrices are small, and no row of data goes with them."""
+    result = routine(matrices.to("cpu"))
+    return tuple(x.to(matrices.device) for x in result) if isinstance(result, tuple) else result.to(matrices.device)
 
 
 def inverse_cholesky(matrix: Array) -> Array:

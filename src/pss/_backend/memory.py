@@ -10,12 +10,24 @@ import psutil
 from pss._backend.arrays import Array, backend_name, has_values, item_bytes, on_cpu
 
 _ALWAYS_FITS = 2**26
+_CPU_PIECE = 2**27
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 def block_entries(like: Array) -> int:
     """Return the entries in one block of data: cache-sized on a CPU, large where each call is costly."""
     return 2**20 if on_cpu(like) and backend_name(like) != "jax" else 2**25
+
+
+def batch_bytes(like: Array) -> float:
+    """Return the working memory that one piece of a batch should take.
+
+    On a CPU, that of a few members keeps each step's arrays in the cache. Where each call is costly, only the
+    device's memory sets a limit.
+    """
+    if backend_name(like) in ("numpy", "torch") and on_cpu(like):
+        return _CPU_PIECE
+    return _capacity(like) / 2
 
 
 def require_memory(shape: tuple[int, ...], like: Array, what: str, remedy: str) -> None:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from pss._backend.arrays import Array, backend_name, namespace
+from pss._backend.arrays import Array, backend_name, empty_like, has_values, is_recorded, namespace, widest_float
 from pss._backend.linalg import convergence_required
 from pss._backend.private import cupy_without_tf32
 from pss._backend.tracing import backend_in_use
@@ -101,6 +101,39 @@ def full_precision(like: Array) -> Iterator[None]:
         yield
 
 
+@contextmanager
+def widest_precision(like: Array) -> Iterator[Array]:
+    """Compute as `full_precision` does, with float64 allowed. Yield an empty array of the device's widest float."""
+    with float64_allowed(like):
+        wide = empty_like(like, widest_float(like))
+        with full_precision(wide):
+            yield wide
+
+
+def float64_allowed(like: Array) -> AbstractContextManager[Any]:
+    """Let JAX use float64 in the calling thread, if its device has that. The other libraries always may."""
+    if backend_name(like) != "jax":
+        return nullcontext()
+    jax = sys.modules["jax"]
+    platform = next(iter(like.devices())).platform if has_values(like) else jax.default_backend()
+    if platform not in ("cpu", "gpu"):
+        return nullcontext()
+    return (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64(True)  # it moved in JAX 0.8
+
+
+def can_widen(like: Array) -> bool:
+    """Tell whether `like` is in float32, on a device that has float64."""
+    if like.dtype == namespace(like).float64:
+        return False
+    with float64_allowed(like):
+        return bool(widest_float(like) != like.dtype)
+
+
+def is_recorded_with_tf32(like: Array) -> bool:
+    """Tell whether float32 work goes into a Torch graph while TF32 is on. A graph cannot switch that off."""
+    return is_recorded(like) and can_widen(like) and torch_lowers_products(like.device.type)
+
+
 def _settings(name: str, like: Array) -> Iterator[AbstractContextManager[Any]]:
     library, single = sys.modules[name], like.dtype == namespace(like).float32
     if name == "torch":
@@ -116,12 +149,6 @@ def _settings(name: str, like: Array) -> Iterator[AbstractContextManager[Any]]:
             yield _CUPY_IEEE
         yield library.cuda.Device(like.device.id)
         yield convergence_required()
-
-
-def without_gradients() -> AbstractContextManager[Any]:
-    """Keep a user's Torch code from recording gradients; other backends record none unasked."""
-    torch = sys.modules.get("torch")
-    return nullcontext() if torch is None else torch.no_grad()
 
 
 def outside_inference_mode() -> AbstractContextManager[Any]:

@@ -16,6 +16,16 @@ def torch_gamma(shapes: Any, generator: Any) -> Any:
     return sampler(shapes, generator=generator)
 
 
+def torch_under_transforms(tensor: Any) -> Any:
+    """Return the tensor that `torch.func` has wrapped, by a function that Torch offers for debugging only.
+
+    Nothing is computed from it. Without it every tensor counts as plain, and Torch itself then refuses a fit under
+    `vmap`.
+    """
+    unwrap = getattr(sys.modules["torch"].func, "debug_unwrap", None)
+    return tensor if unwrap is None else unwrap(tensor)
+
+
 def torch_may_compile() -> bool:
     """Tell whether Torch's compiler has been imported. Asking it anything would import it, which takes seconds."""
     return "torch._dynamo" in sys.modules

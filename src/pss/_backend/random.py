@@ -9,9 +9,12 @@ from typing import Any
 import numpy as np
 
 from pss._backend.arrays import Array, backend_name, constant, device_of, namespace, on_cpu
-from pss._backend.constants import table
+from pss._backend.constants import positions, table
 from pss._backend.counters import Counters
 from pss._backend.private import torch_gamma
+
+SEEDS = 2**31 - 1
+"""JAX's default integers hold so many seeds. A compiled step gets the remainder."""
 
 _ODD_STRIDE = 0x9E3779B1
 _LARGEST_HASHED = 2**18  # Torch makes a pass over memory for each step of the hash, so its own generator wins above
@@ -20,6 +23,13 @@ _LARGEST_HASHED = 2**18  # Torch makes a pass over memory for each step of the h
 def fixed_normals(shape: tuple[int, ...], seed: int, like: Array) -> Array:
     """Return seeded constants that are the same on every backend, so that fits agree across them."""
     return table(_normals, like, shape, seed)
+
+
+def shifted_normals(shape: tuple[int, int], seed: Array | int, like: Array) -> Array:
+    """Return fixed normals whose rows `seed` has moved round. JAX compiles that once for all seeds."""
+    rows = shape[0]
+    order = (positions(rows, like) + seed % SEEDS % rows) % rows
+    return namespace(like).take(fixed_normals(shape, 0, like), order, axis=0)
 
 
 def _normals(shape: tuple[int, ...], seed: int) -> np.ndarray:

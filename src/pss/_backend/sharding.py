@@ -22,9 +22,9 @@ def compiler_sharded(x: Array) -> Array:
     return jax.device_put(x, jax.sharding.NamedSharding(mesh, sharding.spec))
 
 
-def sharded_like(result: Any, inputs: list[Any], batch_axes: int) -> Any:
+def sharded_like(result: Any, target: Any, background: Any, batch_axes: int) -> Any:
     """Spread every array of a result over the devices as the batch axes of an input were."""
-    for x in inputs:
+    for x in [target, *(background if isinstance(background, list) else [background])]:
         if (sharding := _sharding(x)) is not None and x.ndim - 2 == batch_axes:
             jax = sys.modules["jax"]
             spec = jax.sharding.PartitionSpec(*sharding.spec[:batch_axes])

@@ -2,8 +2,10 @@
 
 import functools
 import itertools
+import operator
 import sys
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from contextlib import nullcontext
 from typing import Any, Self
 
@@ -13,6 +15,7 @@ from pss._backend.arrays import Array, namespace, on_device_of, place, to_numpy
 from pss._backend.threads import across_cores, blas_threads
 
 _FEWEST_THREADED = 2**22  # multiplications
+_MOST_CONVERTED = 2**20  # entries at a time
 
 
 class Compressed(ABC):
@@ -56,10 +59,10 @@ class Compressed(ABC):
 
     @abstractmethod
     def times(self, matrix: Array) -> Array:
-        """Return X V for a dense V, (p, k), of the same type."""
+        """Return X V for a dense V, (p, k), in the type of V. No converted copy of X is kept."""
 
     def transposed_times(self, matrix: Array) -> Array:
-        """Return X' C for a dense C, (n, k), of the same type."""
+        """Return X' C for a dense C, (n, k), in the type of C."""
         return self.transposed.times(matrix)
 
     @abstractmethod
@@ -70,18 +73,25 @@ class Compressed(ABC):
 class SciPyRows(Compressed):
     """SciPy multiplies on one core, so strips of rows go to the others."""
 
-    def _strip(self, start: int, stop: int) -> Any:
+    def _strip(self, start: int, stop: int, dtype: Any = None) -> Any:
         first, last = self.starts[start], self.starts[stop]
-        strip = sys.modules["scipy.sparse"].csr_array((stop - start, self.shape[1]), dtype=self.values.dtype)
+        values = self.values[first:last].astype(dtype or self.values.dtype, copy=False)
+        strip = sys.modules["scipy.sparse"].csr_array((stop - start, self.shape[1]), dtype=values.dtype)
         # The constructor would copy a view.
-        strip.data, strip.indices = self.values[first:last], self.columns[first:last]
+        strip.data, strip.indices = values, self.columns[first:last]
         strip.indptr = self.starts[start : stop + 1] - first
         return strip
 
-    def _cuts(self, width: int) -> list[tuple[int, int]]:
-        count = blas_threads() if len(self.values) * width > _FEWEST_THREADED else 1
-        inner = np.searchsorted(self.starts, np.linspace(0, len(self.values), count + 1)[1:-1]).tolist()
-        return list(itertools.pairwise([0, *inner, self.shape[0]]))
+    def _cuts(self, matrix: Array) -> list[list[tuple[int, int]]]:
+        """Return the strips that each core multiplies by `matrix`: one, or several if they must be converted."""
+        entries = len(self.values)
+        cores = blas_threads() if entries * matrix.shape[1] > _FEWEST_THREADED else 1
+        # Each strip of a transposed product has a whole result of its own, which it must outweigh.
+        longest = max(_MOST_CONVERTED, 2 * self.shape[1] * matrix.shape[1])
+        each = 1 if matrix.dtype == self.values.dtype else entries // (cores * longest) + 1
+        inner = np.searchsorted(self.starts, np.linspace(0, entries, cores * each + 1)[1:-1]).tolist()
+        cuts = list(itertools.pairwise([0, *inner, self.shape[0]]))
+        return [cuts[core * each : (core + 1) * each] for core in range(cores)]
 
     @functools.cached_property
     def transposed(self) -> Self:
@@ -90,28 +100,35 @@ class SciPyRows(Compressed):
 
     def times(self, matrix: Array) -> Array:
         matrix = np.ascontiguousarray(matrix)
-        return np.concatenate(across_cores(lambda cut: self._strip(*cut) @ matrix, self._cuts(matrix.shape[1])))
+
+        def products(cuts: list[tuple[int, int]]) -> list[Array]:
+            return [self._strip(*cut, matrix.dtype) @ matrix for cut in cuts]
+
+        return np.concatenate(list(itertools.chain(*across_cores(products, self._cuts(matrix)))))
 
     def transposed_times(self, matrix: Array) -> Array:
-        def part(cut: tuple[int, int]) -> Array:
-            strip = self._strip(*cut)
+        def product(cut: tuple[int, int]) -> Array:
+            strip = self._strip(*cut, matrix.dtype)
             flipped = sys.modules["scipy.sparse"].csc_array(strip.shape[::-1], dtype=strip.dtype)
             flipped.data, flipped.indices, flipped.indptr = strip.data, strip.indices, strip.indptr
             return flipped @ matrix[slice(*cut)]
 
-        return functools.reduce(np.ndarray.__iadd__, across_cores(part, self._cuts(matrix.shape[1])))
+        def total(terms: Iterable[Array]) -> Array:
+            return functools.reduce(operator.iadd, terms)
+
+        return total(across_cores(lambda cuts: total(map(product, cuts)), self._cuts(matrix)))
 
     def dense(self, rows: Array) -> Array:
         return self._strip(0, self.shape[0])[rows].toarray()
 
 
 class TorchRows(Compressed):
-    def _tensor(self) -> Any:
-        parts = self.starts, self.columns, self.values
+    def _tensor(self, values: Array) -> Any:
+        parts = self.starts, self.columns, values
         return sys.modules["torch"].sparse_csr_tensor(*parts, self.shape, check_invariants=False)
 
     def times(self, matrix: Array) -> Array:
-        return self._tensor() @ matrix.contiguous()
+        return self._tensor(self.values.to(matrix.dtype)) @ matrix.contiguous()
 
     def dense(self, rows: Array) -> Array:
         torch, starts = sys.modules["torch"], self.starts.long()
@@ -125,11 +142,11 @@ class TorchRows(Compressed):
 class TorchCoordinates(TorchRows):
     """For a user who holds no compressed tensor, and would be warned by Torch that its layout is in beta."""
 
-    def _tensor(self) -> Any:
+    def _tensor(self, values: Array) -> Any:
         torch = sys.modules["torch"]
         rows = torch.repeat_interleave(self.starts.diff(), output_size=len(self.values))
         places = torch.stack([rows, self.columns])
-        return torch.sparse_coo_tensor(places, self.values, self.shape, check_invariants=False)
+        return torch.sparse_coo_tensor(places, values, self.shape, check_invariants=False)
 
 
 class CuPyRows(Compressed):
@@ -137,21 +154,21 @@ class CuPyRows(Compressed):
 
     def times(self, matrix: Array) -> Array:
         cupy, width = sys.modules["cupy"], matrix.shape[1]
-        step = "total += values[at] * other[columns[at] * width + i % width];"
+        step = "total += (T) values[at] * other[columns[at] * width + i % width];"
         kernel = _cupy_kernel("times", "raw T other", "T total", "total = 0; const long long row = i / width;", step)
         result = cupy.empty((self.shape[0], width), matrix.dtype)
         return kernel(self.values, self.columns, self.starts, width, cupy.ascontiguousarray(matrix), result)
 
     def dense(self, rows: Array) -> Array:
         block = sys.modules["cupy"].zeros((len(rows), self.shape[1]), self.values.dtype)
-        kernel = _cupy_kernel("dense", "int64 row", "raw T block", "", "block[i * width + columns[at]] = values[at];")
+        kernel = _cupy_kernel("dense", "int64 row", "raw V block", "", "block[i * width + columns[at]] = values[at];")
         return kernel(self.values, self.columns, self.starts, self.shape[1], rows, block)
 
 
 @functools.cache
 def _cupy_kernel(name: str, given: str, result: str, start: str, step: str) -> Any:
     return sys.modules["cupy"].ElementwiseKernel(
-        f"raw T values, raw I columns, raw J starts, int64 width, {given}",
+        f"raw V values, raw I columns, raw J starts, int64 width, {given}",
         result,
         f"{start} for (long long at = starts[row]; at < starts[row + 1]; at++) {step}",
         f"pss_sparse_{name}",
@@ -174,11 +191,20 @@ def compressed(x: Any) -> Compressed | None:
     if torch is None or not isinstance(x, torch.Tensor) or x.layout == torch.strided or x.ndim != 2:
         return None
     shape = x.shape[0], x.shape[1]
-    if x.layout == torch.sparse_csr:
-        x = x.detach()
+    x = x.detach()
+    if x.layout == torch.sparse_csr and _has_rising_columns(x):
         return TorchRows(x.values(), x.col_indices(), x.crow_indices(), shape)
-    entries = x.detach().to_sparse_coo().coalesce()
+    entries = x.to_sparse_coo().coalesce()
+    if x.layout != torch.sparse_coo:  # Torch takes any compressed tensor for coalesced, but adds its duplicates
+        entries = torch.sparse_coo_tensor(entries.indices(), entries.values(), shape, check_invariants=False).coalesce()
     rows, columns = entries.indices()
     starts = torch.searchsorted(rows, torch.arange(shape[0] + 1, device=rows.device))
     kind = TorchCoordinates if x.layout == torch.sparse_coo else TorchRows
     return kind(entries.values(), columns, starts, shape)
+
+
+def _has_rising_columns(x: Any) -> bool:
+    """Tell whether each row of a Torch CSR matrix stores its columns in order, and so none twice."""
+    columns = x.col_indices()
+    falls = (columns[1:] <= columns[:-1]).nonzero()[:, 0] + 1
+    return bool(sys.modules["torch"].isin(falls, x.crow_indices().long()).all())

@@ -1,6 +1,7 @@
 """The cores of a CPU: BLAS's own threads, and ours for work that those do not share out."""
 
 import functools
+import sys
 import threading
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -9,6 +10,8 @@ from typing import Any, TypeVar
 
 import psutil
 from threadpoolctl import ThreadpoolController
+
+from pss._backend.arrays import Array, backend_name, on_cpu
 
 T = TypeVar("T")
 
@@ -43,6 +46,21 @@ def across_cores(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
             return _in_threads(function, items, threads)
     finally:
         _cores_taken.release()
+
+
+def cores_for(like: Array) -> int:
+    """Return how many pieces of work beside `like` can each have a core now. JAX and GPUs share work out themselves."""
+    if _cores_taken.locked() or not on_cpu(like):
+        return 1
+    if backend_name(like) == "torch":
+        return min(blas_threads(), sys.modules["torch"].get_num_threads())
+    return blas_threads() if backend_name(like) == "numpy" else 1
+
+
+def across_cores_of(like: Array, function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
+    """Map with a core for each item, if there are enough to fill the cores. Fewer each get all of BLAS's threads."""
+    cores = cores_for(like)
+    return across_cores(function, items) if 1 < cores < 2 * len(items) else [function(item) for item in items]
 
 
 def progress_bar(*arguments: Any, **settings: Any) -> Any:

@@ -31,7 +31,10 @@ _unregistered: list[type] = []
 
 
 def pytree(cls: type[T]) -> type[T]:
-    """Mark a dataclass as a JAX pytree, without importing JAX."""
+    """Mark a dataclass as a JAX pytree, without importing JAX.
+
+    One that is not held as its fields has a method `_members`, which returns what `members_of` does.
+    """
     _unregistered.append(cls)
     register_pytrees()
     return cls
@@ -41,7 +44,39 @@ def register_pytrees() -> None:
     """Register the marked classes if JAX has been imported by now."""
     if _unregistered and "jax" in sys.modules:
         while _unregistered:
-            sys.modules["jax"].tree_util.register_dataclass(_unregistered.pop())
+            _register(_unregistered.pop())
+
+
+def _register(cls: type) -> None:
+    trees = sys.modules["jax"].tree_util
+    if not hasattr(cls, "_members"):
+        trees.register_dataclass(cls)
+        return
+
+    def flatten(node: Any) -> tuple[list[Any], Any]:
+        arrays, static = members_of(node)
+        return [(trees.GetAttrKey(name), x) for name, x in arrays.items()], (tuple(arrays), tuple(static.items()))
+
+    def unflatten(layout: Any, arrays: Any) -> Any:
+        names, static = layout
+        return assembled(cls, dict(zip(names, arrays, strict=True)) | dict(static))
+
+    trees.register_pytree_with_keys(cls, flatten, unflatten)
+
+
+def members_of(node: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return the members of a pytree dataclass by name: those that hold arrays, and the static ones."""
+    if hasattr(node, "_members"):
+        return node._members()
+    arrays = {field.name: getattr(node, field.name) for field in fields(node) if not field.metadata.get("static")}
+    return arrays, {field.name: getattr(node, field.name) for field in fields(node) if field.name not in arrays}
+
+
+def assembled(cls: type[T], members: dict[str, Any]) -> T:
+    """Return an instance that has these members, with no call of its constructor."""
+    node = object.__new__(cls)
+    node.__dict__.update(members)
+    return node
 
 
 def map_arrays(function: Callable[[Array], Array], node: Any) -> Any:
@@ -52,11 +87,8 @@ def map_arrays(function: Callable[[Array], Array], node: Any) -> Any:
         mapped = [map_arrays(function, part) for part in node]
         return type(node)(*mapped) if hasattr(node, "_fields") else tuple(mapped)
     if hasattr(node, "__dataclass_fields__"):
-        parts = {field.name: getattr(node, field.name) for field in fields(node)}
-        for field in fields(node):
-            if not field.metadata.get("static"):
-                parts[field.name] = map_arrays(function, parts[field.name])
-        return type(node)(**parts)
+        arrays, static = members_of(node)
+        return assembled(type(node), {name: map_arrays(function, part) for name, part in arrays.items()} | static)
     return function(node)
 
 
@@ -93,11 +125,11 @@ def fused(function: Callable[P, T]) -> Callable[P, T]:
             return function(*args, **kwargs)
         register_pytrees()
         leaves, structure = jax.tree.flatten((args, kwargs))
-        arrays = [leaf if isinstance(leaf, jax.Array) else None for leaf in leaves]
-        if all(array is None for array in arrays):
+        given = [leaf for leaf in leaves if isinstance(leaf, jax.Array)]
+        if not given:
             return function(*args, **kwargs)
+        arrays = [leaf if isinstance(leaf, jax.Array | np.ndarray) else None for leaf in leaves]
         static = tuple(leaf if array is None else None for leaf, array in zip(leaves, arrays, strict=True))
-        given = [array for array in arrays if array is not None]
         small = _at_top_level() and on_cpu(given[0]) and max(array.size for array in given) <= _LARGEST_UNOPTIMISED
         return compiled(small)(_Fixed(structure, static), arrays)
 

@@ -6,7 +6,10 @@ from typing import NamedTuple
 from pss._backend.arrays import Array, epsilon, namespace
 from pss._backend.linalg import linalg
 from pss._backend.tracing import first_columns, fused
-from pss._linalg.columns import inverse_root
+from pss._linalg.columns import diagonal_matrix, inverse_root
+from pss._linalg.masks import as_type, gather
+
+_SUNK = 1.37  # times the largest entry; no round number, which a true eigenvalue could equal
 
 
 class Operator(NamedTuple):
@@ -75,11 +78,27 @@ def selected(
 
 
 @fused
-def library_eigh(matrix: Array) -> tuple[Array, Array]:
+def library_eigh(matrix: Array, has_zero_rows: bool = True) -> tuple[Array, Array]:
     """Return all eigenvalues and eigenvectors, largest first, by the array library's own routine."""
     xp = namespace(matrix)
+    if has_zero_rows and matrix.dtype == xp.float32 and matrix.shape[-1]:
+        return _around_zero_rows(matrix)
     values, vectors = linalg("eigh", matrix)
     return xp.flip(values, axis=-1), xp.flip(vectors, axis=-1)
+
+
+def _around_zero_rows(matrix: Array) -> tuple[Array, Array]:
+    """In float32, a solver may raise or go wrong on many rows of zeros. Give those an eigenvalue for the while."""
+    xp = namespace(matrix)
+    sizes = xp.max(xp.abs(matrix), axis=-1)
+    largest = xp.max(sizes, axis=-1, keepdims=True)
+    empty = as_type(sizes <= epsilon(matrix) ** 2 * largest, matrix)
+    depth = xp.where(largest > 0, _SUNK * largest, 1.0)
+    values, vectors = linalg("eigh", matrix - diagonal_matrix(depth * empty))
+    sunk = (empty[..., None, :] @ (vectors * vectors))[..., 0, :] > 0.5
+    values = xp.flip(xp.where(sunk, 0.0, values), axis=-1)
+    order = xp.argsort(-values, axis=-1, stable=True)
+    return gather(values, order), gather(xp.flip(vectors, axis=-1), order[..., None, :])
 
 
 def orthonormaliser(gram: Array, floor: float | None = None) -> Array:

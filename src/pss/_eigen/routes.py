@@ -36,9 +36,9 @@ def eigenpairs(matrix: Matrix, request: Request) -> Eigenpairs:
     return _by_library(matrix, request)
 
 
-def eigh(matrix: Array) -> tuple[Array, Array]:
+def eigh(matrix: Array, has_zero_rows: bool = True) -> tuple[Array, Array]:
     """Return every eigenvalue and eigenvector, largest first."""
-    return library_eigh(matrix)  # no route in the table does that faster
+    return library_eigh(matrix, has_zero_rows)  # no route in the table does that faster
 
 
 def takes_products(side: int, request: Request, cheap_products: bool) -> bool:

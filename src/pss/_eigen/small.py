@@ -34,7 +34,8 @@ def padded_eigh(matrix: Array, live: Array) -> tuple[Array, Array]:
     """
     xp = namespace(matrix)
     depth = xp.max(xp.linalg.diagonal(matrix), axis=-1, keepdims=True)
-    values, vectors = eigh(matrix - diagonal_matrix(xp.where(depth > 0, depth, 1.0) * as_type(~live, matrix)))
+    sunk = matrix - diagonal_matrix(xp.where(depth > 0, depth, 1.0) * as_type(~live, matrix))
+    values, vectors = eigh(sunk, has_zero_rows=False)
     return xp.maximum(values, 0.0), keep_columns(vectors, first(count(live), matrix.shape[-1]))
 
 
@@ -68,7 +69,7 @@ def polar(matrix: Array) -> Array:
     rows, columns = matrix.shape[-2:]
     # A pass squares the condition number, which only a nearly square matrix has much of.
     for _ in range(0 if not columns else 1 if rows > 4 * columns + 16 else 3):
-        values, vectors = eigh(matrix.mT @ matrix)
+        values, vectors = eigh(matrix.mT @ matrix, has_zero_rows=False)
         floor = 10 * epsilon(matrix) * values[..., :1] + smallest(matrix) ** 0.5
         matrix = matrix @ ((vectors / xp.sqrt(xp.maximum(values, floor))[..., None, :]) @ vectors.mT)
     return matrix

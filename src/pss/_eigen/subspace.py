@@ -1,7 +1,7 @@
 """Subspace iteration with the Nystrom approximation: a rough leading span from a few products."""
 
 from pss._backend.arrays import Array, epsilon, namespace
-from pss._backend.random import fixed_normals
+from pss._backend.random import shifted_normals
 from pss._eigen.problem import Eigenpairs, Operator, Request, library_eigh, orthonormaliser
 from pss._linalg.columns import finite_or_zero, inverse_root, resolved
 
@@ -11,7 +11,7 @@ _PASSES = 3
 def iterate(operator: Operator, request: Request) -> Eigenpairs:
     """Approximate the leading pairs of a positive semi-definite matrix."""
     assert request.leading is not None
-    vectors = fixed_normals((operator.side, request.leading), request.seed, operator.like)
+    vectors = shifted_normals((operator.side, request.leading), request.seed, operator.like)
     for _ in range(_PASSES):
         values, vectors = nystrom(vectors, operator.times(vectors.mT).mT)
     return Eigenpairs(values, vectors)

@@ -2,12 +2,13 @@
 
 import inspect
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
 
 from pss._backend.arrays import is_array
-from pss._backend.precision import without_gradients
+from pss._backend.encoders import evaluating, watching_for_training
 from pss._input.suspicions import warn
 
 _CHANNELS = (1, 3, 4)
@@ -19,6 +20,7 @@ class BatchReader:
     def __init__(self, function: Callable[..., Any] | None, key: Any) -> None:
         self._function, self._key = function, key
         self._reading: str | None = None
+        self._watched = False
 
     def rows_of(self, batch: Any) -> Any:
         """Return the table, (rows, p), of one batch."""
@@ -32,13 +34,24 @@ class BatchReader:
             samples = len(batch) if self._reading == "samples" and not _is_row(batch[0]) else None
         if self._function is None:
             return _only_matrix(arguments[0], "batches yields dicts", "Name the data with key=.")
-        with without_gradients():
+        # Watching slows every call, so only the first batch is watched.
+        watch = nullcontext() if self._watched else watching_for_training(self._warn_of_training)
+        with evaluating(self._function), watch:
             output = _call(self._function, arguments)
+        self._watched = True
         remedy = "Make function return the one that you mean, pooled to (rows, features)."
         rows = _only_matrix(output, "function returns a mapping", remedy, pooled=True)
         if samples is not None and len(getattr(rows, "shape", ())) == 2 and rows.shape[0] < samples:
             warn(f"function made {rows.shape[0]} rows of a list of {samples} samples. Check that none is lost.")
         return rows
+
+    def _warn_of_training(self, layer: str) -> None:
+        if not self._watched:
+            self._watched = True
+            warn(
+                f"function runs {layer} in training mode, which makes its rows random or changes the encoder's own "
+                "statistics. Call .eval() on the encoder first."
+            )
 
     def _choose(self, batch: Any) -> str:
         """Tell the fields of a batch, such as (x, y), from a list of samples."""

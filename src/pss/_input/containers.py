@@ -11,17 +11,18 @@ from pss._backend.arrays import Array, backend_name, is_array, namespace
 from pss._backend.private import dask_block_example, xarray_is_lazy
 from pss._backend.sharding import compiler_sharded
 from pss._input.held import Held, Sparse, held
-from pss._input.labels import Labels, Places, data_frame, some, unique_labels
+from pss._input.labels import Labels, Members, Places, data_frame, some, unique_labels
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class Labelled:
     """Real numbers, with the names that came with them."""
 
     values: Array  # an array of any backend, or a `Held`
     labels: Labels | None = None
     index: Any = None
     places: Places = field(default_factory=Places)
+    members: tuple[Members, ...] = ()  # for each batch axis of an xarray
 
 
 def is_instance(x: Any, module: str, *classes: str) -> bool:
@@ -30,13 +31,13 @@ def is_instance(x: Any, module: str, *classes: str) -> bool:
     return library is not None and isinstance(x, tuple(getattr(library, name) for name in classes))
 
 
-def unwrap(x: Any, argument: str) -> Table:
+def unwrap(x: Any, argument: str) -> Labelled:
     """Return the numbers in `x`, refusing whatever is not real and numeric."""
-    if isinstance(x, Table):
+    if isinstance(x, Labelled):
         return x
     if is_instance(x, "pandas", "Series"):
         row = _from_pandas(x.to_frame().T, argument)
-        return Table(row.values[0], row.labels)
+        return Labelled(row.values[0], row.labels)
     if is_instance(x, "pandas", "DataFrame"):
         return _from_pandas(x, argument)
     if is_instance(x, "polars", "DataFrame"):
@@ -47,7 +48,7 @@ def unwrap(x: Any, argument: str) -> Table:
         return _from_anndata(x, argument)
     if is_instance(x, "xarray", "DataArray"):
         return _from_xarray(x, argument)
-    return Table(_numbers(x, argument))
+    return Labelled(_numbers(x, argument))
 
 
 def rewrap(values: Array, x: Any) -> Any:
@@ -160,7 +161,7 @@ def _refuse_saved_index(names: tuple[Any, ...], argument: str) -> None:
         )
 
 
-def _from_pandas(x: Any, argument: str) -> Table:
+def _from_pandas(x: Any, argument: str) -> Labelled:
     labels = unique_labels(x.columns, argument)
     kinds = [getattr(dtype, "kind", "O") for dtype in x.dtypes]
     _refuse_columns(
@@ -171,26 +172,33 @@ def _from_pandas(x: Any, argument: str) -> Table:
     )
     _refuse_saved_index(labels.names, argument)
     single = all(str(dtype).lower() in ("float32", "float16") for dtype in set(x.dtypes))
-    return Table(x.to_numpy(dtype=np.float32 if single else np.float64, na_value=np.nan), labels, x.index)
+    return Labelled(x.to_numpy(dtype=np.float32 if single else np.float64, na_value=np.nan), labels, x.index)
 
 
-def _from_polars(x: Any, argument: str) -> Table:
+def _from_polars(x: Any, argument: str) -> Labelled:
     polars = sys.modules["polars"]
     text = [name for name, dtype in x.schema.items() if not (dtype.is_numeric() or dtype == polars.Boolean)]
     _refuse_columns(text, argument, "Drop them with .drop, or convert them with .cast.")
     _refuse_saved_index(tuple(x.columns), argument)
     single = all(dtype == polars.Float32 for dtype in x.dtypes)
-    return Table(x.cast(polars.Float32 if single else polars.Float64).to_numpy(), Labels(tuple(x.columns), "polars"))
+    return Labelled(x.cast(polars.Float32 if single else polars.Float64).to_numpy(), Labels(tuple(x.columns), "polars"))
 
 
-def _from_anndata(x: Any, argument: str) -> Table:
+def _from_anndata(x: Any, argument: str) -> Labelled:
     if (values := x.X) is None:
         raise ValueError(f"{argument} is an AnnData object without .X. Pass one of its layers, as .to_df(layer).")
-    return Table(_numbers(values, argument), unique_labels(x.var_names, argument), x.obs_names)
+    return Labelled(_numbers(values, argument), unique_labels(x.var_names, argument), x.obs_names)
 
 
-def _from_xarray(x: Any, argument: str) -> Table:
+def _from_xarray(x: Any, argument: str) -> Labelled:
     in_file = x.chunks is None and x.ndim == 2 and xarray_is_lazy(x.variable)
     rows, columns = (x.indexes.get(name) for name in (None, None, *x.dims)[-2:])
     labels = None if columns is None else unique_labels(columns, argument)
-    return Table(_numbers(x.variable if in_file else x.data, argument), labels, rows)
+    return Labelled(
+        _numbers(x.variable if in_file else x.data, argument), labels, rows, members=batch_coordinates(x, 2)
+    )
+
+
+def batch_coordinates(x: Any, core: int) -> tuple[Members, ...]:
+    """Return the names and coordinates of an xarray's batch axes, which are all but the last `core`."""
+    return tuple(Members(name, tuple(x.indexes[name]) if name in x.indexes else None) for name in x.dims[:-core])

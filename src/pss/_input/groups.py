@@ -27,6 +27,8 @@ def group_codes(groups: Any, data: DataSet) -> np.ndarray:
     if is_array(groups) and not has_values(groups):
         raise TypeError("groups is being traced, but the folds must be known in advance. Pass a NumPy array or a list.")
     groups = along_rows(groups, data.index, "groups", data.name)
+    if np.ma.is_masked(groups):
+        groups = groups.tolist()  # with None for each masked label
     labels = to_numpy(groups) if is_array(groups) else groups.to_list() if hasattr(groups, "to_list") else groups
     if isinstance(labels, str) or (not isinstance(labels, Sequence) and np.ndim(labels) != 1) or len(labels) != n:
         found = f"shape {tuple(labels.shape)}" if hasattr(labels, "shape") else f"the type {type(labels).__name__}"

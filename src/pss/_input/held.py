@@ -59,14 +59,6 @@ class Sparse(Divisible):
     def __init__(self, matrix: Compressed) -> None:
         self.matrix, self.shape, self.dtype = matrix, matrix.shape, matrix.values.dtype
         self.like = empty_like(matrix.values, working_float(matrix.values))
-        self._converted = {self.dtype: matrix}
-
-    def in_type(self, like: Array) -> Compressed:
-        """Return the matrix in the floating type of `like`."""
-        if like.dtype not in self._converted:
-            values = namespace(like).astype(self.matrix.values, like.dtype)
-            self._converted[like.dtype] = self.matrix.with_values(values)
-        return self._converted[like.dtype]
 
     def block(self, span: slice, columns: bool) -> Array:
         index = positions(self.shape[columns], self.like)[span]
@@ -91,7 +83,7 @@ class Sparse(Divisible):
 
     def product(self, matrix: Array, transposed: bool) -> Array:
         """Return X V, or X' V, for a V with any batch axes."""
-        xp, rows, (*batch, length, width) = namespace(matrix), self.in_type(matrix), matrix.shape
+        xp, rows, (*batch, length, width) = namespace(matrix), self.matrix, matrix.shape
         flat = xp.reshape(xp.moveaxis(matrix, -2, 0), (length, math.prod(batch) * width))
         result = rows.transposed_times(flat) if transposed else rows.times(flat)
         return xp.moveaxis(xp.reshape(result, (result.shape[0], *batch, width)), 0, -2)
@@ -111,14 +103,14 @@ class Sparse(Divisible):
         return self._squares_about(shift).times(weights) + xp.maximum(absent, 0.0)
 
     def _squares_about(self, shift: Array) -> Compressed:
-        matrix = self.in_type(shift)
-        deviations = shift[:, 0][matrix.columns]
-        deviations -= matrix.values
+        xp, values = namespace(shift), self.matrix.values
+        deviations = shift[:, 0][self.matrix.columns]
+        deviations -= values if xp.isdtype(values.dtype, "numeric") else xp.astype(values, shift.dtype)
         deviations *= deviations
-        return matrix.with_values(deviations)
+        return self.matrix.with_values(deviations)
 
     def _pattern(self, like: Array) -> Compressed:
-        return self.matrix.with_values(namespace(like).ones_like(self.in_type(like).values))
+        return self.matrix.with_values(namespace(like).ones_like(self.matrix.values, dtype=like.dtype))
 
 
 class Stored(Divisible):

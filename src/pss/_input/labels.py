@@ -66,6 +66,13 @@ class Places(NamedTuple):
         return self._replace(columns=tuple(map(self.column, chosen)))
 
 
+class Members(NamedTuple):
+    """The name of a batch axis, and the labels of its members. Either may be None."""
+
+    name: Any
+    labels: tuple[Any, ...] | None
+
+
 def data_frame(library: str, values: np.ndarray, columns: Any, index: Any) -> Any:
     """Build a pandas or Polars frame from a matrix."""
     module = importlib.import_module(library)
@@ -122,6 +129,6 @@ def along_rows(values: Any, index: Any, argument: str, reference: str) -> Any:
     if len(values) == len(index) and list(values.index) == list(range(len(values))):
         return values  # it was never given an index
     raise ValueError(
-        f"{argument} is a Series whose index does not match the rows of {reference}: {some(values.index)} against "
+        f"{argument} has labels, and its index does not match the rows of {reference}: {some(values.index)} against "
         f"{some(index)}. Give it the same index, or pass .to_numpy() to go by position."
     )

@@ -8,9 +8,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from pss._backend.arrays import Array, detached, empty_like, epsilon, namespace, place, widest_float
+from pss._backend.arrays import Array, detached, empty_like, epsilon, namespace, place
 from pss._backend.linalg import linalg
-from pss._backend.precision import full_precision
+from pss._backend.precision import widest_precision
 from pss._backend.threads import progress_bar
 from pss._backend.tracing import outside_compilation
 from pss._input.batches import BatchReader
@@ -21,7 +21,7 @@ from pss._input.held import Held
 from pss._input.labels import Labels, matching_order
 from pss._input.numbers import whole_number
 from pss._input.rows import Rows, float_like, rows_of
-from pss._input.sampling import MOST_SAMPLED, Sample, sampling_keys, smallest_keys, united
+from pss._input.sampling import MOST_SAMPLED, KeptRows, sampling_keys, smallest_keys, united
 from pss._input.scatter import Scatter
 from pss._input.sums import Sums, with_rows
 from pss._input.suspicions import warn_of_row_numbers
@@ -33,7 +33,7 @@ class Moments:
 
     The rows are kept while there are fewer than p of them, and a p x p scatter matrix after that, beside a
     sample of 1,000 rows for the adaptive method to hold out. Everything stays on the batches' device. Sums
-    are taken about the mean and accumulated in float64 where the device has it.
+    and products are taken about the mean, in float64 where the device has it.
 
     Attributes
     ----------
@@ -45,7 +45,7 @@ class Moments:
 
     __slots__ = ("__dict__", "__weakref__", "_lock")
     _lock: Any
-    _sample: Sample | None = None  # also for a pickle that predates it
+    _sample: KeptRows | None = None  # also for a pickle that predates it
 
     def __new__(cls) -> Self:
         moments = super().__new__(cls)
@@ -105,7 +105,7 @@ class Moments:
                 rows = rows.reordered(order, self._labels)
             grown = self._widened(rows.like, rows.p, rows.labels, "batch", (rows.n, rows.p))
             if rows.n:
-                with full_precision(grown._like):
+                with widest_precision(grown._like):
                     grown._absorb(replace(rows, like=grown._like))
             self.__dict__ = grown.__dict__
         return self
@@ -138,11 +138,11 @@ class Moments:
         order = matching_order(self._labels, other._labels, "other", "the earlier data")
         grown = self._widened(other._like, other._p, other._labels, "other", (other._p,))
         pending, sums, sample = other._pending, other._sums, other._sample
-        if order is not None:
-            pending = tuple(rows[:, order] for rows in pending)
-            sums = sums and Sums(sums.n, sums.origin[:, order], sums.first[:, order], sums.second[order][:, order])
-            sample = sample and sample._replace(rows=sample.rows[:, order])
-        with full_precision(grown._like):
+        with widest_precision(grown._like):
+            if order is not None:
+                pending = tuple(rows[:, order] for rows in pending)
+                sums = sums and sums.reordered(order)
+                sample = sample and sample._replace(rows=sample.rows[:, order])
             if sums is not None:
                 grown._add_pending()
                 sample = sample and sample._replace(numbers=tuple(grown.n + number for number in sample.numbers))
@@ -177,16 +177,15 @@ class Moments:
         if isinstance(values, Held) or values.ndim != 2 or values.shape[0] != values.shape[1] or not values.shape[0]:
             raise ValueError(f"S has shape {tuple(values.shape)}, but must be a dense, square covariance matrix.")
         moments = cls()._widened(float_like(values), values.shape[0], labels, "S", values.shape)
-        xp, wide = namespace(values), widest_float(values)
-        with full_precision(moments._like):
-            matrix = xp.astype(detached(values), wide)
+        xp, given = namespace(values), None if mean is None else cls().update(_one_row(mean))
+        with widest_precision(moments._like) as wide:
+            matrix = xp.astype(detached(values), wide.dtype)
             _require_covariance(Rows("S", matrix, moments._like, labels, index))
             origin = filled(0.0, (1, matrix.shape[0]), matrix)
-            if mean is not None:
-                given = cls().update(_one_row(mean))
+            if given is not None:
                 order = matching_order(labels, given._labels, "mean", "S")
                 moments._widened(given._like, given._p, None, "mean", (given._p,))
-                origin = xp.astype(given._sums.origin if given._sums else given._pending[0], wide)
+                origin = xp.astype(given._sums.origin if given._sums else given._pending[0], wide.dtype)
                 origin = origin if order is None else origin[:, order]
             moments._sums = Sums(n, origin, 0 * origin, (matrix + matrix.mT) * ((n - 1) / 2))
         moments._mean_known = mean is not None
@@ -211,7 +210,8 @@ class Moments:
         function : callable, optional
             Applied to the data of each batch, with gradients off: an encoder, say. It returns (rows, p), or
             a dict or `ModelOutput` with just one such matrix. It gets ``(ids, mask)`` as two arguments if it
-            takes two, and a Hugging Face model gets a dict as keywords. Put a module in evaluation mode first.
+            takes two, and a Hugging Face model gets a dict as keywords. A module is run in evaluation mode, and
+            left as it was. One that is called inside a plain function gets a warning if it is training.
         key : optional
             The item to take from each dict or tuple, or ``...`` for the whole batch. Without it, a dict goes
             whole to `function`; with no function either, it must hold exactly one matrix.
@@ -274,7 +274,7 @@ class Moments:
         self._sample = _sampled(rows, start, self._sample)
 
 
-def _sampled(rows: Rows, start: int, earlier: Sample | None) -> Sample | None:
+def _sampled(rows: Rows, start: int, earlier: KeptRows | None) -> KeptRows | None:
     """Return the sample once `rows`, numbered from `start`, have joined the stream."""
     keys = sampling_keys(start + np.arange(rows.n))
     chosen = smallest_keys(keys)
@@ -283,7 +283,7 @@ def _sampled(rows: Rows, start: int, earlier: Sample | None) -> Sample | None:
     if not len(chosen):
         return earlier
     taken = rows.take(place(chosen, rows.like))
-    return united(earlier, Sample(taken, tuple(keys[chosen].tolist()), tuple((start + chosen).tolist())))
+    return united(earlier, KeptRows(taken, tuple(keys[chosen].tolist()), tuple((start + chosen).tolist())))
 
 
 def source_of(moments: Moments, name: str) -> DataSet:
@@ -291,14 +291,13 @@ def source_of(moments: Moments, name: str) -> DataSet:
     whole = copy.copy(moments)
     if whole.n == 0:
         raise ValueError(f"{name} is a Moments with no rows. Add some with update or from_batches.")
-    with full_precision(whole._like):
+    with widest_precision(whole._like):
         if whole._sums is None:
             return Rows(name, namespace(whole._like).concat(whole._pending, axis=0), whole._like, whole._labels)
         whole._add_pending()
         covariance, mean = whole._sums.covariance_and_mean()
-        sample, numbers = whole._sample or Sample(None, ()), None
-        if sample.numbers:
-            numbers = place(np.array(sample.numbers), whole._like)
+    sample = whole._sample or KeptRows(None, ())
+    numbers = place(np.array(sample.numbers), whole._like) if sample.numbers else None
     mean = mean if whole._mean_known else None
     return Scatter(name, covariance, mean, whole._sums.n, whole._like, whole._labels, sample.rows, numbers)
 

@@ -8,17 +8,27 @@ import numpy as np
 
 from pss._backend.arrays import Array, has_values, is_array, place, to_numpy
 
+_LONGEST_SHOWN = 80
+
+
+def brief(value: Any) -> str:
+    """Show a value in an error message, however long it is."""
+    text = " ".join(repr(value).split())
+    return text if len(text) <= _LONGEST_SHOWN else f"{text[: _LONGEST_SHOWN - 4]} ..."
+
 
 def host_numbers(value: Any, name: str, kinds: str, expected: str) -> np.ndarray:
     """Return an option as a NumPy array whose dtype kind is among `kinds`."""
     if is_array(value) and not has_values(value):
         raise TypeError(f"{name} is being traced, but must be known in advance. Make it a static argument.")
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries, but must be {expected}. Fill them.")
     try:
         numbers = to_numpy(value) if is_array(value) else np.asarray(value)
     except ValueError:
         numbers = np.asarray(None)
     if numbers.dtype.kind not in kinds:
-        raise TypeError(f"{name} must be {expected}; got {value!r}.")
+        raise TypeError(f"{name} must be {expected}; got {brief(value)}.")
     return numbers
 
 
@@ -29,7 +39,7 @@ def whole_number(value: Any, name: str, least: int = 0) -> int:
         raise ValueError(f"{name} is too large: it must be below 2**64. Reduce it, as with {name} % 2**64.")
     number = host_numbers(value, name, "iu", expected)
     if number.ndim or number < least:
-        raise ValueError(f"{name} must be {expected}; got {value!r}.")
+        raise ValueError(f"{name} must be {expected}; got {brief(value)}.")
     return int(number)
 
 
@@ -38,7 +48,7 @@ def real_number(value: Any, name: str, least: float = 0.0, most: float = math.in
     expected = f"a number, at least {least:g}" if most == math.inf else f"a number from {least:g} to {most:g}"
     number = host_numbers(value, name, "iuf", expected)
     if number.ndim or not (np.isfinite(number) and least <= number <= most):
-        raise ValueError(f"{name} must be {expected}; got {value!r}.")
+        raise ValueError(f"{name} must be {expected}; got {brief(value)}.")
     return float(number)
 
 
@@ -61,7 +71,7 @@ def one_of(value: Any, name: str, choices: Collection[str]) -> str:
 def switch(value: Any, name: str) -> bool:
     """Return an option that must be True or False."""
     if not isinstance(value, bool | np.bool_):
-        raise TypeError(f"{name} must be True or False; got {value!r}.")
+        raise TypeError(f"{name} must be True or False; got {brief(value)}.")
     return bool(value)
 
 

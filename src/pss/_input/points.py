@@ -7,7 +7,6 @@ import numpy as np
 
 from pss._backend.arrays import (
     Array,
-    common_shape,
     constant,
     empty_like,
     has_values,
@@ -16,16 +15,17 @@ from pss._backend.arrays import (
     on_device_of,
     place,
 )
-from pss._backend.precision import full_precision
+from pss._backend.memory import block_entries
+from pss._backend.precision import full_precision, is_recorded_with_tf32
 from pss._backend.tracing import outside_compilation
 from pss._input.checks import refuse_non_finite, require_features, require_same_place
 from pss._input.containers import rewrap, unwrap
 from pss._input.held import Held
 from pss._input.labels import Labels, data_frame, matching_order
 from pss._input.rows import Rows, float_like
-from pss._linalg.masks import join
+from pss._linalg.masks import as_type, join
 
-_GAP_ENTRIES = 2**24
+_MOST_ENTRIES = 2**24
 
 
 @outside_compilation
@@ -50,41 +50,46 @@ def read_points(x: Any, name: str, mean: Array, labels: Labels | None, gaps: boo
     if (order := matching_order(labels, rows.labels, name, "the fit")) is not None:
         rows = rows.reordered(order, labels)
     require_features((*values.shape[:-1], rows.p), name, (mean.shape[-1],), "the fit")
-    try:
-        common_shape(rows.batch, tuple(mean.shape[:-1]))
-    except ValueError:
-        raise ValueError(
-            f"{name} has shape {tuple(values.shape)}, whose leading axes {rows.batch} do not match the fit's batch of "
-            f"{tuple(mean.shape[:-1])}. Put the members' axes first, then the rows, then the features."
-        ) from None
+    require_matching_batch(tuple(values.shape), name, tuple(mean.shape[:-1]))
     return rows, single
 
 
-@outside_compilation
-def map_rows(function: Callable[[Array], Array], rows: Rows, gaps: int = 0) -> Array:
-    """Apply a function from (..., n, p) to (..., n, k); held and host data go a block at a time.
+def require_matching_batch(shape: tuple[int, ...], name: str, batch: tuple[int, ...]) -> None:
+    """Refuse rows, (..., n, p), whose leading axes do not broadcast with those of a batch of fits."""
+    if any(
+        own != theirs and own != 1 and theirs != 1 for own, theirs in zip(shape[:-2][::-1], batch[::-1], strict=False)
+    ):
+        raise ValueError(
+            f"{name} has shape {shape}, whose leading axes {shape[:-2]} do not match the fit's batch of {batch}. "
+            "Put the members' axes first, then the rows, then the features."
+        )
 
-    Where NaN marks a gap, `gaps` is the numbers that the function works with for each entry of a row.
+
+@outside_compilation
+def map_rows(function: Callable[[Array], Array], rows: Rows, gaps: bool = False, row_entries: int = 1) -> Array:
+    """Apply a function from (..., n, p) to (..., n, k), to so many rows at a time that memory stays bounded.
+
+    With `gaps`, NaN is let through. `row_entries` is the numbers that the function works with for each row.
     """
     xp = namespace(rows.like)
+    if is_recorded_with_tf32(rows.like):
+        wide = rows.in_type(empty_like(rows.like, xp.float64))
+        return as_type(map_rows(function, wide, gaps, row_entries), rows.like)
     in_blocks = isinstance(rows.data, Held) or (on_cpu(rows.like) and not getattr(rows.data, "requires_grad", False))
+    most_rows = max(1, max(_MOST_ENTRIES, 2 * block_entries(rows.like)) // row_entries)
     with full_precision(rows.like):
-        blocks = (
-            rows.blocks(columns=False) if in_blocks else [(None, xp.astype(rows.data, rows.like.dtype, copy=False))]
-        )
+        blocks = (block for _, block in rows.blocks(columns=False)) if in_blocks else [as_type(rows.data, rows.like)]
         parts = []
-        for _, block in blocks:
+        for block in blocks:
             finite = ~xp.any(xp.isinf(block)) if gaps else xp.all(xp.isfinite(block))
             # A batch may hold the members that `status` has already reported.
             if not rows.batch and has_values(finite) and not bool(finite):
-                refuse_non_finite(rows, bool(gaps))
+                refuse_non_finite(rows, gaps)
             n = block.shape[-2]
-            step = max(1, _GAP_ENTRIES // (gaps * rows.p)) if gaps and has_values(block) else n
-            parts += (
-                [function(block[..., i : min(i + step, n), :]) for i in range(0, n, step)]
-                if n > step
-                else [function(block)]
-            )
+            if has_values(block) and n > most_rows:
+                parts += [function(block[..., i : min(i + most_rows, n), :]) for i in range(0, n, most_rows)]
+            else:
+                parts.append(function(block))
         return join(parts, axis=-2)
 
 

@@ -23,11 +23,12 @@ from pss._backend.constants import positions, table
 from pss._backend.linalg import minus_product, outer_gram
 from pss._backend.memory import block_entries, require_memory
 from pss._backend.tracing import STATIC, fused, pytree
-from pss._input.containers import Table
+from pss._input.containers import Labelled
 from pss._input.held import Chunked, Divisible, Held, OnBlock, Sparse, Stored
-from pss._input.labels import Labels, Places
+from pss._input.labels import Labels, Members, Places
 from pss._input.sampling import Drawn, sampling_keys
-from pss._linalg.masks import filled, gather, join, take_rows
+from pss._input.selection import selected
+from pss._linalg.masks import as_count, as_type, filled, gather, join, take_rows
 
 _PROBE_ROWS = 8
 _HELD_BLOCKS = 8
@@ -40,10 +41,10 @@ def float_like(values: Array) -> Array:
     return values.like if isinstance(values, Held) else empty_like(values, working_float(values))
 
 
-def rows_of(table: Table, name: str) -> "Rows":
+def rows_of(table: Labelled, name: str) -> "Rows":
     """Return a table as data to fit, outside any gradient computation."""
     values = table.values if isinstance(table.values, Held) else detached(table.values)
-    return Rows(name, values, float_like(values), table.labels, table.index, table.places)
+    return Rows(name, values, float_like(values), table.labels, table.index, table.places, table.members)
 
 
 @pytree
@@ -61,10 +62,12 @@ class Rows:
     labels: Labels | None = field(default=None, metadata=STATIC)
     index: Any = field(default=None, metadata=STATIC)
     places: Places = field(default=Places(), metadata=STATIC)
+    members: tuple[Members, ...] = field(default=(), metadata=STATIC)
     shift: Array | None = None
     column_scale: Array | None = None
     row_scale: Array | None = None
     mean: Array | None = None
+    observed: Array | None = None  # (..., 1, p): the share of each column that is no filled gap
     given: Array | None = None  # the user's own array, once `data` is a centred copy
 
     @property
@@ -97,8 +100,8 @@ class Rows:
 
     def unnamed(self) -> Self:
         """Return the numbers alone, which is all that a method may depend on."""
-        plain = self.labels is None and self.index is None and self.places == Places()
-        return self if plain else replace(self, labels=None, index=None, places=Places())
+        plain = self.labels is None and self.index is None and self.places == Places() and not self.members
+        return self if plain else replace(self, labels=None, index=None, places=Places(), members=())
 
     def all_rows(self) -> Self:
         """Return the data set, since it has kept every row."""
@@ -108,14 +111,19 @@ class Rows:
         """Return the rows that can still be read: all."""
         return self
 
-    def drawn(self, most: int) -> Drawn:
-        """Return all rows, or the `most` that a stream of them would have kept, with absent ones last."""
+    @property
+    def weights(self) -> Array:
+        """The weight of each row, (..., n)."""
+        return filled(1.0, (self.n,), self.like) if self.row_scale is None else self.row_scale[..., 0] ** 2
+
+    def drawn(self, most: int, weights: Array) -> Drawn:
+        """Return all rows, or the `most` that a stream would have kept of those with positive `weights`, (..., n)."""
         xp, like = namespace(self.like), self.like
-        weights = filled(1.0, (self.n,), like) if self.row_scale is None else self.row_scale[..., 0] ** 2
         if self.n <= most:
             return Drawn(self.take(None), weights, positions(self.n, like))
-        keys = table(_first_keys, like, self.n)
-        numbers = xp.argsort(xp.where(weights > 0, keys, xp.inf), axis=-1, stable=True)[..., :most]
+        place_in_stream = xp.cumulative_sum(as_count(weights > 0), axis=-1) - 1
+        keys = xp.where(weights > 0, gather(table(_first_keys, like, self.n), place_in_stream), xp.inf)
+        numbers = xp.argsort(keys, axis=-1, stable=True)[..., :most]
         return Drawn(self.take(numbers), gather(weights, numbers), numbers)
 
     def reordered(self, order: list[int], labels: Labels | None) -> Self:
@@ -126,6 +134,10 @@ class Rows:
         with on_device_of(self.like):
             data = namespace(self.like).take(self.data, place(np.array(order), self.like), axis=-1)
         return replace(self, data=data, labels=labels, places=places)
+
+    def with_rows(self, numbers: np.ndarray) -> "Rows":
+        """Return the rows, as they were read, that have these rising numbers."""
+        return rows_of(selected(Labelled(self.data), numbers), self.name).in_type(self.like)
 
     def with_gaps_for(self, names: Sequence[Any]) -> Self:
         """Give a frame a column of NaN for each name that it lacks. One with none of them is left to be refused."""
@@ -139,6 +151,11 @@ class Rows:
         return replace(
             self, data=np.hstack([self.data, gaps]), labels=replace(self.labels, names=self.labels.names + absent)
         )
+
+    def in_type(self, like: Array) -> Self:
+        """Return rows as they were read, to be multiplied in the type of `like`. Each block is converted in turn."""
+        row_scale, observed = (None if x is None else as_type(x, like) for x in (self.row_scale, self.observed))
+        return replace(self, like=like, row_scale=row_scale, observed=observed)
 
     def in_units(self, variances: Array) -> Self:
         """Return the rows divided by the root of a variance for each feature, (..., p)."""
@@ -264,13 +281,13 @@ class Rows:
             mean = about.shift + offset
         return replace(self, data=copy, given=self.data, mean=mean[..., 0, :])
 
-    def ready_for_gram(self, center: bool, may_read: bool) -> Self:
+    def ready_for_gram(self, center: bool) -> Self:
         """Do the least to the rows that lets `gram` centre them accurately."""
         if self.mean is not None:
             return self
         if self.row_scale is not None:
             return self.centred(center)
-        return _near_origin(self, may_read) if center else self
+        return _near_origin(self, may_read=True) if center else self
 
     def gram_times(self, vectors: Array) -> Array:
         """Multiply by the matrix that `gram` returns, for centred rows."""

@@ -21,12 +21,15 @@ def smallest_keys(keys: np.ndarray, most: int = MOST_SAMPLED) -> np.ndarray:
     return np.argsort(keys, kind="stable")[:most]
 
 
-class Sample(NamedTuple):
+class KeptRows(NamedTuple):
     """The rows of a stream that have the smallest keys so far."""
 
     rows: Array  # (k, p)
     keys: tuple[int, ...]
     numbers: tuple[int, ...] = ()  # each row's place in the stream; empty in a pickle that predates them
+
+
+Sample = KeptRows  # the name under which a pickled `Moments` may hold it
 
 
 class Drawn(NamedTuple):
@@ -37,7 +40,7 @@ class Drawn(NamedTuple):
     numbers: Array | None  # (..., m): each one's place in the data set, if that is known
 
 
-def united(earlier: Sample | None, later: Sample | None) -> Sample | None:
+def united(earlier: KeptRows | None, later: KeptRows | None) -> KeptRows | None:
     """Return the sample of two streams together."""
     if earlier is None or later is None:
         return earlier or later
@@ -45,6 +48,6 @@ def united(earlier: Sample | None, later: Sample | None) -> Sample | None:
     chosen = smallest_keys(keys)
     rows = xp.take(xp.concat([earlier.rows, later.rows], axis=0), place(chosen, later.rows), axis=0)
     numbers = np.array(earlier.numbers + later.numbers)
-    return Sample(
+    return KeptRows(
         rows, tuple(keys[chosen].tolist()), tuple(numbers[chosen].tolist()) if len(numbers) == len(keys) else ()
     )

@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 
 from pss._backend.arrays import Array, namespace, place
+from pss._backend.precision import float64_allowed
 from pss._backend.tracing import STATIC, pytree
 from pss._input.labels import Labels, Places
 from pss._input.rows import Rows
@@ -29,7 +30,8 @@ class Scatter:
     column_scale: Array | None = None
     products: Array | None = None  # X'X in the working type, once centred
 
-    row_scale = index = None
+    row_scale = observed = index = None
+    members = ()
     places = Places()
     wide = cheap_products = in_memory = False
 
@@ -44,8 +46,9 @@ class Scatter:
     def reordered(self, order: list[int], labels: Labels | None) -> Self:
         """Return the same data set with its features in another order."""
         xp, index = namespace(self.like), place(np.array(order), self.like)
-        covariance = xp.take(xp.take(self.covariance, index, axis=0), index, axis=1)
-        mean, sample = (None if x is None else xp.take(x, index, axis=-1) for x in (self.mean, self.sample))
+        with float64_allowed(self.like):
+            covariance = xp.take(xp.take(self.covariance, index, axis=0), index, axis=1)
+            mean, sample = (None if x is None else xp.take(x, index, axis=-1) for x in (self.mean, self.sample))
         return replace(self, covariance=covariance, mean=mean, sample=sample, labels=labels)
 
     def unnamed(self) -> Self:
@@ -59,21 +62,24 @@ class Scatter:
         """Return the sample, if there is one, as a data set about the same mean."""
         return None if self.sample is None else Rows(self.name, self.sample, self.like, mean=self.mean)
 
-    def drawn(self, most: int) -> Drawn | None:
-        """Return at most so many rows of the sample."""
-        if self.sample is None:
-            return None
+    def drawn(self, most: int, weights: Array) -> Drawn:
+        """Return at most so many rows of the sample, given a weight for each of its rows."""
+        assert self.sample is not None
         size = min(most, self.sample.shape[0])
         numbers = None if self.sample_numbers is None else self.sample_numbers[:size]
-        return Drawn(self.sample[:size, :], filled(1.0, (size,), self.like), numbers)
+        return Drawn(self.sample[:size, :], weights[..., :size], numbers)
 
-    def ready_for_gram(self, center: bool, may_read: bool) -> Self:
+    def ready_for_gram(self, center: bool) -> Self:
         """The matrix has been formed."""
         return self
 
     def gram_times(self, vectors: Array) -> Array:
         """Multiply by the matrix that `gram` returns."""
         return self.scatter_times(vectors)
+
+    def in_type(self, like: Array) -> Self:
+        """Return the data set, to be multiplied in the type of `like`. The matrix is held in the widest."""
+        return replace(self, like=like)
 
     def in_units(self, variances: Array) -> Self:
         """Return the data divided by the root of a variance for each feature, (..., p)."""

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from pss._backend.arrays import Array, namespace, on_device_of, place
-from pss._input.containers import Table
+from pss._input.containers import Labelled
 from pss._input.held import Divisible
 
 
-def selected(table: Table, rows: np.ndarray | None = None, columns: np.ndarray | None = None) -> Table:
+def selected(table: Labelled, rows: np.ndarray | None = None, columns: np.ndarray | None = None) -> Labelled:
     """Return the rows and columns with these rising numbers; None chooses all. Data in a file stay there."""
     values, labels, index, places = table.values, table.labels, table.index, table.places
     if rows is not None:
@@ -19,7 +19,7 @@ def selected(table: Table, rows: np.ndarray | None = None, columns: np.ndarray |
         values = values.with_columns(columns) if isinstance(values, Divisible) else _taken(values, columns, axis=1)
         labels = labels and replace(labels, names=tuple(labels.names[i] for i in columns))
         places = places.of_columns(columns.tolist())
-    return Table(values, labels, index, places)
+    return Labelled(values, labels, index, places)
 
 
 def _taken(values: Array, numbers: np.ndarray, axis: int) -> Array:

@@ -12,7 +12,7 @@ def stacked(top: Rows, bottom: Rows, name: str) -> Rows:
     """Return one data set of two with the same features. Data that are not dense in memory are not made so."""
     xp, like = namespace(top.like), top.like
     if isinstance(top.data, Sparse) and isinstance(bottom.data, Sparse):
-        return Rows(name, Sparse(top.data.in_type(like).above(bottom.data.in_type(like))), like)
+        return Rows(name, Sparse(top.data.matrix.above(bottom.data.matrix)), like)
     if isinstance(top.data, Held) or isinstance(bottom.data, Held):
         return Rows(name, _Stacked(top, bottom), like)
     return Rows(name, xp.concat([top.take(None), bottom.take(None)], axis=0), like)

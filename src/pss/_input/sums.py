@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from pss._backend.arrays import Array, namespace, widest_float
+from pss._backend.arrays import Array, empty_like, namespace, widest_float
 from pss._input.checks import refuse_non_finite
 from pss._input.rows import Rows
 
@@ -25,6 +25,10 @@ class Sums:
             first, second = first + other.n * step, second + half + half.mT
         return Sums(self.n + other.n, self.origin, first, second)
 
+    def reordered(self, order: list[int]) -> "Sums":
+        """Return the sums with their features in another order."""
+        return Sums(self.n, self.origin[:, order], self.first[:, order], self.second[order][:, order])
+
     def covariance_and_mean(self) -> tuple[Array, Array]:
         """Return the covariance matrix, with divisor n - 1, and the mean, (p,)."""
         offset = self.first / self.n
@@ -33,14 +37,12 @@ class Sums:
 
 def with_rows(sums: Sums | None, rows: Rows) -> Sums:
     """Return the sums with more rows added. The first rows choose the origin."""
-    xp, wide = namespace(rows.like), widest_float(rows.like)
-    origin = xp.astype(rows.near_origin(may_read=False).shift, wide) if sums is None else sums.origin
-    shift = xp.astype(origin, rows.like.dtype)
-    first, second = replace(rows, shift=shift).sums()
-    if not bool(xp.all(xp.isfinite(xp.linalg.diagonal(second)))):
+    xp = namespace(rows.like)
+    wide = rows.in_type(empty_like(rows.like, widest_float(rows.like)))
+    origin = wide.near_origin().shift if sums is None else sums.origin
+    first, second = replace(wide, shift=origin).sums()
+    # The variances must also fit the type in which a fit answers.
+    if not bool(xp.all(xp.isfinite(xp.astype(xp.linalg.diagonal(second), rows.like.dtype)))):
         refuse_non_finite(rows)
-    if sums is None:
-        return Sums(rows.n, origin, xp.astype(first, wide), xp.astype(second, wide))
-    # An origin that came from a merge or a given mean may have been rounded on its way to `shift`.
-    exact = shift.dtype == wide or bool(xp.all(xp.astype(shift, wide) == origin))
-    return sums.plus(Sums(rows.n, origin if exact else xp.astype(shift, wide), xp.astype(first, wide), second))
+    added = Sums(rows.n, origin, first, second)
+    return added if sums is None else sums.plus(added)

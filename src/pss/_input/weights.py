@@ -1,5 +1,6 @@
 """Read the `weights` of a fit."""
 
+import sys
 from dataclasses import replace
 from typing import Any
 
@@ -14,14 +15,17 @@ from pss._backend.arrays import (
     has_values,
     is_array,
     namespace,
+    place,
     to_numpy,
 )
 from pss._input.checks import require_same_place
+from pss._input.containers import batch_coordinates, is_instance
 from pss._input.dataset import DataSet
-from pss._input.labels import along_rows
+from pss._input.labels import Members, along_rows
+from pss._input.members import members_orders
 from pss._input.numbers import host_numbers
 from pss._input.rows import Rows
-from pss._linalg.masks import join
+from pss._linalg.masks import along_batch, join
 
 
 def split_weights(weights: Any, sets: int) -> list[Any]:
@@ -53,7 +57,7 @@ def weighted(source: DataSet, weights: Any, *, center: bool, fewest_rows: int, g
     name = f"weights for {source.name}"
     if not isinstance(source, Rows):
         raise ValueError(f"{name} need its rows, but it is a Moments. Pass the rows, or None as its entry.")
-    weights = along_rows(weights, source.index, name, source.name)
+    weights, source = _aligned(weights, source, name)
     if is_array(weights) and backend_name(weights) != "numpy":
         require_same_place(weights, name, source.like, source.name)
     _require_shape(tuple(weights.shape if is_array(weights) else np.shape(weights)), name, source)
@@ -71,6 +75,30 @@ def weighted(source: DataSet, weights: Any, *, center: bool, fewest_rows: int, g
         if weights.ndim == 1 and has_values(weights):
             _require_values(to_numpy(weights), f"The blank rows of {source.name}", fewest_rows, "Pass more rows.")
     return replace(source, row_scale=_roots(weights, center, fewest_rows)[..., None])
+
+
+def _aligned(weights: Any, rows: Rows, name: str) -> tuple[Any, Rows]:
+    """Put labelled weights in the order of the rows and of the members. A masked weight is 0.
+
+    Rows that get their batch from the weights get its labels too.
+    """
+    if isinstance(weights, np.ma.MaskedArray):
+        return weights.filled(0), rows
+    if is_instance(weights, "pandas", "DataFrame"):
+        unlabelled = list(weights.index) == list(range(len(weights)))
+        members: tuple[Members, ...] = (Members(weights.index.name, None if unlabelled else tuple(weights.index)),)
+        values, row_labels = weights.to_numpy(), weights.columns
+    elif is_instance(weights, "xarray", "DataArray") and weights.ndim > 1:
+        values, row_labels, members = weights.data, weights.indexes.get(weights.dims[-1]), batch_coordinates(weights, 1)
+    else:
+        return along_rows(weights, rows.index, name, rows.name), rows
+    if row_labels is not None:
+        numbers = sys.modules["pandas"].Series(range(len(row_labels)), row_labels)
+        order = np.asarray(along_rows(numbers, rows.index, name, rows.name))
+        values = namespace(values).take(values, place(order, values), axis=-1)
+    for axis, chosen in members_orders(rows.members, members, name, rows.name).items():
+        values = along_batch(values, axis, 1, chosen)
+    return values, replace(rows, members=members[: max(len(members) - len(rows.members), 0)] + rows.members)
 
 
 def _rows_with_a_value(rows: Rows) -> Array | None:

@@ -3,9 +3,11 @@
 import math
 from typing import NamedTuple
 
-from pss._backend.arrays import Array, epsilon, has_values, namespace
+from pss._backend.arrays import Array, has_values, namespace, widest_float
 from pss._backend.constants import identity
 from pss._backend.linalg import linalg
+from pss._backend.precision import float64_allowed
+from pss._linalg.factored import inverse_core_root
 from pss._linalg.masks import as_count, as_type, count, filled, gather, take_rows
 
 
@@ -17,17 +19,28 @@ class Conditioned(NamedTuple):
     logdet: Array  # (..., n): the observed entries' log determinant, less the whole's
 
 
-def conditioned(rows: Array, mean: Array, noise: Array, basis: Array, excess: Array) -> Conditioned:
-    """Fill the NaNs of (..., n, p). Each row takes a solve in the lesser of its gaps and the rank."""
+def conditioned(rows: Array, mean: Array, noise: Array, factor: Array) -> Conditioned:
+    """Fill the NaNs of (..., n, p) under ``N^(1/2) (I + factor factor') N^(1/2)``.
+
+    The precision among the gaps is a difference that float32 cannot hold, so it is found in the widest float.
+    """
+    with float64_allowed(rows):
+        xp, wide = namespace(rows), widest_float(rows)
+        found = _conditioned(*(xp.astype(x, wide, copy=False) for x in (rows, mean, noise, factor)))
+        return Conditioned(*(as_type(x, rows) for x in found))
+
+
+def _conditioned(rows: Array, mean: Array, noise: Array, factor: Array) -> Conditioned:
+    """Each row takes a solve in the lesser of its gaps and the rank."""
     xp, p, root = namespace(rows), rows.shape[-1], (noise**0.5)[..., None, :]
     gaps = xp.isnan(rows)
     white = xp.where(gaps, 0.0, (xp.where(gaps, 0.0, rows) - mean[..., None, :]) / root)
     gaps, missing = xp.broadcast_to(gaps, white.shape), as_type(count(gaps), white)
     most = max(1, int(xp.max(missing))) if has_values(missing) and math.prod(missing.shape) else p
-    # The precision is I - A A', where A is the basis damped by the excess. Rounding must not make that singular.
-    damped = basis * xp.sqrt(xp.minimum(excess / (1 + excess), 1 - 10 * epsilon(excess)))[..., None, :]
-    if not damped.shape[-1]:  # not every backend solves empty systems
-        damped = filled(0.0, (p, 1), damped)
+    if not factor.shape[-1]:  # not every backend solves empty systems
+        factor = filled(0.0, (p, 1), factor)
+    # The precision is I - A A', where A is the damped factor.
+    damped = factor @ inverse_core_root(factor.mT @ factor).mT
     rank = damped.shape[-1]
     order = xp.argsort(as_count(~gaps), axis=-1, stable=True)[..., :most]
     chosen = take_rows(damped, xp.reshape(order, (*order.shape[:-2], -1)))

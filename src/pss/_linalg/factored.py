@@ -3,13 +3,9 @@
 The low-rank part may also be F F' for any factor F. Products with the inverse then follow from Woodbury's identity.
 """
 
-import functools
-
-from pss._backend.arrays import Array, epsilon, item_bytes, namespace
+from pss._backend.arrays import Array, epsilon, namespace
 from pss._backend.linalg import inverse_cholesky
-from pss._backend.random import fixed_normals
 from pss._linalg.columns import diagonal_matrix
-from pss._linalg.conditional import conditioned
 
 
 def stretch(rows: Array, basis: Array, excess: Array, power: float) -> Array:
@@ -38,17 +34,18 @@ def inverse_core_root(gram: Array) -> Array:
     return inverse_cholesky(core)
 
 
-def least_squares(rows: Array, factor: Array, core_root: Array) -> tuple[Array, Array]:
+def least_squares(rows: Array, factor: Array, core_root: Array, passes: int) -> tuple[Array, Array]:
     """Return the residuals r and the coefficients u of rows = r + u F' that minimise |r|^2 + |u|^2.
 
-    That minimum is the rows' squared distance under I + F F', and r is the rows times its inverse.
+    That minimum is the rows' squared distance under I + F F', and r is the rows times its inverse. The inverse leaves
+    so little of a large spike that the rounding of one pass would swamp it, so later `passes` correct the first.
     """
     xp = namespace(rows)
-    coefficients = xp.matmul(xp.matmul(xp.matmul(rows, factor), core_root.mT), core_root)
-    residuals = rows - xp.matmul(coefficients, factor.mT)
-    # The inverse leaves so little of a large spike that the rounding of one pass would swamp it.
-    change = xp.matmul(xp.matmul(xp.matmul(residuals, factor) - coefficients, core_root.mT), core_root)
-    return residuals - xp.matmul(change, factor.mT), coefficients + change
+    residuals, coefficients = rows, 0.0
+    for _ in range(passes):
+        change = xp.matmul(xp.matmul(xp.matmul(residuals, factor) - coefficients, core_root.mT), core_root)
+        residuals, coefficients = residuals - xp.matmul(change, factor.mT), change + coefficients
+    return residuals, coefficients
 
 
 def whiten_rows(rows: Array, mean: Array, noise: Array, basis: Array, excess: Array) -> Array:
@@ -67,47 +64,6 @@ def scores(rows: Array, mean: Array, basis: Array) -> Array:
     return namespace(rows).matmul(rows - mean[..., None, :], basis)
 
 
-def anomaly_ratio(own: Array, backgrounds: list[Array], p: Array) -> Array:
-    """Return the squared distance from the target over the fourth root of that from the nearest background.
-
-    Each is first divided by p, the number of features. A larger power would hide anomalies that resemble neither.
-    """
-    if not backgrounds:
-        return own / p
-    return own / p / ((1 + functools.reduce(namespace(own).minimum, backgrounds)) / p) ** 0.25
-
-
-def anomaly_scores(rows: Array, models: list[tuple[Array, Array, Array, Array]], gaps: bool = False) -> Array:
-    """Score rows, (..., n, p), under the target's model and then each background's."""
-    xp, (mean, noise, *_) = namespace(rows), models[0]
-    # A row beyond this reach scores higher than any other, and its square would overflow.
-    reach = (1e100 if item_bytes(rows) == 8 else 1e12) * xp.sqrt(xp.astype(noise, rows.dtype))[..., None, :]
-    rows = xp.minimum(xp.maximum(rows, mean[..., None, :] - reach), mean[..., None, :] + reach)
-    own, *backgrounds = (squared_distance(filled_in(rows, parts, gaps), *parts) for parts in models)
-    observed = xp.maximum(xp.sum(xp.astype(~xp.isnan(rows), own.dtype), axis=-1), 1.0) if gaps else rows.shape[-1]
-    return anomaly_ratio(own, backgrounds, observed)
-
-
-def filled_in(rows: Array, model: tuple[Array, Array, Array, Array], gaps: bool) -> Array:
-    """Return the rows, with any `gaps` at their conditional means under the model."""
-    return conditioned(rows, *model).rows if gaps else rows
-
-
-def fingerprints(centred: Array, noise: Array) -> Array:
-    """Return a few fixed projections, (..., n, 3), by which rows, (..., n, p), can be recognised later."""
-    directions = fixed_normals((centred.shape[-1], 3), 0, centred)
-    return centred @ (directions * (noise**-0.5)[..., None])
-
-
-def conformal_p_value(scores: Array, reference: Array, weights: Array, counted: bool = False) -> Array:
-    """Return the weighted share, (..., n), of the `reference` scores, (..., m), and one more that reach each score.
-
-    The one more is the row itself, unless it is `counted` among the reference already.
-    """
-    xp = namespace(scores)
-    reached = xp.astype(reference[..., None, :] >= scores[..., None], scores.dtype) @ xp.astype(
-        weights[..., None], scores.dtype
-    )
-    total = xp.sum(weights, axis=-1, keepdims=True)
-    share = xp.maximum(reached[..., 0], 1.0) / total if counted else (1 + reached[..., 0]) / (1 + total)
-    return xp.where(xp.isnan(scores), scores, xp.minimum(share, 1.0))
+def factor_of(basis: Array, excess: Array) -> Array:
+    """Return F, (..., p, k), with F F' = W diag(e) W'."""
+    return basis * namespace(excess).sqrt(excess)[..., None, :]

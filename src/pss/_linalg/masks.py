@@ -3,7 +3,9 @@
 import math
 from typing import Any
 
-from pss._backend.arrays import Array, common_shape, device_of, index_type, namespace
+import numpy as np
+
+from pss._backend.arrays import Array, common_shape, device_of, index_type, namespace, place
 from pss._backend.constants import positions
 from pss._backend.indexing import take_clipped
 
@@ -80,3 +82,40 @@ def take_rows(matrix: Array, index: Array) -> Array:
         index = index + xp.reshape(positions(math.prod(batch), index) * n, (*batch, 1))
     chosen = xp.take(xp.reshape(matrix, (-1, p)), xp.reshape(index, (-1,)), axis=0)
     return xp.reshape(chosen, (*index.shape, p))
+
+
+def count_below(values: Array, ordered: Array) -> Array:
+    """Count, for each of the values, (..., n), the entries of the rising (..., m) that are less.
+
+    One sort of both does it in memory of n + m, since the standard's `searchsorted` takes no batch.
+    """
+    xp, n = namespace(values), values.shape[-1]
+    order = xp.argsort(join([values, ordered], core=1), axis=-1, stable=True)
+    passed = xp.cumulative_sum(as_count(order >= n), axis=-1)
+    return gather(passed, xp.argsort(order, axis=-1)[..., :n])
+
+
+def padded(x: Array, core: tuple[int, ...], value: Any = 0) -> Array:
+    """Lengthen the last axes of `x` to the shape `core`, with `value` in the new places."""
+    for axis in range(-len(core), 0):
+        if lacking := core[axis] - x.shape[axis]:
+            shape = list(x.shape)
+            shape[axis] = lacking
+            x = namespace(x).concat([x, filled(value, tuple(shape), x)], axis=axis)
+    return x
+
+
+def along_batch(x: Array, axis: int, core: int, chosen: slice | list[int]) -> Array:
+    """Choose members along a batch axis, which counts from the last. An array that broadcasts there is left whole."""
+    if x.ndim - core < -axis or x.shape[axis - core] == 1:
+        return x
+    if isinstance(chosen, slice):
+        return x[(..., chosen, *[slice(None)] * (core - axis - 1))]
+    return namespace(x).take(x, place(np.array(chosen), x), axis=axis - core)
+
+
+def sorted_by(keys: Array, then_by: Array) -> Array:
+    """Return the order of rising keys, (..., k), in which a second key breaks ties."""
+    xp = namespace(keys)
+    second = xp.argsort(then_by, axis=-1, stable=True)
+    return gather(second, xp.argsort(gather(keys, second), axis=-1, stable=True))

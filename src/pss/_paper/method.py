@@ -1,5 +1,7 @@
 """The paper's method, from data sets to an estimate."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from pss._backend.arrays import Array, namespace
@@ -7,18 +9,18 @@ from pss._backend.tracing import fused
 from pss._eigen.problem import Selection
 from pss._input.dataset import DataSet
 from pss._linalg.masks import as_type, join
-from pss._paper.algorithm_one import algorithm_one, rests_on_chance
+from pss._outcome.method import Method
+from pss._outcome.outcome import Description, Estimate, Plan
+from pss._paper.algorithm_one import algorithm_one, margin_draws, rests_on_chance
 from pss._paper.bema import FEWEST_EIGENVALUES, bema0
 from pss._result.covariance import Covariance
 from pss._result.status import Caution, flag
-from pss._steps.assembly import joint_gram, lift, split
-from pss._steps.known import Known
-from pss._steps.method import Method
+from pss._settings.known import Known
+from pss._settings.options import Options
+from pss._steps.assembly import Split, joint_gram, lift, split
 from pss._steps.noise import NoiseLaw, matched_noise
-from pss._steps.options import Options
-from pss._steps.outcome import Outcome, Plan
-from pss._steps.sharing import align, lie_close, pool
-from pss._steps.spectrum import Decomposition, Spectrum, decompose, no_spikes
+from pss._steps.sharing import Alignment, Pooled, align, lie_close, pool
+from pss._steps.spectrum import Decomposition, Spectrum, decompose, no_spikes, spectrum_entries
 from pss._steps.spikes import spikes_of
 from pss._steps.warning_signs import with_feature_cautions, with_wild_row
 
@@ -47,45 +49,83 @@ def _with_warning_signs(found: Decomposition, center: bool) -> Spectrum:
         variances = data.column_squares() / data.n
     if lengths is None and rows is not None and rows.in_memory:
         lengths = rows.row_squares(spectrum.mean if center and rows.mean is None else None)
-    if data.row_scale is not None:  # weights bend the bulk of white noise too
-        spectrum = spectrum._replace(roughness=None)
+    if found.law.unevenness is not None and spectrum.roughness is not None:  # uneven weights bend a white bulk too
+        spectrum = spectrum._replace(
+            roughness=namespace(variances).where(found.law.unevenness > 0, 0.0, spectrum.roughness)
+        )
     return with_wild_row(with_feature_cautions(spectrum, variances), lengths, center)
 
 
+class _Pooling(NamedTuple):
+    """What the target's estimate has found, from which the rest of a fit goes on."""
+
+    gram: Array  # of both sets' eigenvectors
+    alignment: Alignment
+    pooled: Pooled
+    target_split: Split
+
+
+def plug_in(target: Spectrum, background: Spectrum, options: Options) -> Estimate:
+    """Estimate the target's covariance from the spikes of both sets: Sections 3.2 and 3.3, in order."""
+    covariance, pooling = _plug_in(target, background, options, margin_draws(options, target.noise))
+    return Estimate(covariance, [target, background], _misfit(target) | _misfit(background), working=pooling)
+
+
 @fused
-def plug_in(target: Spectrum, background: Spectrum, options: Options) -> Outcome:
-    """Estimate both covariances from their spikes: Sections 3.2 and 3.3, in order."""
-    spectra, eigenvectors = [target, background], [target.vectors, background.vectors]
-    x, y, width = spikes_of(target), spikes_of(background), target.vectors.shape[-1]
-    gram = joint_gram(eigenvectors)
+def _plug_in(
+    target: Spectrum, background: Spectrum, options: Options, draws: Array | None
+) -> tuple[Covariance, _Pooling]:
+    x, y = spikes_of(target), spikes_of(background)
+    width = target.vectors.shape[-1]
+    gram = joint_gram([target.vectors, background.vectors])
     alignment = align(gram[..., :width, width:], x, y)
-    decision = algorithm_one(alignment, x, y, options)
+    decision = algorithm_one(alignment, x, y, options, draws)
     pooled = pool(alignment, decision, x, y, options)
+    parts = _split_of(target, 0, gram, pooled, options)
+    return _covariance(target, [target.vectors, background.vectors], parts), _Pooling(gram, alignment, pooled, parts)
 
-    shared = join([pooled.on_target, pooled.on_background], axis=-2)
-    splits, covariances = [], []
-    for spectrum, spikes, offset in [(target, x, 0), (background, y, width)]:
-        strengths = (spikes.sample if options.spikes == "sample" else spikes.debiased) - 1
-        parts = split(shared, decision.rank, gram, offset=offset, strengths=strengths, rank=spectrum.rank)
-        splits.append(parts)
-        covariances.append(
-            Covariance(spectrum.noise[..., None], lift(eigenvectors, parts.both), parts.strengths, spectrum.mean)
-        )
 
-    cautions = flag(~decision.converged, Caution.CYCLED) | _misfit(target) | _misfit(background)
+def _split_of(spectrum: Spectrum, offset: int, gram: Array, pooled: Pooled, options: Options) -> Split:
+    """Return equation (5) for the data set whose eigenvectors start at `offset`."""
+    spikes, shared = spikes_of(spectrum), join([pooled.on_target, pooled.on_background], axis=-2)
+    strengths = (spikes.sample if options.spikes == "sample" else spikes.debiased) - 1
+    return split(shared, pooled.decision.rank, gram, offset=offset, strengths=strengths, rank=spectrum.rank)
+
+
+def _covariance(spectrum: Spectrum, eigenvectors: list[Array], parts: Split) -> Covariance:
+    return Covariance(spectrum.noise[..., None], lift(eigenvectors, parts.both), parts.strengths, spectrum.mean)
+
+
+@fused
+def describe(estimate: Estimate, options: Options, with_anomalies: bool = False) -> Description:
+    """Estimate the background's covariance in the same way, and say whether Algorithm 1 can be trusted."""
+    (target, background), (gram, alignment, pooled, target_split) = estimate.spectra, estimate.working
+    x, y, decision = spikes_of(target), spikes_of(background), pooled.decision
+    eigenvectors = [target.vectors, background.vectors]
+    background_split = _split_of(background, target.vectors.shape[-1], gram, pooled, options)
+
+    cautions = flag(~decision.converged, Caution.CYCLED)
     if options.shared_rank is None:
         too_high = (decision.rank == 0) & lie_close(alignment, x, y, target.p)
         too_low = rests_on_chance(alignment, decision.rank, x, y, target.p)
         cautions = cautions | flag(too_high, Caution.CUTOFF_TOO_HIGH) | flag(too_low, Caution.CUTOFF_NEAR_CHANCE)
-    spikes_in_units = [x.debiased * target.noise[..., None], y.debiased * background.noise[..., None]]
-    plan = Plan([pooled], decision.rank, pooled.target_shared, splits, spikes_in_units, cautions)
-    return Outcome(spectra, eigenvectors, plan, covariances)
+    plan = Plan(
+        pooled=[pooled],
+        shared_rank=decision.rank,
+        target_shared=pooled.target_shared,
+        splits=[target_split, background_split],
+        frames=[eigenvectors, eigenvectors],
+        spikes=[x.debiased * target.noise[..., None], y.debiased * background.noise[..., None]],
+        cautions=cautions,
+    )
+    return Description(target, plan, [_covariance(background, eigenvectors, background_split)])
 
 
+@fused
 def _misfit(spectrum: Spectrum) -> Array:
     """Return the caution for a data set that is not spikes over white noise, as model (1) has it."""
     if spectrum.roughness is None:
-        return 0
+        return 0 * spectrum.status
     xp = namespace(spectrum.noise)
     bulk = xp.minimum(spectrum.n, spectrum.p) - as_type(spectrum.rank, spectrum.n)
     bar = xp.maximum(_ROUGH_FOR_EACH_EIGENVALUE * bulk, _ROUGH_BEYOND_CHANCE)
@@ -94,7 +134,7 @@ def _misfit(spectrum: Spectrum) -> Array:
 
 def _estimate(
     target: DataSet, known: Known, backgrounds: list[Spectrum], options: Options, _: np.ndarray | None
-) -> Outcome:
+) -> Estimate:
     background = backgrounds[0] if backgrounds else no_spikes(target.p, target.like)
     return plug_in(spectrum_of(target, known, options), background, options)
 
@@ -102,13 +142,15 @@ def _estimate(
 PAPER = Method(
     reduce=spectrum_of,
     estimate=_estimate,
+    describe=describe,
     spectrum=lambda reduced: reduced,
     revision=1,
     fewest_eigenvalues=FEWEST_EIGENVALUES,
     unused={"groups": "has no folds"},
+    needs_float64=False,
     takes_several=False,
     reads_rows=False,
     holds_out_rows=False,
-    working_entries=lambda *_: 0,
+    working_entries=lambda n_target, _, p: spectrum_entries(n_target, p),
     largest_stack=1,
 )

@@ -14,6 +14,6 @@ class AnomalyModel:
 
     covariances: tuple[Covariance, ...]  # the target's, then each background's
     scores: Array  # (..., m)
-    weights: Array  # (..., m): at most 1, and 0 for padding
+    weights: Array  # (..., m): 1 for the heaviest single row, more for one with copies, and 0 for padding
     own_scores: Array | None = None  # (..., n): of every row, in its given order, unless some are gone
     fingerprints: Array | None = None  # (..., m, 3): by which the scored rows are recognised

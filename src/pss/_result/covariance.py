@@ -4,24 +4,39 @@ import inspect
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
-from pss._backend.arrays import Array, has_values, is_array, namespace, on_device_of, to_numpy, unboxed
-from pss._backend.constants import identity
+from pss._backend.arrays import (
+    Array,
+    common_shape,
+    empty_like,
+    has_values,
+    is_array,
+    namespace,
+    on_device_of,
+    to_numpy,
+    unboxed,
+)
+from pss._backend.constants import identity, positions
+from pss._backend.linalg import read_counts
 from pss._backend.memory import require_memory
-from pss._backend.precision import full_precision
+from pss._backend.precision import full_precision, is_recorded_with_tf32, outside_inference_mode
 from pss._backend.random import Streams
-from pss._backend.tracing import STATIC, pytree
+from pss._backend.tracing import STATIC, assembled, first_columns, fused, map_arrays, pytree
 from pss._input.containers import is_instance, unwrap
 from pss._input.labels import Labels, data_frame, matching_order
-from pss._input.numbers import positive_number, whole_number
+from pss._input.numbers import batch_index, positive_number, whole_number
 from pss._input.points import like_input, map_rows, read_points
 from pss._input.rows import Rows
-from pss._linalg.conditional import conditioned
-from pss._linalg.factored import filled_in, squared_distance, stretch, whiten_rows
-from pss._linalg.masks import filled
+from pss._linalg.conditional import Conditioned, conditioned
+from pss._linalg.factored import factor_of, squared_distance, stretch, whiten_rows
+from pss._linalg.masks import as_type, filled
+from pss._result.anomaly_scores import Gaussian
+
+AnyCovariance = TypeVar("AnyCovariance", bound="Covariance")
+Result = TypeVar("Result")
 
 
 @pytree
@@ -31,8 +46,10 @@ class Covariance:
 
     Every method but `dense`, `precision` and `to_frame` takes O(p k) time and memory for each vector. Methods that
     take samples subtract `mean` first, so pass them raw rows. They are differentiable in their argument.
-    Instances come from `pss.fit`. After ``missing="estimate"``, a sample may have NaN for a gap: its distance
-    and density are those of its observed entries. ``covariance * 252`` scales the matrix, and keeps the mean.
+    Instances come from `pss.fit` and `pss.estimate_covariance`. After ``missing="estimate"``, a sample may have NaN
+    for a gap: its distance and density are those of its observed entries. ``covariance * 252`` scales the matrix,
+    and keeps the mean.
+    ``covariance[i]`` is a member of a batch, without padding; slices give smaller batches.
 
     Attributes
     ----------
@@ -76,6 +93,13 @@ class Covariance:
         order = matching_order(unwrap(left, "x").labels, self._labels, "the fit", "x")
         return self.dense() if order is None else self.dense()[np.ix_(order, order)]
 
+    def __getitem__(self, index: Any) -> Self:
+        """Return a member of a batch, or a smaller batch."""
+        with outside_inference_mode(), full_precision(self.mean):
+            member = members_at(self, index, self.shape[:-2], self.mean)
+            single = member.mean.ndim == 1 and has_values(member.mean)
+            return member._narrowed(*read_counts([member._used_width()])) if single else member
+
     def __matmul__(self, b: Any) -> Array:
         """Multiply a vector, (p,), or columns, (..., p, k)."""
         return self._times_columns(b, 1)
@@ -88,7 +112,7 @@ class Covariance:
         """Multiply the matrix by a positive number, such as the trading days in a year."""
         factor = positive_number(factor, "The factor of a Covariance")
         with on_device_of(self.noise):
-            return replace(self, noise=self.noise * factor)
+            return changed(self, noise=self.noise * factor)
 
     __rmul__ = __mul__
 
@@ -156,11 +180,12 @@ class Covariance:
         rows, single = read_samples(x, self)
 
         def density(block: Array) -> Array:
-            block, observed, change = conditioned(block, *parts_of(self)) if self._scores_gaps else (block, rows.p, 0.0)
+            block, observed, change = self._conditioned(block) if self._scores_gaps else (block, rows.p, 0.0)
             normaliser = self.logdet()[..., None] + (change + observed * math.log(2 * math.pi))
             return -(self._squared_distance(block) + normaliser)[..., None] / 2
 
-        return unboxed(like_input(map_rows(density, rows, gap_work(self)), rows, single, None)[..., 0])
+        densities = map_rows(density, rows, self._scores_gaps, row_entries(self))
+        return unboxed(like_input(densities, rows, single, None)[..., 0])
 
     def whiten(self, x: Any) -> Array:
         """Centre samples and map them to unit covariance, staying in the features' own axes.
@@ -174,6 +199,7 @@ class Covariance:
         array or frame, shape (..., p) or (..., n, p)
         """
         rows, single = read_samples(x, self)
+        require_room_for(rows, self, "whiten")
         white = map_filled(lambda block: whiten_rows(block, *parts_of(self)), rows, self)
         return like_input(white, rows, single, _columns(rows))
 
@@ -257,11 +283,19 @@ class Covariance:
         names = None if self._labels is None else replace(self._labels, library="pandas").axis()
         return data_frame("pandas", to_numpy(self._dense(1, "to_frame()")), names, names)
 
-    # The next five are all that depends on how the low-rank part is held. They work at unit noise.
+    # The next seven are all that depends on how the low-rank part is held. They work at unit noise.
 
     def _low_rank(self) -> tuple[Array, Array]:
         """Return columns C, (..., p, k), and weights w such that the matrix is I + C diag(w) C'."""
         return self.basis, self.excess
+
+    def _white_factor(self) -> Array:
+        """Return F, (..., p, k), such that the matrix is I + F F'."""
+        return factor_of(self.basis, self.excess)
+
+    def _narrowed(self, width: int) -> Self:
+        """Return the covariance without the padding that follows so many columns."""
+        return changed(self, basis=first_columns(self.basis, width), excess=first_columns(self.excess, width))
 
     def _white_logdet(self) -> Array:
         xp = namespace(self.excess)
@@ -271,15 +305,22 @@ class Covariance:
         return stretch(rows, self.basis, self.excess, power)
 
     def _white_inverse_drop(self) -> Array:
-        """Return A, (..., p, k), such that the inverse is I - A A'."""
-        return self.basis * ((self.excess / (1 + self.excess)) ** 0.5)[..., None, :]
+        """Return d, (..., p), such that the diagonal of the inverse is 1 - d."""
+        return (self.basis**2 @ (self.excess / (1 + self.excess))[..., None])[..., 0]
 
     def _squared_distance(self, rows: Array) -> Array:
         return squared_distance(rows, *parts_of(self))
 
+    def _used_width(self) -> Array:
+        """Return how many columns of a single covariance come before its padding."""
+        return _last_nonzero(self._low_rank()[1])
+
+    def _conditioned(self, rows: Array) -> Conditioned:
+        return conditioned(rows, self.mean, self.noise, self._white_factor())
+
     def _times_rows(self, x: Any, name: str, power: int) -> Array:
         rows, single = read_points(x, name, self.mean, self._labels)
-        product = map_rows(lambda block: times_power(self, block, power), rows)
+        product = map_rows(lambda block: times_power(self, block, power), rows, False, row_entries(self, False))
         if rows.labels is not None and single and product.ndim == 2:
             return rows.labels.series(product[0], "value")
         return like_input(product, rows, single, _columns(rows))
@@ -298,18 +339,38 @@ class Covariance:
     def _dense(self, power: int, what: str) -> Array:
         require_memory(self.shape, self.mean, what, "Use @, solve, diagonal or logdet, which never form it.")
         xp = namespace(self.mean)
-        with full_precision(self.mean):
-            matrix = times_power(self, identity(self.shape[-1], self.mean), power)
-            return xp.multiply(matrix + matrix.mT, 0.5)
+        like = empty_like(self.mean, xp.float64) if is_recorded_with_tf32(self.mean) else self.mean
+        with full_precision(like):
+            matrix = times_power(self, identity(self.shape[-1], like), power)
+            return as_type(xp.multiply(matrix + matrix.mT, 0.5), self.mean)
 
 
 def _columns(rows: Rows) -> Any:
     return None if rows.labels is None else rows.labels.axis()
 
 
-def parts_of(covariance: Covariance) -> tuple[Array, Array, Array, Array]:
-    """Return the arrays in the order that the formulas of `_linalg.factored` take."""
-    return covariance.mean, covariance.noise, covariance.basis, covariance.excess
+@fused
+def _last_nonzero(weights: Array) -> Array:
+    xp, numbers = namespace(weights), positions(weights.shape[-1] + 1, weights)
+    return xp.max(xp.where(weights != 0, numbers[1:], 0)) if weights.shape[-1] else numbers[0]
+
+
+def changed(covariance: AnyCovariance, **members: Any) -> AnyCovariance:
+    """Return a copy with other members, held in the same way. `dataclasses.replace` would find a factor's basis."""
+    return assembled(type(covariance), vars(covariance) | members)
+
+
+def members_at(result: Result, index: Any, batch: tuple[int, ...], like: Array) -> Result:
+    """Index the batch axes of every array of a fit or a covariance."""
+    index = batch_index(index, batch, like)
+    if index and not isinstance(index[0], int | slice):
+        return map_arrays(lambda x: namespace(x).take(x, index[0], axis=0), result)
+    return map_arrays(lambda x: unboxed(x[(*index, ...)]), result)
+
+
+def parts_of(covariance: Covariance) -> Gaussian:
+    """Return the arrays. This finds the basis of a covariance that is held as a factor."""
+    return Gaussian(covariance.mean, covariance.noise, covariance.basis, covariance.excess)
 
 
 def times_power(covariance: Covariance, rows: Array, power: int) -> Array:
@@ -323,17 +384,27 @@ def read_samples(x: Any, covariance: Covariance) -> tuple[Rows, bool]:
     return read_points(x, "x", covariance.mean, covariance._labels, covariance._scores_gaps)
 
 
-def gap_work(covariance: Covariance) -> int:
-    """Return the `gaps` of `map_rows` for a function that conditions on this covariance."""
-    return (
-        math.prod(covariance.shape[:-2]) * (1 + covariance._low_rank()[0].shape[-1]) if covariance._scores_gaps else 0
-    )
+def row_entries(covariance: Covariance, gaps: bool = True) -> int:
+    """Return the numbers that scoring one row works with. Gaps, where they are allowed, take far more."""
+    members, p, width = math.prod(covariance.shape[:-2]), *covariance._low_rank()[0].shape[-2:]
+    return members * (p * (1 + width) if gaps and covariance._scores_gaps else p + width)
+
+
+def require_room_for(rows: Rows, covariance: Covariance, what: str) -> None:
+    """Refuse a dense result, with the shape of the rows for each member, that cannot fit."""
+    shape = (*common_shape(rows.batch, covariance.shape[:-2]), rows.n, rows.p)
+    require_memory(shape, rows.like, what, "Pass fewer rows at a time.")
+
+
+def filled_in(rows: Array, covariance: Covariance) -> Array:
+    """Return the rows with their gaps, where those are allowed, at their conditional means."""
+    return covariance._conditioned(rows).rows if covariance._scores_gaps else rows
 
 
 def map_filled(function: Callable[[Array], Array], rows: Rows, covariance: Covariance) -> Array:
-    """Apply a function to rows whose gaps, where those are allowed, hold their conditional means."""
-    gaps = gap_work(covariance)
-    return map_rows(lambda block: function(filled_in(block, parts_of(covariance), bool(gaps))), rows, gaps)
+    """Apply a function to rows that have been `filled_in`."""
+    gaps = covariance._scores_gaps
+    return map_rows(lambda block: function(filled_in(block, covariance)), rows, gaps, row_entries(covariance))
 
 
 def labels_of(covariance: Covariance) -> Labels | None:
@@ -348,4 +419,4 @@ def scores_gaps(covariance: Covariance) -> bool:
 
 def reading(covariance: Covariance, labels: Labels | None, gaps: bool) -> Covariance:
     """Return the covariance, set to read rows as the fit read its data."""
-    return replace(covariance, _labels=labels, _scores_gaps=gaps)
+    return changed(covariance, _labels=labels, _scores_gaps=gaps)

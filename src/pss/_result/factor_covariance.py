@@ -1,44 +1,50 @@
 """A covariance whose low-rank part is held as a factor, as the adaptive method makes it for rough data."""
 
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, Self
 
-from pss._backend.arrays import Array, has_values, namespace
+from pss._backend.arrays import Array, has_values, item_bytes, namespace
 from pss._backend.linalg import outer_gram
-from pss._backend.precision import full_precision, outside_inference_mode
-from pss._backend.tracing import fused, pytree
+from pss._backend.precision import outside_inference_mode, widest_precision
+from pss._backend.tracing import assembled, fused, pytree
 from pss._eigen.small import principal_axes
 from pss._linalg.columns import column_squares, polish
 from pss._linalg.factored import inverse_core_root, least_squares
-from pss._linalg.masks import count, filled
+from pss._linalg.masks import as_type, count, filled
 from pss._result.covariance import Covariance
 
 
 @pytree
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class FactorCovariance(Covariance):
     """A `Covariance` whose low-rank part is held as F F', for a factor F that is not orthogonal.
 
     Solves, distances and the determinant need only a Cholesky factor. `basis` and `excess` cost an
-    eigendecomposition, so they are found when they are first read.
+    eigendecomposition, so they are found when they are first read. Its fields are those of any covariance.
     """
 
-    basis: ClassVar[Any] = property(lambda self: self._eigenpairs()[1])  # type: ignore[misc]
-    excess: ClassVar[Any] = property(lambda self: self._eigenpairs()[0])  # type: ignore[misc]
     _factor: Array  # F, (..., p, k)
     _core_root: Array  # R, (..., k, k), with R'R = (I + F'F)^-1
 
-    def _eigenpairs(self) -> tuple[Array, Array]:
-        if (pairs := self.__dict__.get("_found")) is not None:
-            return pairs
-        with outside_inference_mode(), full_precision(self.mean):
-            excess, basis = _diagonalised(self._factor)
-            if excess.ndim == 1 and has_values(excess):  # a single fit has no padding
-                width = int(count(excess > 0))
-                excess, basis = excess[:width], basis[:, :width]
-        if has_values(excess):  # a tracer must not outlive its trace
-            self.__dict__["_found"] = excess, basis
-        return excess, basis
+    def __new__(cls, *arrays: Any, **fields: Any) -> Any:
+        """`dataclasses.replace` calls the class with a basis, and gets the plain covariance that has it."""
+        return Covariance(*arrays, **fields) if arrays or fields else super().__new__(cls)
+
+    def __getattr__(self, name: str) -> Array:
+        if name not in ("excess", "basis"):
+            raise AttributeError(f"'Covariance' object has no attribute {name!r}")
+        pairs = vars(self).get("_found") or _eigenpairs_of(self._factor)
+        if has_values(pairs["excess"]):  # a tracer must not outlive its trace
+            vars(self)["_found"] = pairs
+        return pairs[name]
+
+    def _members(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        arrays = {name: getattr(self, name) for name in ("noise", "mean", "_factor", "_core_root")}
+        return arrays, {"_labels": self._labels, "_scores_gaps": self._scores_gaps}
+
+    def _white_factor(self) -> Array:
+        return self._factor
+
+    def _narrowed(self, width: int) -> Self:
+        return self  # its padding need not come last, and nobody sees it
 
     def _low_rank(self) -> tuple[Array, Array]:
         return self._factor, filled(1.0, self._factor.shape[-1:], self._factor)
@@ -51,20 +57,35 @@ class FactorCovariance(Covariance):
         xp = namespace(rows)
         if power == 1:
             return rows + xp.matmul(xp.matmul(rows, self._factor), self._factor.mT)
-        return least_squares(rows, self._factor, self._core_root)[0]
+        # In float32 each pass gains only a few digits. A distance is a minimum, and has the square of this error.
+        return least_squares(rows, self._factor, self._core_root, passes=4 if item_bytes(self.mean) == 4 else 2)[0]
 
     def _white_inverse_drop(self) -> Array:
-        return self._factor @ self._core_root.mT
+        return column_squares(self._core_root @ self._factor.mT)
 
     def _squared_distance(self, rows: Array) -> Array:
         white = (rows - self.mean[..., None, :]) * (self.noise**-0.5)[..., None, :]
-        return sum(column_squares(part.mT) for part in least_squares(white, self._factor, self._core_root))
+        return sum(column_squares(part.mT) for part in least_squares(white, self._factor, self._core_root, passes=2))
 
 
 def from_factor(noise: Array, factor: Array, mean: Array) -> Covariance:
     """Return ``N^(1/2) (I + factor factor') N^(1/2)``, for a factor of shape (..., p, k)."""
-    core_root = inverse_core_root(outer_gram(factor.mT))
-    return FactorCovariance(noise=noise, mean=mean, _factor=factor, _core_root=core_root)  # type: ignore[call-arg]
+    return with_core_root(noise, mean, factor, inverse_core_root(outer_gram(factor.mT)))
+
+
+def with_core_root(noise: Array, mean: Array, factor: Array, core_root: Array) -> Covariance:
+    """Return the covariance of a factor whose triangular root is known."""
+    return assembled(FactorCovariance, {"noise": noise, "mean": mean, "_factor": factor, "_core_root": core_root})
+
+
+def _eigenpairs_of(factor: Array) -> dict[str, Array]:
+    """Decompose in the widest float: float32 would lose every direction that is far under the largest."""
+    with outside_inference_mode(), widest_precision(factor) as wide:
+        excess, basis = (as_type(x, factor) for x in _diagonalised(as_type(factor, wide)))
+        if excess.ndim == 1 and has_values(excess):  # a single fit has no padding
+            width = int(count(excess > 0))
+            excess, basis = excess[:width], basis[:, :width]
+    return {"excess": excess, "basis": basis}
 
 
 @fused

@@ -2,28 +2,39 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
 
-from pss._backend.arrays import Array, detached, epsilon, has_values, namespace, to_numpy, unboxed
-from pss._backend.memory import require_memory
+from pss._backend.arrays import Array, detached, has_values, namespace, to_numpy, unboxed
 from pss._backend.precision import full_precision, outside_inference_mode
-from pss._backend.tracing import map_arrays, pytree
-from pss._input.numbers import batch_index, one_of, whole_number
+from pss._backend.tracing import pytree
+from pss._input.numbers import one_of, whole_number
 from pss._input.points import in_own_container, like_input, map_rows
 from pss._input.suspicions import warn
 from pss._linalg.columns import column_squares
-from pss._linalg.factored import anomaly_scores, conformal_p_value, filled_in, fingerprints, scores
+from pss._linalg.factored import scores
 from pss._result import summary
 from pss._result.anomaly import AnomalyModel
+from pss._result.anomaly_scores import anomaly_scores, conformal_p_value, is_recognised, p_values
 from pss._result.contrast import contrast_basis
-from pss._result.covariance import gap_work, labels_of, map_filled, parts_of, read_samples, times_power
+from pss._result.covariance import (
+    filled_in,
+    labels_of,
+    map_filled,
+    members_at,
+    parts_of,
+    read_samples,
+    require_room_for,
+    row_entries,
+    scores_gaps,
+    times_power,
+)
 from pss._result.messages import Notice, notices
-from pss._result.record import OFFERS, FitRecord, each, unpadded
-from pss._result.status import FAILED
+from pss._result.record import OFFERS, FitRecord, each, findings_of, unpadded
 
-SUBSPACES = ("distinct", "shared", "contrast")
+Subspace = Literal["distinct", "shared", "contrast"]
+SUBSPACES = get_args(Subspace)
 
 
 @pytree
@@ -89,11 +100,7 @@ class Fit(FitRecord):
     def cautions(self) -> tuple[Notice, ...]:
         """The warning signs. Each is a string, its stable code, with that as `code` and its text as `message`."""
         _require_values(self, "cautions")
-        with full_precision(self.covariance.mean):
-            status, cautions = to_numpy(self.status), to_numpy(self._cautions)
-            places = [to_numpy(known) for known in (self._wild_rows, self._places) if known is not None]
-        where = np.concatenate(places, axis=-1) if places else None
-        return notices(status, np.where(status & FAILED, 0, cautions), where, self.feature_names)
+        return notices(findings_of(self), self.feature_names)
 
     def anomaly_score(self, x: Any = None) -> Array:
         """Score how unusual samples are for the target. Adaptive method only; differentiable in `x`.
@@ -131,7 +138,7 @@ class Fit(FitRecord):
         """
         return self._scored(x, "p_value")
 
-    def transform(self, x: Any, onto: str = "distinct", components: int | None = None) -> Any:
+    def transform(self, x: Any, onto: Subspace = "distinct", components: int | None = None) -> Any:
         """Score samples on a subspace, after subtracting the target's mean. Differentiable in `x`.
 
         Parameters
@@ -156,7 +163,7 @@ class Fit(FitRecord):
         values = map_filled(lambda block: scores(block, mean, basis), rows, self.covariance)
         return like_input(values, rows, single, _names(onto, basis))
 
-    def loadings(self, onto: str = "distinct", components: int | None = None) -> Any:
+    def loadings(self, onto: Subspace = "distinct", components: int | None = None) -> Any:
         """The directions that `transform` projects on.
 
         Parameters
@@ -173,7 +180,7 @@ class Fit(FitRecord):
         named = isinstance(basis, np.ndarray) and basis.ndim == 2
         return labels.table(basis, _names(onto, basis)) if labels and named else basis
 
-    def variances(self, onto: str = "distinct", components: int | None = None) -> tuple[Array, Array | None]:
+    def variances(self, onto: Subspace = "distinct", components: int | None = None) -> tuple[Array, Array | None]:
         """The estimated variance of each data set along each direction of `loadings`.
 
         Parameters
@@ -203,16 +210,16 @@ class Fit(FitRecord):
         """
         covariance, basis = self.covariance, self.shared_basis
         rows, single = read_samples(x, covariance)
-        gaps = gap_work(covariance)
 
         def corrected(block: Array) -> Array:
-            whole = filled_in(block, parts_of(covariance), True) if gaps else block
-            return block - namespace(block).matmul(scores(whole, covariance.mean, basis), basis.mT)
+            shared = scores(filled_in(block, covariance), covariance.mean, basis)
+            return block - namespace(block).matmul(shared, basis.mT)
 
-        require_memory((*rows.batch, rows.n, rows.p), rows.like, "remove_shared", "Correct fewer rows at a time.")
-        return in_own_container(map_rows(corrected, rows, gaps), x, rows, single)
+        require_room_for(rows, covariance, "remove_shared")
+        values = map_rows(corrected, rows, scores_gaps(covariance), row_entries(covariance))
+        return in_own_container(values, x, rows, single)
 
-    def top_features(self, onto: str = "distinct", component: int = 0, n: int = 10) -> list[tuple[Any, float]]:
+    def top_features(self, onto: Subspace = "distinct", component: int = 0, n: int = 10) -> list[tuple[Any, float]]:
         """The features that drive one component of a single fit.
 
         Parameters
@@ -255,11 +262,7 @@ class Fit(FitRecord):
     def __getitem__(self, index: Any) -> "Fit":
         """Return a member of a batch, or a smaller batch."""
         with outside_inference_mode(), full_precision(self.covariance.mean):
-            index = batch_index(index, tuple(self.status.shape), self.covariance.mean)
-            if index and not isinstance(index[0], int | slice):
-                member = map_arrays(lambda x: namespace(x).take(x, index[0], axis=0), self)
-            else:
-                member = map_arrays(lambda x: unboxed(x[(*index, ...)]), self)
+            member = members_at(self, index, tuple(self.status.shape), self.covariance.mean)
             return member if member.status.ndim or not has_values(member.status) else unpadded(member)[0]
 
     def __len__(self) -> int:
@@ -284,35 +287,24 @@ class Fit(FitRecord):
         if x is None:
             return _own_rows_scored(model, what)
         models = [parts_of(covariance) for covariance in model.covariances]
-        gaps, recognised = max(map(gap_work, model.covariances)), []
+        gaps, recognised = scores_gaps(self.covariance), []
 
         def score(block: Array) -> Array:
-            values = anomaly_scores(block, models, bool(gaps))
-            if model.fingerprints is not None and has_values(values):
-                recognised.append(_holds_a_fitted_row(block, model))
-            return (conformal_p_value(values, model.scores, model.weights) if what == "p_value" else values)[..., None]
+            if model.fingerprints is not None and has_values(block) and has_values(model.fingerprints):
+                seen = is_recognised(detached(block), models[0], model.fingerprints)
+                recognised.append(bool(namespace(seen).any(seen)))
+            if what == "p_value":
+                return p_values(block, models, gaps, model.scores, model.weights)[..., None]
+            return anomaly_scores(block, models, gaps)[..., None]
 
         rows, single = read_samples(x, self.covariance)
-        result = unboxed(like_input(map_rows(score, rows, gaps), rows, single, None)[..., 0])
+        values = map_rows(score, rows, gaps, max(map(row_entries, model.covariances)))
         if any(recognised):
             warn(
                 "x holds rows that were fitted. The model has seen them, so they score as ordinary whatever they are. "
                 f"Call {what}() with no argument for the target's own rows, each left out."
             )
-        return result
-
-
-def _holds_a_fitted_row(rows: Array, model: AnomalyModel) -> bool:
-    xp, own, known = namespace(rows), model.covariances[0], model.fingerprints
-    assert known is not None
-    found = fingerprints(xp.astype(detached(rows), own.mean.dtype) - own.mean[..., None, :], own.noise)
-    # Both the centring and the projection are rounded.
-    size = xp.sqrt(xp.sum(own.diagonal() / own.noise + own.mean**2 / (100 * own.noise), axis=-1))
-    tolerance = 100 * epsilon(found) * size[..., None, None]
-    same = xp.abs(found[..., 0, None] - known[..., None, :, 0]) <= tolerance
-    for key in range(1, found.shape[-1]):
-        same = same & (xp.abs(found[..., key, None] - known[..., None, :, key]) <= tolerance)
-    return bool(xp.any(same))
+        return unboxed(like_input(values, rows, single, None)[..., 0])
 
 
 def _own_rows_scored(model: AnomalyModel, what: str) -> Array:
@@ -347,7 +339,7 @@ def _require_values(fit: Fit, what: str) -> None:
         raise ValueError(f"{what} needs values, but this fit is being traced. Return it from jit or vmap first.")
 
 
-def basis_of(fit: Fit, onto: str, components: int | None) -> Array:
+def basis_of(fit: Fit, onto: Subspace, components: int | None) -> Array:
     """Return the directions, (..., p, k), of a subspace by its name."""
     with full_precision(fit.shared_basis):
         if one_of(onto, "onto", SUBSPACES) == "contrast":
@@ -385,5 +377,5 @@ def _contrast(fit: Fit) -> Array:
     return basis
 
 
-def _names(onto: str, basis: Array) -> list[str]:
+def _names(onto: Subspace, basis: Array) -> list[str]:
     return [f"{onto}{i}" for i in range(basis.shape[-1])]

@@ -12,7 +12,7 @@ from pss._result.record import each
 # The kind of each member, and its axes after the batch's. Axes with one letter are equally long, but for the
 # capitals, which each background has of its own.
 _LAYOUT = {
-    "i": "target_rank background_rank shared_rank shared_ranks iterations status",
+    "i": "target_rank background_rank shared_rank shared_ranks iterations status _lengths",
     "b": "converged",
     "f": "target_noise background_noise target_threshold background_threshold cutoff alpha",
     "fr": "target_spikes",
@@ -29,37 +29,46 @@ _LAYOUT = {
 }
 
 
-def misfit(fit: Fit) -> str | None:
-    """Name the first member of a fit in NumPy that does not go with the others."""
-    batch, p, floats = fit.status.shape, fit.covariance.mean.shape[-1], fit.covariance.mean.dtype
-    lengths: dict[Any, int] = {"p": p, "3": 3}
+class _Axes:
+    """The lengths that the axes of one result have shown so far, by their letters."""
 
-    def suits(array: np.ndarray, kind: str, axes: list[Any]) -> bool:
-        if array.dtype.kind != kind or (kind == "f" and array.dtype != floats) or array.ndim != len(batch) + len(axes):
+    def __init__(self, mean: np.ndarray) -> None:
+        self._batch, self._floats = mean.shape[:-1], mean.dtype
+        self.lengths: dict[Any, int] = {"p": mean.shape[-1], "1": 1, "3": 3}
+
+    def suit(self, array: np.ndarray, kind: str, axes: list[Any]) -> bool:
+        """Tell whether an array is of this kind, and has the batch's axes and then these."""
+        batch = self._batch
+        if array.dtype.kind != kind or (kind == "f" and array.dtype != self._floats):
+            return False
+        if array.ndim != len(batch) + len(axes) or array.shape[: len(batch)] != batch:
             return False
         core = zip(axes, array.shape[len(batch) :], strict=True)
-        return array.shape[: len(batch)] == batch and all(lengths.setdefault(axis, size) == size for axis, size in core)
+        return all(self.lengths.setdefault(axis, size) == size for axis, size in core)
 
+
+def misfit(fit: Fit) -> str | None:
+    """Name the first member of a fit in NumPy that does not go with the others."""
+    axes = _Axes(fit.covariance.mean)
     for code, names in _LAYOUT.items():
         for name in names.split():
             for i, array in enumerate(each(getattr(fit, name))):
-                if not suits(array, code[0], [(axis, i) if axis.isupper() else axis for axis in code[1:]]):
+                if not axes.suit(array, code[0], [(axis, i) if axis.isupper() else axis for axis in code[1:]]):
                     return f"{name} has the shape {array.shape} and the type {array.dtype}"
-    if np.any(fit.shared_rank > lengths["s"]) or np.any(fit.target_rank - fit.shared_rank > lengths["d"]):
+    if np.any(fit.shared_rank > axes.lengths["s"]) or np.any(fit.target_rank - fit.shared_rank > axes.lengths["d"]):
         return "a basis has fewer columns than its rank"
-    covariances: list[Covariance] = [fit.covariance, *each(fit.background_covariance)]
-    for i, covariance in enumerate(covariances):
-        white = covariance.noise.shape[-1:] == (1,)
-        parts: dict[str, list[Any]] = {
-            "mean": ["p"],
-            "noise": ["1" if white else "p"],
-        }
-        if isinstance(covariance, FactorCovariance):
-            parts |= {"_factor": ["p", ("k", i)], "_core_root": [("k", i), ("k", i)]}
-        else:
-            parts |= {"basis": ["p", ("k", i)], "excess": [("k", i)]}
-        for name, core in parts.items():
-            if not suits(array := getattr(covariance, name), "f", core):
-                return f"a covariance's {name} has the shape {array.shape} and the type {array.dtype}"
-    labels = labels_of(fit.covariance)
+    faults = (covariance_misfit(one, fit.covariance.mean) for one in (fit.covariance, *each(fit.background_covariance)))
+    return next(filter(None, faults), None)
+
+
+def covariance_misfit(covariance: Covariance, mean: np.ndarray | None = None) -> str | None:
+    """Name the first array of a covariance in NumPy that does not go with a `mean`, by default its own."""
+    axes = _Axes(covariance.mean if mean is None else mean)
+    parts = {"mean": "p", "noise": "1" if covariance.noise.shape[-1:] == (1,) else "p"}
+    held_as_factor = isinstance(covariance, FactorCovariance)
+    parts |= {"_factor": "pk", "_core_root": "kk"} if held_as_factor else {"basis": "pk", "excess": "k"}
+    for name, core in parts.items():
+        if not axes.suit(array := getattr(covariance, name), "f", list(core)):
+            return f"a covariance's {name} has the shape {array.shape} and the type {array.dtype}"
+    labels, p = labels_of(covariance), axes.lengths["p"]
     return f"it has {len(labels.names)} names for {p} features" if labels and len(labels.names) != p else None

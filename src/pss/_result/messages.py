@@ -7,7 +7,17 @@ import numpy as np
 
 from pss._backend.arrays import to_numpy
 from pss._input.suspicions import warn
-from pss._result.status import BACKGROUND_SHIFT, GRAVE, PLACES, Caution, Status
+from pss._result.status import (
+    BACKGROUND_SHIFT,
+    FAILED,
+    GRAVE,
+    NAMED_BY,
+    Caution,
+    Culprits,
+    Findings,
+    LongestRows,
+    Status,
+)
 
 
 class FitWarning(UserWarning):
@@ -51,8 +61,8 @@ _EITHER_SIDE: dict[type, dict[int, str]] = {
             "use method='adaptive'."
         ),
         Caution.TARGET_COARSE_FLOATS: (
-            "The {side}'s largest spike is so far above its noise that rounding blurs the weak ones. Use float64, "
-            "or bring the columns to a like scale."
+            "The {side}'s variances span so wide a range that rounding blurs the small ones. Pass float64, on a "
+            "device that has it, or bring the columns to a like scale."
         ),
         Caution.TARGET_FELL_BACK: (
             "The iterative solver could not vouch for the {side}, so the exact one was used; or if the data are "
@@ -65,6 +75,11 @@ _EITHER_SIDE: dict[type, dict[int, str]] = {
         Caution.TARGET_WILD_VALUE: (
             "The {side} has a wild value at row {row}, column {column}, counting from 0, which rules that column's "
             "variance. If it marks a gap, make it NaN and pass missing='estimate'."
+        ),
+        Caution.TARGET_RANK_AT_LIMIT: (
+            "The {side}'s rank is only the limit at which the count stops, so it reflects the size of the table. Do "
+            "not report it, or the shared rank, as a finding. The covariance and the p-values hold, and the subspaces "
+            "are still those of the leading directions; pss.stability shows how firm they are."
         ),
         Caution.TARGET_FAINT_FEATURES: (
             "A column of the {side} varies far less than the noise level that the paper's method gives to all, so "
@@ -117,6 +132,10 @@ _WHOLE_FIT: dict[type, dict[int, str]] = {
             "Many of the target's rows are far more alike than the rest, as replicates or neighbours in time are, so "
             "new rows will seem too far away. Pass groups= with one label for the rows that belong together."
         ),
+        Caution.REPEATED_ROWS: (
+            "The target is a long stream that holds copies of rows. It has kept too few to count each once, so new "
+            "rows will seem too far away. Stream each row once, or pass the rows themselves."
+        ),
         Caution.SHARED_ROWS: (
             "Some of the target's rows also stand in the background, which therefore counted for less. "
             "Remove them from the background."
@@ -125,10 +144,14 @@ _WHOLE_FIT: dict[type, dict[int, str]] = {
 }
 
 
-def notices(
-    status: np.ndarray, cautions: np.ndarray, places: np.ndarray | None = None, names: Sequence[Any] | None = None
-) -> tuple[Notice, ...]:
+def notices(findings: Findings, names: Sequence[Any] | None = None, grave: int = GRAVE) -> tuple[Notice, ...]:
     """Put status and caution bits in words; for a batch, say which members they concern."""
+    status, cautions, longest_rows, culprits = (None if x is None else to_numpy(x) for x in findings)
+    cautions = np.where(status & FAILED, 0, cautions)
+    places: dict[str, np.ndarray] = {}
+    for fields, numbers in [(LongestRows._fields, longest_rows), (Culprits._fields, culprits)]:
+        if numbers is not None:
+            places |= dict(zip(fields, np.moveaxis(np.atleast_2d(numbers), -1, 0), strict=True))
     found = []
     for kind, bits in [(Status, status), (Caution, cautions)]:
         texts = dict(_WHOLE_FIT[kind])
@@ -140,15 +163,15 @@ def notices(
             if not len(members):
                 continue
             code = str(kind(bit).name).lower()
-            if kind is Caution and places is not None and bit in PLACES:
-                of_member = np.atleast_2d(places)[tuple(members[0])].tolist()
-                text = text.format(
-                    **{what: _place(what, of_member[at], names) for what, at in PLACES[Caution(bit)].items()}
-                )
+            if kind is Caution and bit in NAMED_BY:
+                numbers = {
+                    what: int(places[field][tuple(members[0])]) for what, field in NAMED_BY[Caution(bit)].items()
+                }
+                text = text.format(**{what: _place(what, number, names) for what, number in numbers.items()})
             if bits.ndim:
                 first = ", ".join(str(tuple(m) if len(m) > 1 else m[0]) for m in members[:3].tolist())
                 text += f" ({len(members)} of {bits.size} members: {first}{', ...' if len(members) > 3 else ''})"
-            found.append(Notice(code, text, kind is Status or bool(bit & GRAVE)))
+            found.append(Notice(code, text, kind is Status or bool(bit & grave)))
     return tuple(found)
 
 
@@ -168,4 +191,4 @@ def warn_of(found: Iterable[Notice]) -> None:
 def warn_of_status(status: Any) -> None:
     """Raise a warning for each status bit that is set."""
     bits = to_numpy(status)
-    warn_of(notices(bits, 0 * bits))
+    warn_of(notices(Findings(bits, 0 * bits, None, None)))

@@ -6,14 +6,13 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from pss._backend.arrays import Array, namespace
-from pss._backend.constants import positions
+from pss._backend.arrays import Array
 from pss._backend.linalg import read_counts
-from pss._backend.tracing import STATIC, first_columns, fused
+from pss._backend.tracing import STATIC, first_columns
 from pss._input.labels import Labels
 from pss._result.anomaly import AnomalyModel
 from pss._result.covariance import Covariance, reading
-from pss._result.factor_covariance import FactorCovariance
+from pss._result.status import Findings
 
 
 class Offers(NamedTuple):
@@ -63,9 +62,10 @@ class FitRecord:
     _cautions: Array
     _anomaly: AnomalyModel | None = None
     _gain: Array | None = None
-    _wild_rows: Array | None = None  # (..., 2): the row of the target, and of a background, that a caution names
-    _sizes: Array | None = None  # (..., data sets): the rows of positive weight, where weights were given
-    _places: Array | None = None  # (..., 6): the rows and columns that other cautions name; see `status.PLACES`
+    _wild_rows: Array | None = None  # (..., 2): `status.LongestRows`
+    _sizes: Array | None = None  # (..., data sets): the rows that count, after weights or stacking
+    _places: Array | None = None  # (..., 6): `status.Culprits`
+    _lengths: Array | None = None  # (...): the target's rows, absent ones too, where those of a stack's members differ
     method: str = field(metadata=STATIC)
     center: bool = field(metadata=STATIC)
     n_target: int = field(metadata=STATIC)
@@ -102,9 +102,14 @@ def reading_as(fit: Record, labels: Labels | None, gaps: bool) -> Record:
     return _with_covariances(lambda covariance: reading(covariance, labels, gaps), fit)
 
 
-def present_bits(fit: FitRecord) -> tuple[int, int]:
+def findings_of(fit: FitRecord) -> Findings:
+    """Return what the user of a fit may have to hear of."""
+    return Findings(fit.status, fit._cautions, fit._wild_rows, fit._places)
+
+
+def present_bits(findings: Findings) -> tuple[int, int]:
     """Return the status bits, and the caution bits, that any member of a batch has."""
-    both = np.array(read_counts([fit.status, fit._cautions]), int).reshape(2, -1)
+    both = np.array(read_counts([findings.status, findings.cautions]), int).reshape(2, -1)
     status, cautions = np.bitwise_or.reduce(both, axis=1).tolist()
     return status, cautions
 
@@ -116,21 +121,16 @@ def unpadded(fit: Record) -> tuple[Record, int, int]:
         *each(fit.background_covariance),
         *(fit._anomaly.covariances if fit._anomaly else ()),
     ]
-    widths = _widths([one.excess for one in covariances if not isinstance(one, FactorCovariance)])
-    sizes = [] if fit._sizes is None else [fit._sizes[i] for i in range(fit._sizes.shape[0])]
+    widths = [covariance._used_width() for covariance in covariances]
+    sizes = [x for x in (fit._lengths, fit._sizes) if x is not None]
     ranks = [fit.target_rank, fit.shared_rank, *each(fit.background_rank), *fit.shared_ranks]
     read = iter(read_counts([fit.status, fit._cautions, *ranks, *widths, *sizes]))
     status, cautions, rank, shared = (next(read) for _ in range(4))
     their_ranks, their_shared = ([next(read) for _ in fit.shared_ranks] for _ in range(2))
 
-    def narrowed(covariance: Covariance) -> Covariance:
-        if isinstance(covariance, FactorCovariance):
-            return covariance
-        width = next(read)
-        basis, excess = first_columns(covariance.basis, width), first_columns(covariance.excess, width)
-        return Covariance(covariance.noise, basis, excess, covariance.mean, covariance._labels, covariance._scores_gaps)
-
-    fit = _with_covariances(narrowed, fit)
+    fit = _with_covariances(lambda covariance: covariance._narrowed(next(read)), fit)
+    if fit._lengths is not None:
+        fit = replace(fit, _lengths=None, _anomaly=_with_own_rows(fit._anomaly, next(read)))
     columns = {
         "target_spikes": [rank],
         "target_shared": [rank],
@@ -153,14 +153,7 @@ def unpadded(fit: Record) -> tuple[Record, int, int]:
     return replace(fit, **changes), status, cautions
 
 
-@fused
-def _widths(excesses: list[Array]) -> list[Array]:
-    """Return how many columns of each covariance are in use."""
-    if not excesses:
-        return []
-    xp = namespace(excesses[0])
-    places = positions(max(excess.shape[-1] for excess in excesses) + 1, excesses[0])
-    return [
-        xp.max(xp.where(excess != 0, places[1 : excess.shape[-1] + 1], 0)) if excess.shape[-1] else places[0]
-        for excess in excesses
-    ]
+def _with_own_rows(model: AnomalyModel | None, rows: int) -> AnomalyModel | None:
+    if model is None or model.own_scores is None:
+        return model
+    return replace(model, own_scores=first_columns(model.own_scores, rows))

@@ -1,27 +1,26 @@
 """`pss.save` and `pss.load`."""
 
-import datetime
-import importlib
+import os
 from dataclasses import fields
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from pss._backend.arrays import has_values, place, to_numpy, unboxed
-from pss._backend.devices import prototype
+from pss._backend.arrays import Array, has_values, item_bytes, place, to_numpy, unboxed
+from pss._backend.devices import BackendName, prototype
 from pss._backend.precision import full_precision, outside_inference_mode
-from pss._backend.tracing import map_arrays, register_pytrees
+from pss._backend.tracing import assembled, map_arrays, register_pytrees
 from pss._files import as_path, damaged, read_archive, write_archive
-from pss._input.containers import is_instance
-from pss._input.labels import Labels
+from pss._input.names_in_files import labels_from_json, labels_to_json
 from pss._result.anomaly import AnomalyModel
-from pss._result.covariance import Covariance, labels_of, scores_gaps
+from pss._result.covariance import Covariance, labels_of, reading, scores_gaps
 from pss._result.factor_covariance import FactorCovariance
 from pss._result.fit import Fit
-from pss._result.layout import misfit
+from pss._result.layout import covariance_misfit, misfit
 from pss._result.record import reading_as
 
-_KIND, _VERSION = "pss fit", 3
+_KIND, _VERSION = "pss fit", 4
 _RECORDS: dict[str, tuple[type, tuple[str, ...]]] = {
     "factor": (FactorCovariance, ("noise", "mean", "_factor", "_core_root")),
     "covariance": (Covariance, ("noise", "basis", "excess", "mean")),
@@ -29,21 +28,22 @@ _RECORDS: dict[str, tuple[type, tuple[str, ...]]] = {
 }
 
 
-def save(fit: Fit, path: Any) -> None:
-    """Write a fit to one `.npz` file, with a format version and no pickle.
+def save(fit: Fit | Covariance, path: str | os.PathLike[str]) -> None:
+    """Write a fit, or a covariance, to one `.npz` file, with a format version and no pickle.
 
     The file appears whole or not at all, and every later release of pss opens it.
 
     Parameters
     ----------
-    fit : Fit
+    fit : Fit or Covariance
         Single or batched, on any backend and device.
     path : str or Path
         Used as it is; no suffix is added.
     """
-    if not isinstance(fit, Fit):
-        raise TypeError(f"fit is a {type(fit).__name__}, not a Fit. Call pss.save(fit, path).")
-    if not has_values(fit.status):
+    if not isinstance(fit, Fit | Covariance):
+        raise TypeError(f"fit is a {type(fit).__name__}, not a Fit or a Covariance. Call pss.save(fit, path).")
+    covariance = fit.covariance if isinstance(fit, Fit) else fit
+    if not has_values(covariance.mean):
         raise ValueError("fit is being traced, and has no values to save. Return it from jit first.")
     arrays: dict[str, np.ndarray] = {}
 
@@ -58,20 +58,19 @@ def save(fit: Fit, path: Any) -> None:
         arrays[key] = to_numpy(value)
         return {"array": key}
 
-    with full_precision(fit.covariance.mean):
-        members = {field.name: stored(getattr(fit, field.name), field.name) for field in fields(fit)}
-    labels = labels_of(fit.covariance)
-    names = labels and {
-        "library": labels.library,
-        "names": [_name_to_json(name) for name in labels.names],
-        "levels": [_name_to_json(name) for name in labels.levels],
-    }
-    header = {"members": members, "labels": names, "gaps": scores_gaps(fit.covariance)}
+    given = (
+        {field.name: getattr(fit, field.name) for field in fields(fit)} if isinstance(fit, Fit) else {"covariance": fit}
+    )
+    with full_precision(covariance.mean):
+        members = {name: stored(value, name) for name, value in given.items()}
+    labels = labels_of(covariance)
+    names = labels and labels_to_json(labels)
+    header = {"members": members, "labels": names, "gaps": scores_gaps(covariance)}
     write_archive(as_path(path), _KIND, _VERSION, header, arrays)
 
 
-def load(path: Any, *, backend: str = "numpy", device: Any = None, dtype: Any = None) -> Fit:
-    """Read a fit that `save` wrote, onto any backend and device.
+def load(path: Any, *, backend: BackendName = "numpy", device: Any = None, dtype: Any = None) -> Any:
+    """Read a fit or a covariance that `save` wrote, onto any backend and device.
 
     Parameters
     ----------
@@ -84,7 +83,8 @@ def load(path: Any, *, backend: str = "numpy", device: Any = None, dtype: Any = 
 
     Returns
     -------
-    Fit
+    Fit or Covariance
+        Whichever was saved.
 
     Raises
     ------
@@ -102,25 +102,35 @@ def load(path: Any, *, backend: str = "numpy", device: Any = None, dtype: Any = 
             return tuple(map(restored, content))
         if kind in _RECORDS:
             cls, parts = _RECORDS[kind]
-            return cls(**dict(zip(parts, map(restored, content), strict=True)))
+            return assembled(cls, dict(zip(parts, map(restored, content), strict=True)))
         return arrays[content] if kind == "array" else content
 
     try:
         for version in range(header["version"], _VERSION):
             header = _MIGRATIONS[version](header)
-        labels = (named := header["labels"]) and Labels(
-            _name_from_json(named["names"]), named["library"], _name_from_json(named["levels"])
-        )
-        fit = reading_as(
-            Fit(**{name: restored(entry) for name, entry in header["members"].items()}), labels, header["gaps"]
-        )
-        fault = misfit(fit)
+        labels = header["labels"] and labels_from_json(header["labels"])
+        members = {name: restored(entry) for name, entry in header["members"].items()}
+        if list(members) == ["covariance"]:
+            fit: Any = reading(members["covariance"], labels, header["gaps"])
+            fault = covariance_misfit(fit)
+        else:
+            fit = reading_as(Fit(**members), labels, header["gaps"])
+            fault = misfit(fit)
     except (KeyError, TypeError, AttributeError, ValueError, IndexError) as error:
         fault = f"a part is missing or malformed: {error}"
     if fault:
         raise damaged(path, fault)
+    _require_range(fit, like, path)
     with outside_inference_mode(), full_precision(like):
         return map_arrays(lambda array: unboxed(place(array, like)), fit)
+
+
+def _require_range(result: Fit | Covariance, like: Array, path: Path) -> None:
+    """Refuse a type in which the variances would become 0 or infinity."""
+    covariance = result.covariance if isinstance(result, Fit) else result
+    limits = np.finfo(f"float{8 * item_bytes(like)}")
+    if np.any(covariance.noise < float(limits.tiny)) or np.any(covariance.noise > float(limits.max)):
+        raise ValueError(f"{path} holds variances outside the range of {limits.dtype}. Load it with dtype='float64'.")
 
 
 def _from_version_1(header: dict[str, Any]) -> dict[str, Any]:
@@ -138,27 +148,10 @@ def _from_version_2(header: dict[str, Any]) -> dict[str, Any]:
     return header | {"members": header["members"] | {"_anomaly": anomaly, "_places": absent}}
 
 
-_MIGRATIONS = {1: _from_version_1, 2: _from_version_2}
+def _from_version_3(header: dict[str, Any]) -> dict[str, Any]:
+    """Version 3 had no stacks, whose members differ in their rows."""
+    return header | {"members": header["members"] | {"_lengths": {"value": None}}}
+
+
+_MIGRATIONS = {1: _from_version_1, 2: _from_version_2, 3: _from_version_3}
 """Each turns the header of its version into that of the next."""
-
-
-def _name_to_json(name: Any) -> Any:
-    if isinstance(name, tuple):
-        return [_name_to_json(part) for part in name]
-    if is_instance(name, "pandas", "Timestamp"):
-        return {"timestamp": name.isoformat()}
-    if isinstance(name, datetime.date):
-        return {type(name).__name__: name.isoformat()}
-    name = name.item() if isinstance(name, np.generic) else name
-    if name is None or isinstance(name, str | int | float):
-        return name
-    raise TypeError(f"The feature name {name!r} cannot be saved without pickle. Fit with text as column names.")
-
-
-def _name_from_json(name: Any) -> Any:
-    if isinstance(name, dict):
-        ((kind, text),) = name.items()
-        if kind == "timestamp":
-            return importlib.import_module("pandas").Timestamp(text)
-        return (datetime.date if kind == "date" else datetime.datetime).fromisoformat(text)
-    return tuple(map(_name_from_json, name)) if isinstance(name, list) else name

@@ -1,6 +1,7 @@
 """What can go wrong with a batch member, as bits, so that it passes through `jit` and `vmap`."""
 
 from enum import IntFlag
+from typing import NamedTuple
 
 from pss._backend.arrays import Array
 from pss._linalg.masks import as_count
@@ -53,25 +54,56 @@ class Caution(IntFlag):
     TARGET_WILD_ROW = 1 << 14
     TARGET_FAINT_FEATURES = 1 << 15
     TARGET_WILD_VALUE = 1 << 16
+    TARGET_RANK_AT_LIMIT = 1 << 17
     BACKGROUND_WILD_ROW = 1 << 18
     BACKGROUND_FAINT_FEATURES = 1 << 19
     BACKGROUND_WILD_VALUE = 1 << 20
+    BACKGROUND_RANK_AT_LIMIT = 1 << 21
     CONSTANT_FEATURES = 1 << 22
     QUIET_FEATURES = 1 << 23
     ALIKE_ROWS = 1 << 24
     NOT_SPIKED = 1 << 25
+    REPEATED_ROWS = 1 << 27
 
 
-PLACES = {
-    Caution.TARGET_WILD_ROW: {"row": 0},
-    Caution.BACKGROUND_WILD_ROW: {"row": 1},
-    Caution.TARGET_WILD_VALUE: {"row": 2, "column": 3},
-    Caution.BACKGROUND_WILD_VALUE: {"row": 4, "column": 5},
-    Caution.CONSTANT_FEATURES: {"column": 6},
-    Caution.QUIET_FEATURES: {"column": 7},
+class LongestRows(NamedTuple):
+    """The row that a caution about a wild row means. A fit holds them side by side, in this order."""
+
+    target_row: Array
+    background_row: Array
+
+
+class Culprits(NamedTuple):
+    """The rows and columns that the adaptive method's cautions mean. A fit holds them side by side, in this order."""
+
+    target_value_row: Array
+    target_value_column: Array
+    background_value_row: Array
+    background_value_column: Array
+    constant_column: Array
+    quiet_column: Array
+
+
+class Findings(NamedTuple):
+    """All that the user of a result may have to hear of. Each member leads with the batch's axes."""
+
+    status: Array
+    cautions: Array
+    longest_rows: Array | None  # (..., 2): `LongestRows`
+    culprits: Array | None  # (..., 6): `Culprits`
+
+
+NAMED_BY = {
+    Caution.TARGET_WILD_ROW: {"row": "target_row"},
+    Caution.BACKGROUND_WILD_ROW: {"row": "background_row"},
+    Caution.TARGET_WILD_VALUE: {"row": "target_value_row", "column": "target_value_column"},
+    Caution.BACKGROUND_WILD_VALUE: {"row": "background_value_row", "column": "background_value_column"},
+    Caution.CONSTANT_FEATURES: {"column": "constant_column"},
+    Caution.QUIET_FEATURES: {"column": "quiet_column"},
 }
-"""Where a fit keeps the row and column that a caution names: in `_wild_rows` followed by `_places`."""
+"""The fields of `LongestRows` and `Culprits` that each caution's message names."""
 
+COARSE = int(Caution.TARGET_COARSE_FLOATS | Caution.BACKGROUND_COARSE_FLOATS)
 
 _GRAVE_FOR_ONE = int(
     Caution.TARGET_WEAK_SPIKES
@@ -80,7 +112,7 @@ _GRAVE_FOR_ONE = int(
     | Caution.TARGET_FAINT_FEATURES
     | Caution.TARGET_WILD_VALUE
 )
-GRAVE = _GRAVE_FOR_ONE | _GRAVE_FOR_ONE << BACKGROUND_SHIFT | int(Caution.ALIKE_ROWS)
+GRAVE = _GRAVE_FOR_ONE | _GRAVE_FOR_ONE << BACKGROUND_SHIFT | int(Caution.ALIKE_ROWS | Caution.REPEATED_ROWS)
 """The cautions that mean the answer is probably wrong."""
 
 

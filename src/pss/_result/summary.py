@@ -109,4 +109,6 @@ def _help(gains: np.ndarray, amount: str, batch: bool) -> str:
         return f"{amount} {unit}; beyond chance in {helped.sum()} of {len(helped)} members"
     if helped[0]:
         return f"+{amount} {unit}"
+    if gains[0, 0] < -gains[0, 1]:
+        return f"none. Leaning on it did harm beyond chance: {amount} {unit}; the blend says how much it counted"
     return f"none shown. It did not help beyond chance: {amount} {unit}, where chance gives up to {gains[0, 1]:.2g}"

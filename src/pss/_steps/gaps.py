@@ -18,7 +18,7 @@ from pss._input.labels import some
 from pss._input.rows import Rows
 from pss._linalg.columns import inverse_root, resolved
 from pss._linalg.masks import as_type, filled, join
-from pss._steps.options import Options
+from pss._settings.options import Options
 
 _ROUNDS = 3
 _LEAST_OBSERVED = 0.25  # a column with a smaller share observed gets the rest of its variance from random draws
@@ -61,7 +61,10 @@ def completed(sources: list[DataSet], wanted: list[bool], options: Options, apar
     if apart and 0 in tables and gapped != [0]:
         own, _ = _filled_together({i: rows for i, rows in tables.items() if i}, options)
         filled_rows |= {i: xp.where(observed[i] >= _LEAST_OBSERVED, own[i], filled_rows[i]) for i in own}
-    return [replace(tables[i], data=filled_rows[i]) if i in gapped else x for i, x in enumerate(sources)]
+    return [
+        replace(tables[i], data=filled_rows[i], observed=observed[i]) if i in gapped else x
+        for i, x in enumerate(sources)
+    ]
 
 
 def _filled_together(tables: dict[int, Rows], options: Options) -> tuple[dict[int, Array], dict[int, Array]]:

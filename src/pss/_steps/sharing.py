@@ -10,7 +10,7 @@ from pss._backend.arrays import Array, namespace
 from pss._backend.constants import positions
 from pss._eigen.small import padded_svd
 from pss._linalg.masks import as_type, compact, count, filled, first, order_of
-from pss._steps.options import Options
+from pss._settings.options import Options
 from pss._steps.spikes import Spikes
 from pss._theory.pooling import chance_cosine, optimal_weight, paired_losses, pooled_pair
 

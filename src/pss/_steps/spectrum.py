@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pss._backend.arrays import Array, epsilon, namespace, smallest
+from pss._backend.arrays import Array, epsilon, has_values, namespace, reads_without_waiting, smallest
 from pss._backend.constants import identity
 from pss._backend.tracing import fused, padded_width
 from pss._eigen.problem import Eigenpairs, Operator, Request, SpikeRule
@@ -14,9 +14,9 @@ from pss._input.eigenvectors import in_features, vectors_in_features
 from pss._linalg.columns import resolved
 from pss._linalg.masks import as_count, filled, first, keep_columns, pick
 from pss._result.status import Caution, Status, flag
-from pss._steps.known import Known
+from pss._settings.known import Known
+from pss._settings.options import Options
 from pss._steps.noise import NoiseLaw, Rule, noise_law, select, sphericity_statistic
-from pss._steps.options import Options
 from pss._theory.spikes import bulk_edge
 
 
@@ -52,6 +52,7 @@ class Decomposition(NamedTuple):
 
     spectrum: Spectrum
     data: DataSet  # as it was multiplied
+    law: NoiseLaw
     axes: Array | None  # (..., min(n, p), k): the Gram matrix's eigenvectors, those past the rank too
     diagonal: Array | None  # as in `Gram`
     variances: Array | None  # (..., p): rough ones, where the data are wide
@@ -79,7 +80,7 @@ def decompose(
         data = data if data.mean is not None else data.centred(options.center)
         gram = gram_operator(data, options)
     else:
-        data = data.ready_for_gram(options.center, may_read=not options.fixed_width)
+        data = data.ready_for_gram(options.center)
         gram = gram_of(data, options)
 
     rank, noise = known.beside(gram.unit)
@@ -87,7 +88,7 @@ def decompose(
 
     def may_be_rough(values: Array, ranks: Array) -> bool:
         flat = _all_flat(values, ranks, law, size, all_above)
-        return not (options.reads_freely(flat) and bool(flat))
+        return not (reads_without_waiting(flat) and bool(flat))
 
     spike_rule = SpikeRule(
         select=lambda values: select(rule, values[..., :size], law, rank, noise),
@@ -97,11 +98,11 @@ def decompose(
         wants_all=None if all_above is None else may_be_rough,
     )
     pairs = eigenpairs(gram.matrix, request._replace(rule=spike_rule))
-    spectrum = _judged(
+    spectrum = _spectrum_with_status(
         pairs, gram._replace(matrix=None), law, size=size, noise_given=noise is not None, rank_given=rank is not None
     )
     spectrum, variances = _with_lifted_vectors(spectrum, data, options.center)
-    return Decomposition(spectrum, data, pairs.all_vectors, gram.diagonal, variances)
+    return Decomposition(spectrum, data, law, pairs.all_vectors, gram.diagonal, variances)
 
 
 @fused
@@ -119,7 +120,7 @@ def gram_of(data: DataSet, options: Options) -> Gram:
     unit, status = _unit_and_status(xp.sum(diagonal / diagonal.shape[-1], axis=-1))
     matrix *= (1 / (unit * divisor))[..., None, None]
     sound = status == 0
-    if not options.reads_freely(sound) or not bool(xp.all(sound)):
+    if not reads_without_waiting(sound) or not bool(xp.all(sound)):
         # LAPACK raises for a whole batch if one member is not finite.
         matrix = xp.where(sound[..., None, None], matrix, identity(matrix.shape[-1], matrix))
     return Gram(matrix, unit, mean, status, diagonal)
@@ -159,6 +160,11 @@ def lifted(data: DataSet, values: Array, axes: Array, center: bool) -> Array:
     return vectors_in_features(data, values, keep_columns(axes, resolved(values[..., : axes.shape[-1]])), center)
 
 
+def spectrum_entries(n: int, p: int) -> int:
+    """Return roughly how many numbers the spectrum of n x p rows takes, with the rows themselves."""
+    return 3 * n * p + 3 * min(n, p) ** 2
+
+
 def no_spikes(p: int, like: Array) -> Spectrum:
     """Return a spectrum that stands in for an absent background: it shares nothing, and lends nothing."""
     one, none = filled(1.0, (), like), as_count(filled(0.0, (), like))
@@ -182,9 +188,9 @@ def _width(ranks: Array, status: Array, known: Known, options: Options, name: st
     xp = namespace(ranks)
     if isinstance(known.rank, np.ndarray):
         return max(1, int(known.rank.max()))
-    if options.reads(ranks):
+    if has_values(ranks):
         most = xp.max(xp.where(status == 0, ranks, 0)) if ranks.ndim else ranks
-        width = max(1, padded_width(int(most), ranks))
+        width = padded_width(max(int(most), options.least_width), ranks)
         return min(width, options.max_rank or width)
     if options.max_rank is None:
         raise ValueError(
@@ -195,7 +201,7 @@ def _width(ranks: Array, status: Array, known: Known, options: Options, name: st
 
 
 @fused
-def _judged(
+def _spectrum_with_status(
     pairs: Eigenpairs, gram: Gram, law: NoiseLaw, *, size: int, noise_given: bool, rank_given: bool
 ) -> Spectrum:
     """Find the members that have no noise or too many spikes, and give failed ones harmless values."""

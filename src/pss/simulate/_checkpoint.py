@@ -2,27 +2,38 @@
 
 import hashlib
 import json
+import time
+import uuid
 from collections import defaultdict
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from pss._files import as_path, damaged, read_archive, write_archive
+from pss._files import as_path, damaged, read_archive, remove_partial_files, write_archive
+from pss._input.numbers import brief
 from pss._input.suspicions import warn
-from pss.simulate._job import Job, Table, device_kind
-from pss.simulate._losses import own_columns
-from pss.simulate._measure import fingerprint
+from pss.simulate._job import Job, device_kind
+from pss.simulate._replay import Compute, changed_columns, other_columns
+from pss.simulate._table import Columns, measured_names, rows_of, stack_tables
 
-_KIND, _VERSION = "pss checkpoint", 3
+_KIND, _VERSION = "pss checkpoint", 4
 _REVISIONS_OF_VERSION_1 = {"estimator": 1, "random streams": 1}
+
+
+class _Saved(NamedTuple):
+    """The rows of one design that one call of `run` or `sweep` saved."""
+
+    revisions: dict[str, int]
+    table: Columns
 
 
 class Checkpoint:
     """`settings.npz` says what was first run here; each `chunk-*.npz` holds some rows of one design, and names its run.
 
     Designs that are added later must have the same other settings. They are known by their chunks alone, so that
-    processes that share the folder never write one file twice.
+    processes that share the folder never write one file twice. A chunk also names the call that saved it, because
+    the user's functions may have changed between any two calls.
     """
 
     def __init__(self, folder: Any, jobs: list[Job], new_designs: bool) -> None:
@@ -47,98 +58,117 @@ class Checkpoint:
         self._runs = [_digest(first | {"design": job["design"]}) for job in wanted]
         known = all(run in self._listed or any(self._folder.glob(f"chunk-{run}-*.npz")) for run in self._runs)
         self._require_same(first, wanted[0], any_design=new_designs or known)
-        self._revisions = [job.revisions() for job in jobs]
-        self._measure = fingerprint(jobs[0].measure)
+        self._call = f"{time.time_ns():x}{uuid.uuid4().hex[:6]}"  # later calls sort last
         self._columns: list[str] | None = None  # of the measure that made the saved rows
-        self._vouched = True  # that this run's measure is that one
+        self._saved = self._read_chunks()
+        remove_partial_files(self._folder)
 
-    def finished(self, wanted: range) -> list[list[Table]]:
-        """Return the saved rows of each job that may be used. Rows from two revisions are never mixed."""
-        saved: dict[str, dict[str, list[Table]]] = defaultdict(lambda: defaultdict(list))
+    def finished(self, number: int, wanted: range, compute: Compute) -> list[Columns]:
+        """Return a job's wanted rows, as far as they are saved and are still what this call would compute."""
+        job, revisions = self._jobs[number], self._jobs[number].revisions()
+        calls = self._saved[self._runs[number]]
+        current, changed = [], set()
+        lacking = np.array(wanted)
+        for saved in calls:
+            useful = np.isin(saved.table["replication"], lacking)
+            if saved.revisions != revisions or not useful.any():
+                continue
+            table = rows_of(saved.table, useful)
+            if names := changed_columns(job, table, compute):
+                changed.update(names)
+            else:
+                current.append(table)
+                lacking = np.setdiff1d(lacking, table["replication"])
+        if lacking.size and changed:
+            warn(
+                f"checkpoint {self._folder} holds other values in the columns {sorted(changed)} of {job.name} than "
+                "the measure and the estimators now give. Those rows are left as they are, and are computed again."
+            )
+        earlier = [saved for saved in calls if saved.revisions != revisions]
+        return self._of_an_earlier_release(earlier, revisions, wanted) or current if lacking.size else current
+
+    def save(self, number: int, table: Columns) -> None:
+        """Add the rows of one chunk. Its columns are saved by position, so that they may have any name."""
+        self._require_columns(measured_names(table))
+        run, rows = self._runs[number], table["replication"]
+        name = f"chunk-{run}-{rows.min()}-{rows.max()}-{self._call}.npz"
+        header = {
+            "run": run,
+            "settings": self._settings,
+            "revisions": self._jobs[number].revisions(),
+            "call": self._call,
+            "columns": list(table),
+        }
+        arrays = {f"column{i}": column for i, column in enumerate(table.values())}
+        write_archive(self._folder / name, _KIND, _VERSION, header, arrays)
+
+    def _read_chunks(self) -> dict[str, list[_Saved]]:
+        """Return the rows of each run, by the call that saved them, latest first."""
+        by_call: dict[tuple[str, str, str], list[Columns]] = defaultdict(list)
         for path in sorted(self._folder.glob("chunk-*.npz")):
             header, table = self._read(path)
-            self._require_columns(own_columns(table), "among its own chunks")
-            self._vouched &= self._measure is not None and header.get("measure") == self._measure
-            saved[header["run"]][json.dumps(header["revisions"], sort_keys=True)].append(table)
-        if self._jobs[0].measure is None and self._columns is not None:
-            self._require_columns([], "in this run, which has no measure")
-        pairs = zip(self._runs, self._revisions, strict=True)
-        return [self._usable(dict(saved[run]), revisions, wanted) for run, revisions in pairs]
+            self._require_columns(measured_names(table))
+            # Version 3 told its measures apart by a digest, and earlier ones not at all.
+            call = header.get("call") or f"-{header.get('measure')}"
+            by_call[call, header["run"], json.dumps(header["revisions"], sort_keys=True)].append(table)
+        if self._jobs[0].measure is None:
+            self._require_columns([])
+        saved = defaultdict(list)
+        for (_, run, revisions), tables in sorted(by_call.items(), reverse=True):
+            saved[run].append(_Saved(json.loads(revisions), stack_tables(tables)))
+        return saved
 
-    def doubts_the_measure(self) -> bool:
-        """Tell whether a saved replication must be run again, to see that the measure is still the same."""
-        return self._jobs[0].measure is not None and not self._vouched
-
-    def compare(self, saved: Table, again: Table) -> None:
-        """Check the first saved row against the same replication, run again."""
-        self._require_columns(own_columns(again), "in this run")
-        same = {
-            name: np.allclose(saved[name][0], again[name][0], rtol=1e-3, equal_nan=True) for name in own_columns(again)
-        }
-        if changed := [name for name, agrees in same.items() if not agrees]:
-            warn(
-                f"checkpoint {self._folder} holds other values in the columns {changed} than measure now gives for the "
-                "same replication. The saved rows are kept. If the measure has changed, name a new folder."
-            )
-
-    def save(self, job: int, table: Table) -> None:
-        """Add the rows of one chunk."""
-        self._require_columns(own_columns(table), "in this run")
-        run, revisions, rows = self._runs[job], self._revisions[job], table["replication"]
-        tag = "" if revisions == _REVISIONS_OF_VERSION_1 else f"-r{'.'.join(map(str, revisions.values()))}"
-        name = f"chunk-{self._listed.index(run) if run in self._listed else run}-{rows[0]}-{rows[-1]}{tag}.npz"
-        header = {"run": run, "settings": self._settings, "revisions": revisions, "measure": self._measure}
-        write_archive(self._folder / name, _KIND, _VERSION, header, table)
-
-    def _read(self, path: Path) -> tuple[dict[str, Any], Table]:
+    def _read(self, path: Path) -> tuple[dict[str, Any], Columns]:
         header, table = read_archive(path, _KIND, _VERSION)
         if header["version"] == self._version == 1 and header.get("job") in range(len(self._listed)):
             header |= {"run": self._listed[header["job"]], "revisions": _REVISIONS_OF_VERSION_1}
         if header.get("run") not in self._listed and header.get("settings") != self._settings:
             raise ValueError(f"{path} is a chunk of another run, with other settings. Remove it from the checkpoint.")
+        if "columns" in header:
+            table = {name: table[f"column{i}"] for i, name in enumerate(header["columns"])}
         if "replication" not in table or {column.shape for column in table.values()} != {(table["replication"].size,)}:
             raise damaged(path, "its columns differ in length")
         return header, table
 
-    def _require_columns(self, columns: list[str], where: str) -> None:
+    def _require_columns(self, columns: list[str]) -> None:
         if self._columns is not None and columns != self._columns:
-            raise ValueError(
-                f"checkpoint {self._folder} was measured with the columns {self._columns}, but they are {columns} "
-                f"{where}. Two sets of columns are never mixed: pass the same measure, or name a new folder."
-            )
+            raise other_columns(self._columns, columns)
         self._columns = columns
 
-    def _usable(self, saved: dict[str, list[Table]], revisions: dict[str, int], wanted: range) -> list[Table]:
-        def complete(tables: list[Table]) -> bool:
-            return len(
-                {index for table in tables for index in table["replication"].tolist() if index in wanted}
-            ) == len(wanted)
-
-        current = saved.pop(json.dumps(revisions, sort_keys=True), [])
-        if not saved or complete(current):
-            return current
-        key = next((key for key, tables in saved.items() if complete(tables)), next(iter(saved)))
-        changed = " and ".join(name for name, revision in json.loads(key).items() if revisions.get(name) != revision)
+    def _of_an_earlier_release(self, earlier: list[_Saved], revisions: dict[str, int], wanted: range) -> list[Columns]:
+        """Return the rows of other revisions only if those of one are complete, so that none is mixed."""
+        if not earlier:
+            return []
+        candidates = [[other.table for other in earlier if other.revisions == one.revisions] for one in earlier]
+        complete = [np.isin(wanted, stack_tables(tables)["replication"]).all() for tables in candidates]
+        chosen = int(np.argmax(complete))
+        changed = " and ".join(name for name, old in earlier[chosen].revisions.items() if revisions.get(name) != old)
         outcome = (
             "They are returned as they were saved; name a new folder for this release's results."
-            if complete(saved[key])
+            if complete[chosen]
             else "They are left as they are, and every replication is computed by this release, so that none is mixed."
         )
         warn(f"checkpoint {self._folder} holds rows from another release's {changed}. {outcome}")
-        return saved[key] if complete(saved[key]) else current
+        return candidates[chosen] if complete[chosen] else []
 
     def _require_same(self, saved: dict[str, Any], wanted: dict[str, Any], any_design: bool) -> None:
         saved = saved | {"device": device_kind(saved["device"], saved["backend"])}
-        for name, old in saved.items():
-            if old == (new := wanted[name]) or (name == "design" and any_design):
-                continue
-            difference = f"{old}, not {new}"
-            if isinstance(old, dict):
-                difference = next(f"{key}={old[key]}, not {new[key]}" for key in old if old[key] != new[key])
-            raise ValueError(
-                f"checkpoint {self._folder} comes from another {name} ({difference}). Rerun with the same "
-                "settings, or name a new folder."
-            )
+        for name in sorted(saved | wanted, key=lambda name: name != "set of estimators"):
+            if saved.get(name) != wanted.get(name) and not (name == "design" and any_design):
+                raise ValueError(
+                    f"checkpoint {self._folder} comes from another {name} "
+                    f"({_difference(saved.get(name), wanted.get(name))}). Rerun with the same settings, or name a new "
+                    "folder."
+                )
+
+
+def _difference(old: Any, new: Any) -> str:
+    if not isinstance(old, dict) or not isinstance(new, dict):
+        return ", not ".join(brief(list(x)) if isinstance(x, dict) else str(x) for x in (old, new))
+    key = next(key for key in old | new if old.get(key) != new.get(key))
+    if key in ("target", "background") and isinstance(old.get(key), list):
+        return f"the {key}'s covariance differs"
+    return f"{key}={_difference(old.get(key), new.get(key))}"
 
 
 def _digest(settings: dict[str, Any]) -> str:

@@ -1,4 +1,4 @@
-"""The population that a simulation draws from."""
+"""The spiked model that a simulation draws from, and the paper's own designs."""
 
 import math
 from dataclasses import dataclass
@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pss._input.numbers import host_numbers, one_of, real_number, switch, whole_number
+from pss._input.numbers import brief, host_numbers, one_of, real_number, switch, whole_number
 
 
 @dataclass(frozen=True)
@@ -62,8 +62,7 @@ class Design:
         checked["distinct_cosines"] = tuple(map(float, _sequence(self.distinct_cosines, "distinct_cosines")))
         checked["rotation"] = switch(self.rotation, "rotation")
         checked["tilt"] = real_number(self.tilt, "tilt, in radians,", most=math.pi / 2)
-        if self.student_t is not None:
-            checked["student_t"] = real_number(self.student_t, "student_t")
+        checked["student_t"] = degrees_of_freedom(self.student_t)
         for name, value in checked.items():
             object.__setattr__(self, name, value)
         self._check_geometry()
@@ -92,10 +91,17 @@ class Design:
             )
         if self.tilt and not self.shared_rank:
             raise ValueError("tilt needs a shared subspace to tilt, but nothing is shared. Leave it out.")
-        if self.student_t is not None and self.student_t <= 2:
-            raise ValueError(f"student_t={self.student_t:g} has no finite covariance. Choose more than 2.")
         if (needed := span_of(self)) > self.p:
             raise ValueError(f"p={self.p} is too small: the spikes span {needed} dimensions. Raise p or drop spikes.")
+
+
+def degrees_of_freedom(student_t: Any) -> float | None:
+    """Return the option `student_t`, checked. Infinity, which a sweep's table has for Gaussian rows, is None."""
+    if student_t is None or (isinstance(student_t, float) and student_t == math.inf):
+        return None
+    if (degrees := real_number(student_t, "student_t")) <= 2:
+        raise ValueError(f"student_t={degrees:g} has no finite covariance. Choose more than 2.")
+    return degrees
 
 
 def span_of(design: Design) -> int:
@@ -116,7 +122,7 @@ def log_spaced(first: float, last: float, count: int) -> tuple[float, ...]:
 def _sequence(value: Any, name: str) -> np.ndarray:
     numbers = host_numbers(value, name, "iuf", "a sequence of numbers")
     if numbers.ndim != 1 or not np.all(np.isfinite(numbers)):
-        raise ValueError(f"{name} must be a sequence of finite numbers; got {value!r}.")
+        raise ValueError(f"{name} must be a sequence of finite numbers; got {brief(value)}.")
     return numbers
 
 
@@ -188,10 +194,3 @@ def paper_design(name: str = "top", p: int = 1000, **changes: Any) -> Design:
     p = whole_number(p, "p", least=4)
     sizes: dict[str, Any] = {"p": p, "n_target": p // 4, "n_background": p}
     return Design(**(sizes | _PAPER_DESIGNS[one_of(name, "name", _PAPER_DESIGNS)] | changes))
-
-
-def require_design(design: Any, name: str = "design") -> Design:
-    """Refuse anything but a `Design`."""
-    if not isinstance(design, Design):
-        raise TypeError(f"{name} is a {type(design).__name__}. Pass a pss.simulate.Design; sweep takes several.")
-    return design

@@ -6,19 +6,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pss._backend.arrays import Array, constant, namespace
-from pss._backend.devices import prototype
+from pss._backend.devices import BackendName, prototype
 from pss._backend.memory import require_memory
 from pss._backend.precision import full_precision
 from pss._backend.random import Streams
 from pss._backend.tracing import fused, map_arrays, register_pytrees
 from pss._eigen.small import polar
 from pss._input.numbers import whole_number
-from pss._linalg.factored import stretch
 from pss._linalg.masks import filled
 from pss._result.covariance import Covariance
-from pss.simulate._design import Design, distinct_positions, require_design, span_of
-
-_stretch = fused(stretch)
+from pss.simulate._design import Design, distinct_positions, span_of
+from pss.simulate._population import Population, require_design
 
 
 class Truth(NamedTuple):
@@ -27,9 +25,9 @@ class Truth(NamedTuple):
     Attributes
     ----------
     covariance, background_covariance : Covariance
-        The columns of each one's `basis` are the eigenvectors, in the order of the design's spikes.
+        For a `Design`, the columns of each one's `basis` are the eigenvectors, in the order of the design's spikes.
     shared_basis, distinct_basis, background_distinct_basis : array, shape (..., p, k)
-        With a tilt, `shared_basis` is the target's.
+        With a tilt, `shared_basis` is the target's. A `Population` has None.
     """
 
     covariance: Covariance
@@ -54,10 +52,10 @@ class Sample(NamedTuple):
 
 
 def draw(
-    design: Design,
+    design: Design | Population,
     reps: int | None = None,
     seed: int = 0,
-    backend: str = "numpy",
+    backend: BackendName = "numpy",
     device: Any = None,
     dtype: Any = None,
 ) -> Sample:
@@ -65,7 +63,7 @@ def draw(
 
     Parameters
     ----------
-    design : Design
+    design : Design or Population
     reps : int, optional
         The length of a leading batch axis. By default there is none, and the data are replication 0.
     seed : int
@@ -88,19 +86,52 @@ def draw(
     return map_arrays(lambda x: x[0, ...], sample) if reps is None else sample
 
 
-def draw_sample(design: Design, streams: Streams) -> Sample:
+def draw_sample(design: Design | Population, streams: Streams) -> Sample:
     """Draw one replication from each stream."""
+    if isinstance(design, Population):
+        return _draw_population(design, streams)
     truth = truth_in(design, polar(streams.normal(design.p, span_of(design))), streams)
 
     def rows(n: int, covariance: Covariance) -> Array:
-        gaussian = _stretch(streams.normal(n, design.p), covariance.basis, covariance.excess, 0.5)
-        if design.student_t is None:
-            return gaussian
-        return gaussian * ((design.student_t - 2) / streams.chisquare(np.full((n, 1), design.student_t))) ** 0.5
+        return _with_tails(_coloured(streams.normal(n, design.p), covariance.basis, covariance.excess), design, streams)
 
-    return Sample(
-        rows(design.n_target, truth.covariance), rows(design.n_background, truth.background_covariance), truth
-    )
+    target = rows(design.n_target, truth.covariance)
+    return Sample(target, rows(design.n_background, truth.background_covariance), truth)
+
+
+def _draw_population(population: Population, streams: Streams) -> Sample:
+    """Both sets' normals come before their tails, so populations of the same sizes share all of them."""
+    register_pytrees()
+    xp, truths = namespace(streams.like), true_covariances(population, streams.like)
+    sizes = population.n_target, population.n_background
+    gaussians = [
+        _coloured(streams.normal(n, population.p), truth.basis, truth.excess, truth.noise)
+        for n, truth in zip(sizes, truths, strict=True)
+    ]
+    target, background = (_with_tails(rows, population, streams) for rows in gaussians)
+    own, theirs = map_arrays(lambda x: xp.broadcast_to(x, (streams.count, *x.shape)), truths)
+    return Sample(target, background, Truth(own, theirs, None, None, None))
+
+
+def true_covariances(population: Population, like: Array) -> tuple[Covariance, Covariance]:
+    """Return a population's covariances on the device of `like`."""
+    return map_arrays(lambda x: constant(x, like), (population.target, population.background))
+
+
+@fused
+def _coloured(white: Array, basis: Array, excess: Array, noise: Array | None = None) -> Array:
+    """Give white rows a covariance. They are overwritten, since a large draw costs its passes over memory."""
+    xp = namespace(white)
+    white += (white @ basis * xp.expm1(xp.log1p(excess) / 2)[..., None, :]) @ basis.mT
+    if noise is not None:
+        white *= xp.sqrt(noise)
+    return white
+
+
+def _with_tails(rows: Array, design: Design | Population, streams: Streams) -> Array:
+    if design.student_t is not None:
+        rows *= ((design.student_t - 2) / streams.chisquare(np.full((rows.shape[-2], 1), design.student_t))) ** 0.5
+    return rows
 
 
 def truth_in(design: Design, directions: Array, streams: Streams) -> Truth:

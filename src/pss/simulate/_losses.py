@@ -1,71 +1,51 @@
-"""Score estimates against the truth, in factored form."""
-
-import re
-from collections.abc import Iterable
+"""Score estimates against the truth. A factored one makes no p x p array."""
 
 import numpy as np
 
-from pss._backend.arrays import Array, namespace, place
+from pss._backend.arrays import Array, epsilon, namespace, place
+from pss._backend.constants import identity
+from pss._backend.linalg import linalg, outer_gram
 from pss._backend.tracing import fused
-from pss._linalg.columns import column_squares
+from pss._linalg.columns import column_squares, finite_or_zero
+from pss._linalg.factored import stretch
 from pss._linalg.masks import as_type, count, filled, join
 from pss._result.covariance import Covariance, times_power
-from pss._steps.spikes import spikes_of
-from pss.simulate._engines import Fitted
-
-_COPIED = (
-    "target_rank",
-    "background_rank",
-    "shared_rank",
-    "target_noise",
-    "background_noise",
-    "alpha",
-    "cutoff",
-    "iterations",
-    "converged",
-    "status",
-)
-_COMPUTED = ("covariance_error", "background_error", "spiked_error", "shrinkage_error", "likelihood_loss")
-_OF_SUBSPACES = ("subspace_error", "target_shared_found", "background_shared_found")
-_NUMBERED = re.compile(r"cosine_\d+|truncation")
+from pss._result.fit import Fit
+from pss.simulate._design import Design
+from pss.simulate._draw import Truth
+from pss.simulate._table import COPIED
 
 
-def own_columns(names: Iterable[str]) -> list[str]:
-    """Return the names that are a measure's, and not those of every run."""
-    ours = ("replication", *_COPIED, *_COMPUTED, *_OF_SUBSPACES)
-    return sorted(name for name in names if name not in ours and not _NUMBERED.fullmatch(name))
+def covariance_losses(estimate: Covariance | Array, truth: Covariance, p: int) -> dict[str, Array]:
+    """Return the two losses that every estimator gets, each of shape (replications,)."""
+    if isinstance(estimate, Covariance):
+        error, loss = frobenius_error(estimate, truth, p), likelihood_loss(estimate, truth, p)
+    else:
+        error, loss = _losses_of_matrices(estimate, truth)
+    return {"covariance_error": error, "likelihood_loss": loss}
 
 
-def standard_columns(fitted: Fitted) -> dict[str, Array]:
-    """Return the columns of `pss.simulate.run`, each of shape (replications,)."""
-    design, truth, fit = fitted.design, fitted.data.truth, fitted.fit
-    plain, shrunk = target_only(fitted)
-    columns = {name: getattr(fit, name) for name in _COPIED} | {
-        "covariance_error": frobenius_error(fit.covariance, truth.covariance, design.p),
-        "background_error": frobenius_error(fit.background_covariance, truth.background_covariance, design.p),
-        "spiked_error": frobenius_error(plain, truth.covariance, design.p),
-        "shrinkage_error": frobenius_error(shrunk, truth.covariance, design.p),
-        "likelihood_loss": likelihood_loss(fit.covariance, truth.covariance, design.p),
+def fit_columns(fit: Fit, target_only: tuple[Covariance, ...], truth: Truth, p: int) -> dict[str, Array]:
+    """Return the columns of one of our methods that need no true shared subspace."""
+    losses, (plain, shrunk) = covariance_losses(fit.covariance, truth.covariance, p), target_only
+    return {name: getattr(fit, name) for name in COPIED} | {
+        "covariance_error": losses["covariance_error"],
+        "background_error": frobenius_error(fit.background_covariance, truth.background_covariance, p),
+        "spiked_error": frobenius_error(plain, truth.covariance, p),
+        "shrinkage_error": frobenius_error(shrunk, truth.covariance, p),
+        "likelihood_loss": losses["likelihood_loss"],
+    }
+
+
+def subspace_columns(fit: Fit, truth: Truth, design: Design) -> dict[str, Array]:
+    """Return the columns that compare a fit with a design's spikes and shared subspace."""
+    pairs = min(len(design.target_spikes), len(design.background_spikes))
+    cosines = join([fit.cosines, filled(0.0, (pairs,), fit.cosines)], core=1)
+    return {
         "subspace_error": projection_error(fit.shared_basis, truth.shared_basis),
         "target_shared_found": found(fit.target_shared, design.target_shared),
         "background_shared_found": found(fit.background_shared, design.background_shared),
-    }
-    pairs = min(len(design.target_spikes), len(design.background_spikes))
-    cosines = join([fit.cosines, filled(0.0, (pairs,), fit.cosines)], core=1)
-    columns |= {f"cosine_{k}": cosines[..., k] for k in range(pairs)}
-    return columns if fitted.truncation is None else columns | {"truncation": fitted.truncation}
-
-
-def target_only(fitted: Fitted) -> tuple[Covariance, Covariance]:
-    """Return the target's own spiked estimate, plain and with Frobenius-optimal shrinkage."""
-    spectrum, levels = fitted.outcome.spectra[0], fitted.outcome.target_levels
-    xp, spikes = namespace(spectrum.noise), spikes_of(spectrum)
-    noise = spectrum.noise[..., None] * (1.0 if levels is None else levels)
-    plain, shrunk = xp.maximum(spikes.sample - 1, 0.0), (spikes.debiased - 1) * (1 - spikes.squared_sines)
-    return (
-        Covariance(noise, spectrum.vectors, plain, spectrum.mean),
-        Covariance(noise, spectrum.vectors, shrunk, spectrum.mean),
-    )
+    } | {f"cosine_{k}": cosines[..., k] for k in range(pairs)}
 
 
 def found(mask: Array, positions: tuple[int, ...]) -> Array:
@@ -80,24 +60,49 @@ def squared_norm(matrix: Array) -> Array:
 
 @fused
 def frobenius_error(estimate: Covariance, truth: Covariance, p: int) -> Array:
-    """Return the norm of the difference from a truth with unit noise. The vectors may be shorter than p."""
-    xp = namespace(truth.basis)
-    columns, strengths = estimate._low_rank()
-    factor = join([columns * xp.sqrt(estimate.noise)[..., None], truth.basis])
-    weights, diagonal = join([strengths, -truth.excess], core=1), estimate.noise - 1
-    low_rank = xp.sum((factor.mT @ factor) ** 2 * weights[..., None] * weights[..., None, :], axis=(-2, -1))
-    cross = xp.sum(xp.sum(factor**2 * diagonal[..., None], axis=-2) * weights, axis=-1)
+    """Return the norm of the difference, D + A diag(a) A' - B diag(b) B'. With white noise, A and B may be short."""
+    xp, diagonal = namespace(truth.noise), estimate.noise - truth.noise
+    (ours, a), (true, b) = _in_data_units(estimate), _in_data_units(truth)
+
+    def weighted_sum(products: Array, left: Array, right: Array) -> Array:
+        return (left[..., None, :] @ (products * products) @ right[..., None])[..., 0, 0]
+
+    def with_diagonal(columns: Array, weights: Array) -> Array:
+        return xp.sum(xp.sum(columns**2 * diagonal[..., None], axis=-2) * weights, axis=-1)
+
+    squares = weighted_sum(outer_gram(ours.mT), a, a) + weighted_sum(outer_gram(true.mT), b, b)
+    low_rank = squares - 2 * weighted_sum(ours.mT @ true, a, b)
+    cross = with_diagonal(ours, a) - with_diagonal(true, b)
     return xp.sqrt(xp.maximum(p * xp.mean(diagonal**2, axis=-1) + 2 * cross + low_rank, 0.0))
 
 
 @fused
 def likelihood_loss(estimate: Covariance, truth: Covariance, p: int) -> Array:
-    """Return the Kullback-Leibler divergence: the expected log-likelihood that a row loses by the estimate."""
-    xp, noise = namespace(truth.basis), estimate.noise
-    floor = p * xp.mean(1 / noise - 1 + xp.log(noise), axis=-1)
-    own = estimate._white_logdet() - squared_norm(estimate._white_inverse_drop() / xp.sqrt(noise)[..., None])
-    seen = xp.vecdot(times_power(estimate, truth.basis.mT, -1), truth.basis.mT)
-    return (floor + own + xp.sum(seen * truth.excess - xp.log1p(truth.excess), axis=-1)) / 2
+    """Return (tr(E^-1 T) - p - log det(E^-1 T)) / 2: the expected log-likelihood that a row loses by the estimate E."""
+    xp, ratios = namespace(truth.noise), truth.noise / estimate.noise
+    true, strengths = _in_data_units(truth)
+    of_noise = p * xp.mean(ratios - 1 - xp.log(ratios), axis=-1)
+    absorbed = xp.sum(estimate._white_inverse_drop() * ratios, axis=-1)
+    of_spikes = xp.sum(xp.vecdot(times_power(estimate, true.mT, -1), true.mT) * strengths, axis=-1)
+    return (of_noise - absorbed + of_spikes + estimate._white_logdet() - truth._white_logdet()) / 2
+
+
+def _in_data_units(covariance: Covariance) -> tuple[Array, Array]:
+    columns, weights = covariance._low_rank()
+    return columns * namespace(columns).sqrt(covariance.noise)[..., None], weights
+
+
+@fused
+def _losses_of_matrices(matrices: Array, truth: Covariance) -> tuple[Array, Array]:
+    """Return both losses of dense estimates. One that is not positive definite loses an infinite likelihood."""
+    xp, scale = namespace(matrices), (truth.noise**-0.5)[..., None, :]
+    error = xp.sqrt(squared_norm(matrices - times_power(truth, identity(matrices.shape[-1], matrices), 1)))
+    half_white = stretch(finite_or_zero(matrices) * scale, truth.basis, truth.excess, -0.5)
+    values = linalg("eigvalsh", stretch(half_white.mT * scale, truth.basis, truth.excess, -0.5))
+    definite = values[..., 0] > 4 * epsilon(values) * values[..., -1]
+    values = xp.where(definite[..., None], values, 1.0)
+    loss = xp.where(definite, xp.sum(1 / values - 1 + xp.log(values), axis=-1) / 2, xp.inf)
+    return error, xp.where(xp.isnan(error), error, loss)
 
 
 @fused

@@ -1,21 +1,17 @@
 """The user's own columns of a simulation."""
 
-import functools
-import hashlib
-import re
-import types
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import numpy as np
 
 from pss._backend.arrays import is_array, to_numpy
-from pss._result.fit import Fit
 from pss.simulate._draw import Sample
+from pss.simulate._table import is_ours
 
-Measure = Callable[[Fit, Sample], Mapping[str, Any]]
+Measure = Callable[[Any, Sample], Mapping[str, Any]]
 
-_ALSO_OURS = re.compile(r"design|p|n_target|n_background|truncation|cosine_\d+")  # in a sweep, or of other designs
+_OF_SWEEPS = ("design", "p", "n_target", "n_background")
 
 
 def require_measure(measure: Any, engine: str) -> Measure | None:
@@ -30,17 +26,21 @@ def require_measure(measure: Any, engine: str) -> Measure | None:
     return measure
 
 
-def measured_columns(measure: Measure, fit: Fit, data: Sample, ours: Collection[str]) -> dict[str, np.ndarray]:
-    """Call a measure on one chunk, check its columns, and copy them to the host."""
-    columns, shape = measure(fit, data), tuple(fit.status.shape)
+def measured_columns(
+    measure: Measure, made: Any, data: Sample, rows: int, taken: Collection[str]
+) -> dict[str, np.ndarray]:
+    """Call a measure on what an estimator made of a chunk, check its columns, and copy them to the host."""
+    columns, shape = measure(made, data), (rows,)
     if not isinstance(columns, Mapping):
         raise TypeError(f"measure returned a {type(columns).__name__}. Return a dict from column names to arrays.")
     checked = {}
     for name, values in columns.items():
         if not isinstance(name, str):
             raise TypeError(f"measure returned a column named {name!r}. Name each column with text.")
-        if name in ours or _ALSO_OURS.fullmatch(name):
+        if name in taken or name in _OF_SWEEPS or is_ours(name):
             raise ValueError(f"measure returned the column {name!r}, a name that pss uses itself. Rename it.")
+        if np.ma.is_masked(values):  # a value that does not apply
+            values = np.ma.filled(values.astype(float), np.nan)
         column = checked[name] = np.array(to_numpy(values) if is_array(values) else values)
         if column.shape != shape:
             raise ValueError(
@@ -50,40 +50,3 @@ def measured_columns(measure: Measure, fit: Fit, data: Sample, ours: Collection[
         if column.dtype.kind not in "biuf":
             raise TypeError(f"measure returned {name!r} with the type {column.dtype}. Return real numbers or booleans.")
     return checked
-
-
-def fingerprint(measure: Any) -> str | None:
-    """Return a digest that changes with a plain function's code, its helpers', and the values that they refer to.
-
-    None for any other callable, of which nothing can be told without running it.
-    """
-    function = measure.func if isinstance(measure, functools.partial) else measure
-    if not isinstance(function, types.FunctionType):
-        return None
-    return hashlib.sha256(repr(_described(measure, function.__globals__, set())).encode()).hexdigest()[:16]
-
-
-def _described(value: Any, module: dict[str, Any], seen: set[int]) -> Any:
-    """Return what a value holds that could change a result. Functions are followed within the measure's `module`."""
-    if isinstance(value, str | bytes | int | float | np.generic):
-        return value
-    if isinstance(value, np.ndarray):
-        return value.shape, hashlib.sha256(value.tobytes()).hexdigest()
-    if isinstance(value, tuple):
-        parts = list(value)
-    elif isinstance(value, functools.partial):
-        parts = [value.func, *_arguments(value.args, value.keywords)]
-    elif isinstance(value, types.CodeType):
-        parts = [value.co_code, value.co_names, value.co_consts, *map(module.get, value.co_names)]
-    elif isinstance(value, types.FunctionType) and value.__globals__ is module and id(value) not in seen:
-        seen.add(id(value))
-        enclosed = [cell.cell_contents for cell in value.__closure__ or ()]
-        parts = [value.__code__, *_arguments(value.__defaults__, value.__kwdefaults__ or {}), *enclosed]
-    else:
-        return getattr(value, "__name__", None)
-    return [_described(part, module, seen) for part in parts]
-
-
-def _arguments(by_place: tuple[Any, ...] | None, by_name: dict[str, Any]) -> list[Any]:
-    """Return fixed arguments, and their text, which also shows a change in a list, a dict or a tensor."""
-    return [by_place, *by_name.items(), repr((by_place, by_name))]

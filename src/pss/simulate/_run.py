@@ -1,34 +1,48 @@
 """`run` and `sweep`: replications as a table."""
 
+import math
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, Literal, Unpack, get_args
 
 import numpy as np
 
+from pss._backend.devices import BackendName, float_name
+from pss._input.numbers import one_of, whole_number
+from pss._input.suspicions import warn
 from pss._result.messages import warn_of_status
-from pss.simulate._design import Design, require_design
-from pss.simulate._job import Table, make_job, stack_tables
-from pss.simulate._measure import Measure
+from pss._settings.options import EstimatorOptions, require_known
+from pss.simulate._design import Design
+from pss.simulate._estimators import FIT_OPTIONS, Rival, read_estimators
+from pss.simulate._job import Job
+from pss.simulate._measure import Measure, require_measure
+from pss.simulate._population import Population, require_design
 from pss.simulate._schedule import Execution, run_jobs
+from pss.simulate._spectral import check_spectral
+from pss.simulate._table import Columns, stack_tables
+
+Engine = Literal["direct", "spectral"]
+
+_SCALAR_FIELDS = ("p", "n_target", "n_background", "rotation", "tilt", "student_t")
 
 
 def run(
-    design: Design,
+    design: Design | Population,
     reps: int = 100,
     seed: int = 0,
-    engine: str = "direct",
-    backend: str = "numpy",
+    engine: Engine = "direct",
+    backend: BackendName = "numpy",
     device: Any = None,
     executor: Any = None,
     checkpoint: Any = None,
     *,
+    estimators: Mapping[str, EstimatorOptions | Mapping[str, Any] | Rival] | None = None,
     measure: Measure | None = None,
     first: int = 0,
     dtype: Any = None,
     chunk_size: int | None = None,
     memory: int | None = None,
     progress: bool | None = False,
-    **fit_options: Any,
+    **fit_options: Unpack[EstimatorOptions],
 ) -> dict[str, np.ndarray]:
     """Draw, fit and score replications of a design.
 
@@ -37,21 +51,26 @@ def run(
 
     Parameters
     ----------
-    design : Design
+    design : Design or Population
     reps, seed : int
     engine : {"direct", "spectral"}
         Draw the data, or only their leading eigenstructure, whose cost barely grows with p. The spectral
-        engine needs Gaussian rows and the paper's method, and takes the noise level as known.
+        engine needs a `Design` with Gaussian rows and the paper's method, and takes the noise level as known.
     backend, device, dtype
         As in `draw`.
     executor : concurrent.futures.Executor or dask.distributed.Client, optional
         Where the chunks run; by default in this process.
     checkpoint : path, optional
         A folder for the finished chunks. A rerun computes only what it lacks, and may ask for more `reps`.
+    estimators : dict, optional
+        Several estimators by name, which all get the same draws. A dict holds options of `pss.fit`, over those of
+        `fit_options`. A function gets one chunk's target and background, each (chunk, n, p) on the device, and
+        returns (chunk, p, p) or a batched `Covariance`.
     measure : callable, optional
-        ``measure(fit, data)`` gets one chunk: a batch of fits, and the `Sample` that `draw` returns for those
-        replications, on the device. It returns a dict of arrays of shape (chunk,), which become more columns.
-        On a CPU, several chunks may be measured at once, in threads. The spectral engine has no rows to give,
+        ``measure(fit, data)`` gets one chunk: a batch of fits, or whatever else an estimator made, and the `Sample`
+        that `draw` returns for those replications, on the device.
+        It returns a dict of arrays of shape (chunk,), which become more columns.
+        On a CPU, your functions may get several chunks at once, in threads. The spectral engine has no rows to give,
         and takes only a function that has the attribute ``needs_rows = False``.
     first : int
         The number of the first replication. Runs of consecutive ranges equal one long run, and may share a
@@ -63,26 +82,31 @@ def run(
     progress : bool or None
         Show a progress bar; with None, only on a terminal.
     **fit_options
-        For `pss.fit`. Here `center` is False by default.
+        Those of `pss.fit`, but for `groups`, `weights` and `missing`. Here `center` is False by default.
 
     Returns
     -------
-    dict of numpy.ndarray, each of shape (reps,)
-        `pandas.DataFrame` accepts it. The columns are `replication`; the fit's `target_rank`,
-        `background_rank`, `shared_rank`, `target_noise`, `background_noise`, `alpha`, `cutoff`,
-        `iterations`, `converged` and `status`; and
+    dict of numpy.ndarray
+        A row for each replication, and with `estimators` for each of those. `pandas.DataFrame` accepts it. The
+        columns are `replication`; `estimator`, if there are several; the fit's `target_rank`, `background_rank`,
+        `shared_rank`, `target_noise`, `background_noise`, `alpha`, `cutoff`, `iterations`, `converged` and
+        `status`; and these, where E is an estimate and T the truth:
 
-        - `covariance_error`, `background_error`: the Frobenius norm of each estimate less the truth;
+        - `covariance_error`, `background_error`: the Frobenius norm ``|E - T|`` for each data set;
         - `spiked_error`, `shrinkage_error`: the same for the target's own spiked estimate, plain and
           optimally shrunk, at the fit's rank and noise level;
-        - `likelihood_loss`: the Kullback-Leibler divergence of the target's estimate from the truth;
-        - `subspace_error`: the Frobenius error of the projection on the shared subspace;
+        - `likelihood_loss`: ``(tr(E^-1 T) - p - log det(E^-1 T)) / 2`` for the target, which is the
+          Kullback-Leibler divergence KL(N(0, T) || N(0, E)). It is infinite if E is not positive definite;
+        - `subspace_error`: ``|P_E - P_T|`` for the projections on the shared subspace;
         - `target_shared_found`, `background_shared_found`: the true positions in each index set;
         - `cosine_0`, ...: the cosines, 0 past the smaller rank;
         - `truncation`, for the spectral engine: a bound on the relative error of the eigenvalues used.
+
+        A function gets `covariance_error` and `likelihood_loss`, and NaN in the others. A `Population` has no
+        subspace error, index sets or cosines.
     """
-    settings: dict[str, Any] = {"seed": seed, "engine": engine, "backend": backend, "device": device, "dtype": dtype}
-    job = make_job(require_design(design), fit_options, **settings, measure=measure)
+    named = {"the design": require_design(design)}
+    jobs = _jobs(named, seed, engine, backend, device, dtype, estimators, measure, dict(fit_options))
     execution = Execution(
         reps=reps,
         first=first,
@@ -92,52 +116,52 @@ def run(
         memory=memory,
         progress=progress,
     )
-    return _reported(run_jobs([job], execution, new_designs=False)[0])
+    return _reported(run_jobs(jobs, execution, new_designs=False)[0])
 
 
 def sweep(
-    designs: Iterable[Design] | Mapping[Any, Design],
+    designs: Iterable[Design | Population] | Mapping[Any, Design | Population],
     reps: int = 100,
     seed: int = 0,
-    engine: str = "direct",
-    backend: str = "numpy",
+    engine: Engine = "direct",
+    backend: BackendName = "numpy",
     device: Any = None,
     executor: Any = None,
     checkpoint: Any = None,
     *,
+    estimators: Mapping[str, EstimatorOptions | Mapping[str, Any] | Rival] | None = None,
     measure: Measure | None = None,
     first: int = 0,
     dtype: Any = None,
     chunk_size: int | None = None,
     memory: int | None = None,
     progress: bool | None = None,
-    **fit_options: Any,
+    **fit_options: Unpack[EstimatorOptions],
 ) -> dict[str, np.ndarray]:
     """Run a grid of designs into one table. Each design's rows are those that `run` gives it.
 
     Parameters
     ----------
-    designs : iterable of Design, or mapping from a name to a Design
+    designs : iterable of Design or Population, or mapping from a name to one
     reps, seed, engine, backend, device, executor, checkpoint
         As in `run`. A checkpoint accepts designs that it has not seen.
-    measure, first, dtype, chunk_size, memory, progress, **fit_options
+    estimators, measure, first, dtype, chunk_size, memory, progress, **fit_options
         As in `run`.
 
     Returns
     -------
-    dict of numpy.ndarray, each of shape (len(designs) * reps,)
-        `design` (its position or name), `p`, `n_target`, `n_background`, and the columns of `run`.
+    dict of numpy.ndarray
+        `design` (its position or name); its `p`, `n_target`, `n_background`, `rotation`, `tilt` and `student_t`,
+        which is infinite for Gaussian rows; and the columns of `run`.
     """
     if not isinstance(designs, Iterable):
         raise TypeError(f"designs is a {type(designs).__name__}. Pass a list of designs, or use run for one.")
     named = dict(designs.items() if isinstance(designs, Mapping) else enumerate(designs))
     if not named:
         raise ValueError("designs is empty. Pass at least one Design.")
-    settings: dict[str, Any] = {"seed": seed, "engine": engine, "backend": backend, "device": device, "dtype": dtype}
-    jobs = [
-        make_job(require_design(design, f"designs[{name!r}]"), fit_options, **settings, measure=measure)
-        for name, design in named.items()
-    ]
+    checked = [require_design(design, f"designs[{name!r}]") for name, design in named.items()]
+    titled = {f"the design {name!r}": design for name, design in zip(named, checked, strict=True)}
+    jobs = _jobs(titled, seed, engine, backend, device, dtype, estimators, measure, dict(fit_options))
     execution = Execution(
         reps=reps,
         first=first,
@@ -147,12 +171,49 @@ def sweep(
         memory=memory,
         progress=progress,
     )
-    tables = run_jobs(jobs, execution, new_designs=True)
-    keys: dict[str, list[Any]] = {"design": [name if np.isscalar(name) else str(name) for name in named]}
-    keys |= {size: [getattr(job.design, size) for job in jobs] for size in ("p", "n_target", "n_background")}
-    return _reported({name: np.repeat(values, reps) for name, values in keys.items()} | stack_tables(tables))
+    results = stack_tables(run_jobs(jobs, execution, new_designs=True))
+    factors = {"design": [name if np.isscalar(name) else str(name) for name in named]} | _factors(checked)
+    rows = len(results["replication"]) // len(jobs)
+    return _reported({name: np.repeat(values, rows) for name, values in factors.items()} | results)
 
 
-def _reported(table: Table) -> Table:
-    warn_of_status(table["status"])
+def _jobs(
+    designs: Mapping[str, Design | Population],
+    seed: int,
+    engine: str,
+    backend: str,
+    device: Any,
+    dtype: Any,
+    estimators: Any,
+    measure: Any,
+    fit_options: dict[str, Any],
+) -> list[Job]:
+    """Check the settings now, and not in the first chunk on some worker."""
+    require_known(fit_options, FIT_OPTIONS, "a simulation or of its fits")
+    seed, spectral = whole_number(seed, "seed"), one_of(engine, "engine", get_args(Engine)) == "spectral"
+    dtype, measure = float_name(backend, device, dtype), require_measure(measure, engine)
+    jobs = []
+    for name, design in designs.items():
+        own = read_estimators(estimators, fit_options, design, seed, noise_is_known=spectral)
+        if spectral:
+            check_spectral(design, list(own.values()))
+        jobs.append(Job(design, name, seed, engine, backend, device, dtype, own, measure))
+    return jobs
+
+
+def _factors(designs: list[Design | Population]) -> dict[str, list[Any]]:
+    """Return each scalar field that any of the designs has. Gaussian rows get no NaN, which `groupby` would drop."""
+    fields = [name for name in _SCALAR_FIELDS if any(hasattr(design, name) for design in designs)]
+    values = {name: [getattr(design, name, math.nan) for design in designs] for name in fields}
+    return values | {"student_t": [design.student_t or math.inf for design in designs]}
+
+
+def _reported(table: Columns) -> Columns:
+    status = table.get("status", np.full(len(table["replication"]), np.nan))
+    warn_of_status(np.nan_to_num(status).astype(int))
+    if (failed := np.isnan(status) & ~np.isfinite(table["covariance_error"])).any():
+        warn(
+            f"The estimator {str(table['estimator'][failed][0])!r} returned NaN or infinity, first in replication "
+            f"{table['replication'][failed][0]}. The losses of {failed.sum()} rows are not finite."
+        )
     return table

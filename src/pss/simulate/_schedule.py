@@ -1,5 +1,6 @@
 """Cut jobs into chunks, and run those here or on an executor."""
 
+import functools
 import math
 import threading
 from collections.abc import Callable, Sequence
@@ -12,8 +13,9 @@ from pss._backend.memory import require_memory
 from pss._backend.threads import across_cores, blas_threads, progress_bar
 from pss._input.numbers import switch, whole_number
 from pss.simulate._checkpoint import Checkpoint
-from pss.simulate._job import Job, Table, run_chunk, runs_on_cpu, stack_tables
-from pss.simulate._losses import own_columns
+from pss.simulate._chunk import run_chunk
+from pss.simulate._job import Job
+from pss.simulate._table import Columns, in_order, measured_names, stack_tables
 
 _CPU_MEMORY, _GPU_MEMORY = 2**27, 2**31
 _LARGEST_THREADED = 2**27
@@ -42,7 +44,7 @@ class Execution(NamedTuple):
     progress: bool | None
 
 
-def run_jobs(jobs: list[Job], execution: Execution, new_designs: bool) -> list[Table]:
+def run_jobs(jobs: list[Job], execution: Execution, new_designs: bool) -> list[Columns]:
     """Return a table of the wanted replications for each job. A checkpoint may be given `new_designs`."""
     wanted, executor = _wanted(execution), execution.executor
     hidden = None if execution.progress is None else not switch(execution.progress, "progress")
@@ -51,29 +53,37 @@ def run_jobs(jobs: list[Job], execution: Execution, new_designs: bool) -> list[T
             f"executor is a {type(executor).__name__}. Pass a concurrent.futures executor or a Dask Client."
         )
     total = len(wanted) * len(jobs)
-    require_memory((total, _ROW_ENTRIES), np.empty(0), f"The table of reps={len(wanted):,}", "Run fewer at a time.")
+    require_memory(
+        (total * len(jobs[0].estimators), _ROW_ENTRIES),
+        np.empty(0),
+        f"The table of reps={len(wanted):,}",
+        "Run fewer at a time.",
+    )
     if executor is None:
         for job in jobs:
             job.require_room()
     threads = _own_threads(jobs) if executor is None else 1
     sizes = [_chunk_size(job, execution, threads) for job in jobs]
     store = None if execution.checkpoint is None else Checkpoint(execution.checkpoint, jobs, new_designs)
-    tables: list[list[Table]] = store.finished(wanted) if store else [[] for _ in jobs]
-    if store and store.doubts_the_measure() and any(tables):
-        number, saved = next((number, parts[0]) for number, parts in enumerate(tables) if parts)
-        probe = Chunk(number, saved["replication"][:1].tolist())
-        _run_chunks(jobs, [probe], executor, 1, lambda _, again: store.compare(saved, again))
 
+    def computed_again(number: int, groups: list[list[int]]) -> Columns:
+        parts: list[Columns] = []
+        again = [chunk for replications in groups for chunk in _chunks_of(number, replications, sizes[number])]
+        _run_chunks(jobs, again, executor, threads, lambda _, table: parts.append(table))
+        return stack_tables(parts)
+
+    tables = [
+        store.finished(i, wanted, functools.partial(computed_again, i)) if store else [] for i in range(len(jobs))
+    ]
     chunks = []
     for number, size in enumerate(sizes):
         done = {index for table in tables[number] for index in table["replication"].tolist()}
-        missing = [index for index in wanted if index not in done]
-        chunks += [Chunk(number, missing[start : start + size]) for start in range(0, len(missing), size)]
+        chunks += _chunks_of(number, [index for index in wanted if index not in done], size)
 
     left, one_at_a_time = sum(len(chunk.replications) for chunk in chunks), threading.Lock()
     with progress_bar(total=total, initial=total - left, unit="rep", disable=hidden) as bar:
 
-        def finish(chunk: Chunk, table: Table) -> None:
+        def finish(chunk: Chunk, table: Columns) -> None:
             with one_at_a_time:
                 if store:
                     store.save(chunk.job, table)
@@ -81,9 +91,13 @@ def run_jobs(jobs: list[Job], execution: Execution, new_designs: bool) -> list[T
                 bar.update(len(chunk.replications))
 
         _run_chunks(jobs, chunks, executor, threads, finish)
-    if len(found := {tuple(own_columns(table)) for parts in tables for table in parts}) > 1:
+    if len(found := {tuple(measured_names(table)) for parts in tables for table in parts}) > 1:
         raise ValueError(f"measure returned different columns for different chunks: {sorted(found)}. Keep them fixed.")
-    return [_in_order(stack_tables(parts), wanted) for parts in tables]
+    return [in_order(stack_tables(parts), wanted, list(jobs[0].estimators)) for parts in tables]
+
+
+def _chunks_of(job: int, replications: list[int], size: int) -> list[Chunk]:
+    return [Chunk(job, replications[start : start + size]) for start in range(0, len(replications), size)]
 
 
 def _wanted(execution: Execution) -> range:
@@ -106,7 +120,7 @@ def _chunk_size(job: Job, execution: Execution, threads: int) -> int:
             raise ValueError("memory is not used when chunk_size is given. Leave one of them out.")
         return whole_number(execution.chunk_size, "chunk_size", least=1)
     if memory is None:
-        memory = _CPU_MEMORY if runs_on_cpu(job) else _GPU_MEMORY
+        memory = _CPU_MEMORY if job.runs_on_cpu() else _GPU_MEMORY
     most = max(1, whole_number(memory, "memory, in bytes,", least=1) // (threads * job.replication_bytes()))
     # Workers need several chunks to share, and a checkpoint several to save.
     fewest = threads if execution.executor is None and execution.checkpoint is None else _FEWEST_CHUNKS
@@ -116,7 +130,7 @@ def _chunk_size(job: Job, execution: Execution, threads: int) -> int:
 
 
 def _run_chunks(
-    jobs: list[Job], chunks: Sequence[Chunk], executor: Any, threads: int, finish: Callable[[Chunk, Table], None]
+    jobs: list[Job], chunks: Sequence[Chunk], executor: Any, threads: int, finish: Callable[[Chunk, Columns], None]
 ) -> None:
     """Run each chunk, and hand its rows to `finish` as soon as they are ready."""
 
@@ -139,9 +153,3 @@ def _run_chunks(
     finally:
         for future in futures:
             future.cancel()
-
-
-def _in_order(table: Table, wanted: range) -> Table:
-    numbers, rows = np.unique(table["replication"], return_index=True)
-    rows = rows[(numbers >= wanted.start) & (numbers < wanted.stop)]
-    return {name: column[rows] for name, column in table.items()}

@@ -48,7 +48,7 @@ _TABLE = _main(["top", "top_overlap", "mixed", "mixed_overlap"])
 
 STUDIES = {
     "table1": Study(
-        "Shared rank (Table 1)", _TABLE, measures.rivals, ("rank", "indices"), figures.ranks, with_adaptive=True
+        "Shared rank (Columns 1)", _TABLE, measures.rivals, ("rank", "indices"), figures.ranks, with_adaptive=True
     ),
     "covariance": Study("Covariance error", _TABLE, measures.rivals, ("error",), figures.errors, with_adaptive=True),
     "models": Study(

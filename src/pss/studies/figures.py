@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from pss.studies.measures import ALPHAS
-from pss.studies.study import Results, Study, Table
+from pss.studies.study import Columns, Results, Study
 
 
 def ranks(figure: Any, study: Study, results: Results) -> None:
@@ -92,11 +92,11 @@ def _panels(figure: Any, count: int, label: str, share: bool) -> list[Any]:
     return list(axes.flat)
 
 
-def _columns(table: Table, quantity: str) -> Table:
+def _columns(table: Columns, quantity: str) -> Columns:
     return {name.partition(" ")[2]: values for name, values in table.items() if name.startswith(f"{quantity} ")}
 
 
-def _boxes(ax: Any, columns: Table, rotation: int) -> None:
+def _boxes(ax: Any, columns: Columns, rotation: int) -> None:
     ax.boxplot(list(columns.values()), positions=range(len(columns)), flierprops={"markersize": 2})
     ax.set_xticks(range(len(columns)), list(columns), rotation=rotation)
 

@@ -5,22 +5,23 @@ import numpy as np
 from pss._backend.arrays import Array, constant, namespace
 from pss._eigen.small import padded_svd
 from pss._linalg.masks import as_type, count, filled, join
-from pss._paper.method import plug_in
+from pss._outcome.outcome import Plan
+from pss._paper.method import describe, plug_in
+from pss._result.covariance import Covariance
 from pss._result.fit import Fit
-from pss._steps.options import Options
-from pss._steps.outcome import Outcome
+from pss._settings.options import Margin, Options
 from pss._steps.sharing import align, index_sets
 from pss._steps.spectrum import Spectrum
 from pss._steps.spikes import spikes_of
 from pss._theory.pooling import pooled_pair
 from pss.rmt import limiting_cosines, optimal_weight, pooling_loss
 from pss.simulate import Design, Sample, Truth
-from pss.simulate._engines import SPARE_SPIKES
 from pss.simulate._losses import found, frobenius_error, projection_error, squared_norm
+from pss.simulate._spectral import SPARE_SPIKES
 from pss.studies import peers
 
 ALPHAS = tuple(k / 10 for k in range(1, 10))
-MARGINS: dict[str, float | str] = {"none": 0.0, "root_n": "root_n", "bootstrap": "bootstrap"}
+MARGINS: dict[str, Margin] = {"none": 0.0, "root_n": "root_n", "bootstrap": "bootstrap"}
 
 
 def rivals(design: Design, fit: Fit, data: Sample) -> dict[str, Array]:
@@ -62,8 +63,13 @@ def _spectra(design: Design, fit: Fit) -> list[Spectrum]:
     return spectra
 
 
-def _shared_basis(outcome: Outcome) -> Array:
-    return join(outcome.eigenvectors) @ outcome.plan.splits[0].shared
+def _refitted(target: Spectrum, background: Spectrum, options: Options) -> tuple[Covariance, Plan]:
+    estimate = plug_in(target, background, options)
+    return estimate.covariance, describe(estimate, options).plan
+
+
+def _shared_basis(plan: Plan) -> Array:
+    return join(plan.frames[0]) @ plan.splits[0].shared
 
 
 def oracle_estimators(design: Design, fit: Fit, data: Sample) -> dict[str, Array]:
@@ -92,7 +98,7 @@ def margins(design: Design, fit: Fit, data: Sample) -> dict[str, Array]:
     """Return the shared rank under each margin, from the same spectra."""
     target, background = _spectra(design, fit)
     return {
-        f"rank {name}": plug_in(target, background, Options(margin=margin)).plan.shared_rank
+        f"rank {name}": _refitted(target, background, Options(margin=margin))[1].shared_rank
         for name, margin in MARGINS.items()
     }
 
@@ -120,7 +126,7 @@ def pooling_schemes(design: Design, fit: Fit, data: Sample) -> dict[str, Array]:
         "error simple": xp.sqrt(averaged),
         "error selective": projection_error(selective, true),
         "error total": projection_error(
-            _shared_basis(plug_in(spectra[0], spectra[1], Options(shared_rank=rank, alpha=0.5))), true
+            _shared_basis(_refitted(spectra[0], spectra[1], Options(shared_rank=rank, alpha=0.5))[1]), true
         ),
         "limit target": xp.sqrt(2 * approximate(1)),
         "limit background": xp.sqrt(2 * approximate(0)),
@@ -132,12 +138,12 @@ def pooling_schemes(design: Design, fit: Fit, data: Sample) -> dict[str, Array]:
 def pooling_weights(design: Design, fit: Fit, data: Sample) -> dict[str, Array]:
     """Return the estimated and the optimal weight, and both errors over a grid of weights."""
     truth, (target, background) = data.truth, _spectra(design, fit)
-    estimated = plug_in(target, background, Options(shared_rank=design.shared_rank)).plan.pooled[0].alpha
+    estimated = _refitted(target, background, Options(shared_rank=design.shared_rank))[1].pooled[0].alpha
     columns = {"alpha estimated": estimated, "alpha optimal": optimal_weight(*_shared_population(design, truth))}
     for alpha in ALPHAS:
-        outcome = plug_in(target, background, Options(shared_rank=design.shared_rank, alpha=alpha))
-        columns[f"projection {alpha}"] = projection_error(_shared_basis(outcome), truth.shared_basis)
-        columns[f"covariance {alpha}"] = frobenius_error(outcome.covariances[0], truth.covariance, design.p)
+        covariance, plan = _refitted(target, background, Options(shared_rank=design.shared_rank, alpha=alpha))
+        columns[f"projection {alpha}"] = projection_error(_shared_basis(plan), truth.shared_basis)
+        columns[f"covariance {alpha}"] = frobenius_error(covariance, truth.covariance, design.p)
     return columns
 
 

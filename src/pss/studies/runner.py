@@ -12,7 +12,7 @@ from pss.simulate import Design, run
 from pss.studies import measures
 from pss.studies.catalogue import STUDIES
 from pss.studies.published import PUBLISHED
-from pss.studies.study import Results, Study, Table
+from pss.studies.study import Columns, Results, Study
 
 # The columns of every run that a comparison with the peers reports, under the names that it prints.
 _OF_PSS = {
@@ -58,7 +58,7 @@ def run_study(name: str, settings: Settings, folder: Path) -> str:
     return f"{_report(study, results, settings)}\nWrote {folder / name}.csv and .png\n"
 
 
-def _measured(study: Study, design: Design, settings: Settings) -> Table:
+def _measured(study: Study, design: Design, settings: Settings) -> Columns:
     settings = replace(settings, engine=study.engine or settings.engine)
     options: dict[str, Any] = {"shared_rank": 0} if study.refits else {}
     if study.known_ranks:
@@ -75,7 +75,7 @@ def _measured(study: Study, design: Design, settings: Settings) -> Table:
 
 
 @functools.cache
-def _rows(design: Design, settings: Settings, function: Any, **options: Any) -> Table:
+def _rows(design: Design, settings: Settings, function: Any, **options: Any) -> Columns:
     """Several studies read the same replications, which `pss study all` then runs once."""
     measure: Any = None
     if function is not None:

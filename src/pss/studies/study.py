@@ -9,8 +9,8 @@ import numpy as np
 from pss._result.fit import Fit
 from pss.simulate import Design, Sample
 
-Table = dict[str, np.ndarray]
-Results = dict[str, Table]
+Columns = dict[str, np.ndarray]
+Results = dict[str, Columns]
 
 
 @dataclass(frozen=True)

@@ -1,20 +1,27 @@
 """Rows that stand twice: within one data set, or in both the target and a background."""
 
-from pss._adaptive.features import Features
-from pss._backend.arrays import Array, epsilon, namespace
+from dataclasses import replace
+
+import numpy as np
+
+from pss._backend.arrays import Array, epsilon, has_values, namespace, to_numpy
 from pss._backend.constants import positions
+from pss._backend.precision import widest_precision
 from pss._backend.random import fixed_normals
 from pss._input.dataset import DataSet
-from pss._linalg.masks import as_count, as_type, count, filled, gather, join
+from pss._input.rows import Rows
+from pss._linalg.masks import as_count, as_type, count, filled, gather, join, sorted_by
 
 _KEYS = 4
 _ROUNDING = 200  # epsilons, by which a product may differ between two places in a matrix
 
 
-def key_directions(features: Features) -> Array:
+def key_directions(variances: Array) -> Array:
     """Return a few random directions, (..., p, keys). Rows whose projections all agree are taken to be equal."""
-    xp, scale = namespace(features.variances), (features.variances**-0.5)[..., None]
+    xp, scale = namespace(variances), (variances**-0.5)[..., None]
     directions = fixed_normals((scale.shape[-2], _KEYS), 0, scale)
+    if scale.shape[-2] == 1:
+        return directions * scale
     # They sum to zero, which shows a row of equal entries, such as a holiday's returns. That is no observation.
     return (directions - scale.mT @ directions / xp.sum(scale, axis=-2, keepdims=True)) * scale
 
@@ -33,14 +40,33 @@ def distinct_share(keys: Array) -> Array:
     return 1 - as_type(copies, keys) / xp.maximum(as_type(count(xp.isfinite(keys[..., 0])), keys), 1.0)
 
 
-def merged_weights(keys: Array, weights: Array) -> tuple[Array, Array]:
-    """Give each row, (..., m), the weight of all its copies. Also tell which rows come first among their copies."""
-    xp, places = namespace(keys), positions(keys.shape[-2], keys)
+def merged_weights(keys: Array, weights: Array, turns: Array | None = None) -> tuple[Array, Array]:
+    """Give each row, (..., m), the weight of all its copies. Also tell which leads them: the first by `turns`."""
+    xp, m = namespace(keys), keys.shape[-2]
     order, equal = _equal_neighbours(keys, _tolerance(keys))
-    kinds = gather(xp.cumulative_sum(as_count(~equal), axis=-1), xp.argsort(order, axis=-1))
-    same = kinds[..., None] == kinds[..., None, :]
-    earlier = xp.any(same & (places < places[:, None]), axis=-1)
-    return (as_type(same, weights) @ weights[..., None])[..., 0], ~earlier
+    # In that order the copies of a row are a run. Its weight is a difference of running sums.
+    run = xp.cumulative_sum(as_count(~equal), axis=-1) - 1
+    if turns is not None:
+        order = gather(order, sorted_by(run, then_by=gather(turns, order)))
+    starts = xp.sort(xp.where(equal, m, positions(m, keys)), axis=-1)
+    start, stop = gather(starts, run), xp.where(run == run[..., -1:], m, gather(starts, run + 1))
+    own = gather(weights, order)
+    sums = xp.cumulative_sum(own, axis=-1, include_initial=True)
+    merged = xp.where(stop - start > 1, xp.maximum(gather(sums, stop) - gather(sums, start), own), own)
+    back = xp.argsort(order, axis=-1)
+    return gather(merged, back), gather(~equal, back)
+
+
+def kinds_of_rows(rows: Rows) -> np.ndarray:
+    """Number the rows of one data set from 0, on the host, so that copies have one number."""
+    if not has_values(rows.like):
+        return np.arange(rows.n)
+    with widest_precision(rows.like) as wide:
+        xp, centred = namespace(wide), replace(rows.unnamed(), row_scale=None).in_type(wide).centred(True)
+        squares = centred.column_squares()
+        keys = centred.times(key_directions(xp.where(squares > 0, squares, 1.0)))
+        order, equal = _equal_neighbours(keys, _tolerance(keys))
+        return to_numpy(gather(xp.cumulative_sum(as_count(~equal), axis=-1) - 1, xp.argsort(order)))
 
 
 def stand_in_backgrounds(keys: Array, mean: Array, directions: Array, backgrounds: list[DataSet]) -> Array:

@@ -7,10 +7,10 @@ import numpy as np
 
 from pss._backend.arrays import Array, has_values, is_array, namespace, place
 from pss._input.dataset import DataSet
-from pss._input.numbers import host_numbers
+from pss._input.numbers import brief, host_numbers
 from pss._input.weights import weighted
 from pss._linalg.masks import as_count, as_type, filled
-from pss._steps.options import Options
+from pss._settings.options import Options
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +52,7 @@ def _entries(value: Any, name: str, sets: int) -> list[Any]:
     if not isinstance(value, tuple | list) or len(value) != sets:
         forms = {1: "(target, None), as there is no background", 2: "a pair (target, background)"}
         form = forms.get(sets, f"{sets} entries: the target's, then each background's")
-        raise ValueError(f"{name} must be {form}; got {value!r}. Use None for an entry to estimate.")
+        raise ValueError(f"{name} must be {form}; got {brief(value)}. Use None for an entry to estimate.")
     return list(value)
 
 
@@ -60,9 +60,14 @@ def checked(
     source: DataSet, known: Known, weights: Any, options: Options, fewest_eigenvalues: int
 ) -> tuple[DataSet, Known]:
     """Return a data set with its weights, and what is known of it, refusing what does not suit it."""
-    rows = _needed_eigenvalues(known, fewest_eigenvalues) + options.center
+    rows = fewest_rows(known, options, fewest_eigenvalues)
     source = weighted(source, weights, center=options.center, fewest_rows=rows, gaps=options.missing == "estimate")
     return source, check_known(known, source, options, fewest_eigenvalues)
+
+
+def fewest_rows(known: Known, options: Options, fewest_eigenvalues: int) -> int:
+    """Return how many rows a data set needs."""
+    return _needed_eigenvalues(known, fewest_eigenvalues) + options.center
 
 
 def _needed_eigenvalues(known: Known, fewest_eigenvalues: int) -> int:

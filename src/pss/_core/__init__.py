@@ -1,0 +1,1 @@
+"""The three parts of every fit: reading the problem, solving it, and reporting."""

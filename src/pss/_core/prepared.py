@@ -1,0 +1,58 @@
+"""A background that is decomposed once and used in many fits."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from pss._input.dataset import DataSet
+from pss._methods import method_for
+from pss._settings.known import Known
+from pss._settings.options import Options
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Prepared:
+    """A decomposed background, made by `pss.prepare`. Pass it to `pss.fit` in place of the data."""
+
+    _source: DataSet  # with any gaps filled
+    _known: Known
+    _options: Options
+    _widened: bool  # it was decomposed in float64, though its data are in float32
+    _reduced: dict[Any, Any]  # by the order of the features and the floating type: its own, and the last other one
+
+    def __repr__(self) -> str:
+        return f"Prepared(n={self._source.n}, p={self._source.p}, method={self._options.method!r})"
+
+
+def prepared_source(prepared: Prepared) -> DataSet:
+    """Return the data that were prepared."""
+    return prepared._source
+
+
+def require_suitable(prepared: Prepared, source: DataSet, known: Known, weights: Any, options: Options) -> None:
+    """Refuse a fit that asks something else of a background than it was prepared for."""
+    if weights is not None:
+        raise ValueError(f"{source.name} is prepared, so its weights are fixed. Give them to pss.prepare.")
+    for name in ("method", "center"):
+        if (mine := getattr(prepared._options, name)) != (wanted := getattr(options, name)):
+            raise ValueError(
+                f"{source.name} was prepared with {name}={mine!r}, but this fit has {name}={wanted!r}. "
+                "Pass the same value to pss.prepare and pss.fit."
+            )
+    if known.rank is not None or known.noise is not None:
+        raise ValueError(f"{source.name} is prepared, so its rank and noise level are fixed. Give them to pss.prepare.")
+    if source.like.dtype != prepared._source.like.dtype:
+        raise TypeError(
+            f"{source.name} was prepared in {prepared._source.like.dtype}, but this fit is in {source.like.dtype}. "
+            "Convert the target, or prepare the background in that type."
+        )
+
+
+def reduced_for(prepared: Prepared, source: DataSet, reordered: bool) -> Any:
+    """Return the decomposition, with the order of the features and the floating type that `source` has."""
+    key, kept = (source.labels if reordered else None, source.like.dtype), prepared._reduced
+    if (reduced := kept.get(key)) is None:
+        reduced = method_for(prepared._options).reduce(source.unnamed(), prepared._known, prepared._options)
+        for other in list(kept)[1:]:
+            kept.pop(other, None)
+        kept[key] = reduced
+    return reduced

@@ -1,0 +1,175 @@
+"""Join results along a batch axis. Their ranks and rows may differ, so the narrower ones are padded."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Any, TypeVar
+
+from pss._backend.arrays import Array, has_values, namespace
+from pss._backend.constants import identity, positions
+from pss._backend.precision import full_precision, outside_inference_mode
+from pss._backend.tracing import assembled, map_arrays, members_of
+from pss._input.checks import require_same_place
+from pss._input.labels import some
+from pss._linalg.columns import diagonal_matrix
+from pss._linalg.masks import as_type, filled, padded
+from pss._result.anomaly import AnomalyModel
+from pss._result.covariance import Covariance, changed, labels_of, scores_gaps
+from pss._result.factor_covariance import FactorCovariance, with_core_root
+from pss._result.fit import Fit
+from pss._result.record import each
+
+Result = TypeVar("Result", Fit, Covariance)
+
+
+def stack(results: Iterable[Result]) -> Result:
+    """Make one batch of fits, or of covariances, such as those of classes of unequal size.
+
+    Parameters
+    ----------
+    results : iterable of Fit, or of Covariance
+        Of one method, on the same features, backend, device and floating type, with equally many backgrounds and
+        the same batch axes. Their rows and ranks may differ.
+
+    Returns
+    -------
+    Fit or Covariance
+        It has a new leading axis, and ``stacked[i]`` gives the i-th back. `n_target` and `n_background` are the
+        largest, and `anomaly_score` of the own rows has NaN past a member's last.
+
+    Examples
+    --------
+    >>> import pss
+    >>> x, y, _ = pss.simulate.draw(pss.simulate.paper_design("top", p=100))
+    >>> fits = pss.stack([pss.fit(rows, y) for rows in (x[:15], x[15:])])
+    >>> fits.covariance.mahalanobis(y).shape, fits[1].n_target
+    ((2, 100), 10)
+    """
+    members = _checked(results)
+    with outside_inference_mode(), full_precision(_covariance_of(members[0]).mean):
+        if isinstance(members[0], Fit):
+            members = _with_own_sizes(members)
+        members = [map_arrays(lambda x: x[None, ...], member) for member in members]
+        return concatenated(members, axis=0)
+
+
+def concatenated(parts: Sequence[Any], axis: int, fill: float = 0) -> Any:
+    """Join arrays, or results that hold arrays, along a batch axis. What only some of the parts have is dropped."""
+    first = parts[0]
+    if any(part is None for part in parts):
+        return None
+    if isinstance(first, tuple):
+        joined = [concatenated(same, axis) for same in zip(*parts, strict=True)]
+        return type(first)(*joined) if hasattr(first, "_fields") else tuple(joined)
+    if isinstance(first, Covariance):
+        parts = _held_alike(parts)
+    if not hasattr(first, "__dataclass_fields__"):
+        later_axes = tuple(map(max, zip(*(part.shape[axis + 1 :] for part in parts), strict=True)))
+        return namespace(first).concat([padded(part, later_axes, fill) for part in parts], axis=axis)
+    arrays, static = members_of(parts[0])
+    fills = {"own_scores": float("nan"), "fingerprints": float("inf")} if isinstance(first, AnomalyModel) else {}
+    members = {name: concatenated([getattr(part, name) for part in parts], axis, fills.get(name, 0)) for name in arrays}
+    return assembled(type(parts[0]), members | static)
+
+
+def _held_alike(covariances: Sequence[Covariance]) -> Sequence[Covariance]:
+    """Give all a noise level for each feature if one has that, and hold all as factors if one is."""
+    xp, levels = namespace(covariances[0].mean), max(one.noise.shape[-1] for one in covariances)
+    covariances = [
+        changed(one, noise=xp.broadcast_to(one.noise, (*one.noise.shape[:-1], levels))) for one in covariances
+    ]
+    if not any(isinstance(one, FactorCovariance) for one in covariances):
+        return covariances
+    width = max(one._low_rank()[0].shape[-1] for one in covariances)
+    return [_as_factor(one, width) for one in covariances]
+
+
+def _as_factor(covariance: Covariance, width: int) -> Covariance:
+    """A padding column of the factor adds a 1 to the diagonal of its triangular root."""
+    factor = covariance._white_factor()
+    if isinstance(covariance, FactorCovariance):
+        root = covariance._core_root
+    else:
+        root = diagonal_matrix((1 + covariance.excess) ** -0.5)
+    if factor.shape[-1] < width:
+        new = as_type(positions(width, root) >= factor.shape[-1], root)
+        root = padded(root, (width, width)) + new * identity(width, root)
+    result = with_core_root(covariance.noise, covariance.mean, factor, root)
+    return changed(result, _labels=labels_of(covariance), _scores_gaps=scores_gaps(covariance))
+
+
+def _with_own_sizes(fits: list[Any]) -> list[Any]:
+    """Move each fit's numbers of rows into arrays, so that a member can be cut back to its own."""
+    n_target = max(fit.n_target for fit in fits)
+    n_background = tuple(map(max, zip(*(each(fit.n_background) for fit in fits), strict=True)))
+
+    def resized(fit: Fit) -> Fit:
+        xp = namespace(fit.status)
+
+        def for_each_member(number: int) -> Array:
+            return filled(number, tuple(fit.status.shape), fit.status)
+
+        sizes, lengths = fit._sizes, fit._lengths
+        if sizes is None:
+            rows = (fit.n_target, *each(fit.n_background))[: 1 + len(each(fit.background_covariance))]
+            sizes = xp.stack([for_each_member(n) for n in rows], axis=-1)
+        if lengths is None:
+            own_scores = fit._anomaly and fit._anomaly.own_scores
+            lengths = for_each_member(fit.n_target if own_scores is None else own_scores.shape[-1])
+        largest = n_background if isinstance(fit.n_background, tuple) else n_background[0]
+        longest = xp.stack([for_each_member(0)] * 2, axis=-1) if fit._wild_rows is None else fit._wild_rows
+        return replace(fit, _sizes=sizes, _lengths=lengths, _wild_rows=longest, n_target=n_target, n_background=largest)
+
+    return [resized(fit) for fit in fits]
+
+
+def _covariance_of(result: Fit | Covariance) -> Covariance:
+    return result.covariance if isinstance(result, Fit) else result
+
+
+def _checked(results: Any) -> list[Any]:
+    if isinstance(results, Fit | Covariance) or not isinstance(results, Iterable):
+        raise TypeError(f"results is a {type(results).__name__}. Pass a list of fits, or of covariances.")
+    members = list(results)
+    if not members:
+        raise ValueError("results is empty. Pass at least one fit or covariance.")
+    kind = Fit if isinstance(members[0], Fit) else Covariance
+    for i, member in enumerate(members):
+        if not isinstance(member, kind):
+            raise TypeError(f"results[{i}] is a {type(member).__name__}. Pass only fits, or only covariances.")
+        require_same_place(_covariance_of(member).mean, f"results[{i}]", _covariance_of(members[0]).mean, "results[0]")
+        for (what, own), first in zip(_traits(member).items(), _traits(members[0]).values(), strict=True):
+            if own != first:
+                own, first = (some(x) if what == "feature names" and x else x for x in (own, first))
+                raise ValueError(
+                    f"results[{i}] and results[0] differ in their {what}: {own} against {first}. Only results that "
+                    "agree in that can be stacked, so fit them alike, with their columns in one order."
+                )
+    # A factor cannot hold a direction with less variance than the noise, which a covariance of the user's may have.
+    if kind is Covariance and any(isinstance(one, FactorCovariance) for one in members):
+        plain = [one.excess for one in members if not isinstance(one, FactorCovariance)]
+        if any(has_values(excess) and bool(namespace(excess).any(excess < 0)) for excess in plain):
+            return [replace(one) for one in members]
+    return members
+
+
+def _traits(result: Fit | Covariance) -> dict[str, Any]:
+    """Return what the members of one batch must have in common."""
+    covariance = _covariance_of(result)
+    labels = labels_of(covariance)
+    traits = {
+        "number of features": covariance.shape[-1],
+        "feature names": labels and labels.names,
+        "batch axes": covariance.shape[:-2],
+        "floating type": covariance.mean.dtype,
+        "option missing": "estimate" if scores_gaps(covariance) else "refuse",
+    }
+    if isinstance(result, Covariance):
+        return traits
+    backgrounds = len(each(result.background_covariance))
+    return traits | {
+        "method": result.method,
+        "option center": result.center,
+        "backgrounds": f"a list of {backgrounds}" if isinstance(result.n_background, tuple) else backgrounds,
+        # Fits from files of version 1 and 2 lack members that the cautions of later ones need.
+        "file version": "3 or later" if result._places is not None or result.blend is None else "1 or 2",
+    }

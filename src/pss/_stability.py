@@ -1,0 +1,231 @@
+"""`pss.stability`: would other rows have given the same directions, features and shared rank?"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any, Unpack
+
+import numpy as np
+
+from pss._backend.arrays import Array, has_values, namespace, to_numpy
+from pss._backend.constants import positions
+from pss._backend.precision import full_precision, outside_inference_mode
+from pss._backend.threads import progress_bar
+from pss._backend.tracing import fused, outside_compilation
+from pss._core.problem import Problem, read_problem
+from pss._core.reporting import reported_fit
+from pss._core.solving import Wanted, solve
+from pss._input.groups import group_codes
+from pss._input.numbers import one_of, whole_number
+from pss._input.rows import Rows
+from pss._input.suspicions import warn
+from pss._input.weights import weighted
+from pss._linalg.columns import column_squares, finite_or_zero
+from pss._linalg.masks import as_count, as_type, count, gather, order_of, padded
+from pss._methods import method_for
+from pss._result.fit import SUBSPACES, Fit, Subspace, basis_of
+from pss._result.stability import Stability
+from pss._result.status import FAILED
+from pss._settings.known import fewest_rows
+from pss._settings.options import Options, TableOptions, require_known
+from pss._steps.repeats import kinds_of_rows
+
+_MOST_ENTRIES = 2**25  # of the fits that are held at a time
+_FEWEST_STEPS = 5  # of a progress bar, if the fits are large enough to need one
+_QUIET_SECONDS = 5
+_SUBSPACES_ALONE = Wanted(anomalies=False)
+
+
+@outside_compilation
+def stability(
+    target: Any,
+    background: Any = None,
+    onto: Subspace = "contrast",
+    components: int = 2,
+    top: int = 20,
+    reps: int = 20,
+    groups: Any = None,
+    seed: int = 0,
+    **options: Unpack[TableOptions],
+) -> Stability:
+    """Fit disjoint halves of the rows, to see which directions and features would recur (Shah and Samworth, 2013).
+
+    Each replication halves every data set at random, and fits both halves. A half's leading components are matched
+    to those of all rows by their absolute cosine. One that a half lacks selects nothing and agrees with nothing.
+    Halving lowers ranks, so the shared ranks come from dropping a tenth. A run that is long shows its progress.
+
+    Parameters
+    ----------
+    target, background : array, frame, AnnData or sparse matrix, shape (n_X, p) and (n_Y, p)
+        As in `pss.fit`, but with their rows, and not a batch.
+    onto : {"contrast", "distinct", "shared"}
+    components : int
+        How many leading directions to follow.
+    top : int
+        So many features, with the largest absolute loadings, are selected by each half.
+    reps : int
+        The number of halvings.
+    groups : sequence of shape (n_X,), or a tuple with one or None for each data set, optional
+        Rows with one label stay in one half. Without labels, copies of a row do.
+    seed : int
+        The same seed gives the same halves on every backend.
+    **options
+        For `pss.fit`, such as `method`.
+
+    Returns
+    -------
+    Stability
+        Print it for a summary, or pass it to `pss.plot.stability`.
+    """
+    one_of(onto, "onto", SUBSPACES)
+    components, top = whole_number(components, "components", least=1), whole_number(top, "top", least=1)
+    reps, rng = whole_number(reps, "reps", least=1), np.random.default_rng(whole_number(seed, "seed"))
+    with outside_inference_mode():
+        problem, labels = _read(target, background, groups, seed, dict(options))
+        like, p = problem.target.like, problem.target.p
+        if top > p:
+            raise ValueError(f"top={top}, but the data have {p} features. Ask for fewer.")
+        whole = reported_fit(solve(problem, _SUBSPACES_ALONE), problem)
+        units = [_units(problem, i, own) for i, own in enumerate(labels)]
+        directions = basis_of(whole, onto, None)
+        if (found := directions.shape[-1]) < components:
+            warn(f"components={components}, but the {onto} subspace has {found}. The others agree with nothing.")
+
+        xp, cosines, selections, ranks, failures = namespace(like), [], [], [], []
+        with progress_bar(total=3 * reps, desc="pss.stability", unit=" fits", delay=_QUIET_SECONDS, leave=False) as bar:
+            for fits in _refits(problem, [_halves(own, reps, rng) for own in units], bar.update):
+                with full_precision(like):
+                    agreeing, selected = _compared(basis_of(fits, onto, None), directions, components, top)
+                cosines.append(agreeing)
+                selections.append(selected)
+                failures.append(fits.status)
+            for fits in _refits(problem, [_nine_tenths(own, reps, rng) for own in units], bar.update):
+                ranks.append(fits.shared_rank)
+        with full_precision(like):
+            _warn_of_failures(xp.concat(failures, axis=0))
+            ordered = xp.sort(xp.concat(cosines, axis=0), axis=0)
+            return Stability(
+                agreement=(ordered[(reps - 1) // 2, :] + ordered[reps // 2, :]) / 2,
+                shared_ranks=xp.concat(ranks, axis=0),
+                _frequencies=xp.sum(xp.stack(selections), axis=0) / (2 * reps),
+                _labels=problem.target.labels,
+                _onto=onto,
+                _top=top,
+                _shared_rank=int(whole.shared_rank) if len(problem.sides) > 1 else None,
+            )
+
+
+def _read(target: Any, background: Any, groups: Any, seed: int, options: dict[str, Any]) -> tuple[Problem, list[Any]]:
+    """Return the problem, and the labels of each data set's rows or None."""
+    require_known(options, TableOptions.__optional_keys__, "pss.stability")
+    given = {name: options.pop(name, None) for name in ("ranks", "noise", "weights")}
+    settings = Options(**options, seed=seed)
+    for_each = isinstance(groups, tuple | list) and all(one is None or np.ndim(one) for one in groups)
+    labels = list(groups) if for_each and len(groups) <= 1 + _count_of(background) else [groups]
+    folded = labels[0] if labels and method_for(settings).holds_out_rows else None
+    problem = read_problem(target, background, settings, groups=folded, **given)
+    for side in problem.sides:
+        if side.prepared is not None or not isinstance(side.data, Rows):
+            raise TypeError(f"{side.data.name} is prepared or a Moments, and has no rows to halve. Pass the rows.")
+        if side.data.batch:
+            raise ValueError(f"{side.data.name} is a batch of {side.data.batch} data sets. Pass one at a time.")
+        if not has_values(side.data.like):
+            raise ValueError(f"{side.data.name} is being traced, but stability needs values. Call it outside jit.")
+    return problem, (labels + [None] * len(problem.sides))[: len(problem.sides)]
+
+
+def _count_of(background: Any) -> int:
+    return len(background) if isinstance(background, list | tuple) else 1
+
+
+def _units(problem: Problem, number: int, labels: Any) -> np.ndarray:
+    """Number from 0 the groups of a data set's rows, which stay together. A row that is absent gets -1."""
+    rows, known, *_ = problem.sides[number]
+    assert isinstance(rows, Rows)
+    codes = kinds_of_rows(rows) if labels is None else group_codes(labels, rows)
+    with full_precision(rows.like):
+        present = to_numpy(rows.weights) > 0
+    # By first appearance, since the numbers of copies depend on a backend's rounding.
+    _, first_rows, among_present = np.unique(codes[present], return_index=True, return_inverse=True)
+    units = np.full(rows.n, -1)
+    units[present] = np.argsort(np.argsort(first_rows))[among_present]
+
+    sizes = np.sort(np.bincount(units[present]))
+    needed = fewest_rows(known, problem.options, method_for(problem.options).fewest_eigenvalues)
+    fewest_groups = 4 if number == 0 and problem.groups is not None else 2  # a half's folds need two
+    if len(sizes) < fewest_groups or sizes[: len(sizes) // 2].sum() < needed:
+        raise ValueError(
+            f"{rows.name} has {sizes.sum()} rows in {len(sizes)} groups, too few to halve: each half needs {needed} "
+            f"rows and {fewest_groups // 2} of the groups. Pass more."
+        )
+    return units
+
+
+def _places(units: np.ndarray, reps: int, rng: np.random.Generator) -> np.ndarray:
+    """Shuffle the groups, and return the place of each row's, (reps, n)."""
+    return rng.permuted(np.tile(np.arange(units.max() + 1), (reps, 1)), axis=1)[:, units]
+
+
+def _halves(units: np.ndarray, reps: int, rng: np.random.Generator) -> np.ndarray:
+    """Return masks of rows, (2 reps, n): each half and then the other one."""
+    in_first = _places(units, reps, rng) < (units.max() + 1) // 2
+    return np.stack([in_first, ~in_first], axis=1).reshape(2 * reps, -1) & (units >= 0)
+
+
+def _nine_tenths(units: np.ndarray, reps: int, rng: np.random.Generator) -> np.ndarray:
+    """Return masks of rows, (reps, n). Rows are never drawn with replacement, since copies look like spikes."""
+    return (_places(units, reps, rng) >= max(1, round((units.max() + 1) / 10))) & (units >= 0)
+
+
+def _refits(problem: Problem, masks: list[np.ndarray], advance: Callable[[int], Any]) -> Iterator[Fit]:
+    """Fit the rows that each data set's masks choose, in batches of an even size."""
+    options, members = problem.options, len(masks[0])
+    entries = 4 * problem.target.p * sum(min(side.data.n, side.data.p) for side in problem.sides)
+    batches = min(_FEWEST_STEPS, 1 + _FEWEST_STEPS * members * entries // _MOST_ENTRIES)
+    size = 2 * max(1, min(-(-members // (2 * batches)), _MOST_ENTRIES // (2 * entries)))
+    for start in range(0, members, size):
+        parts = []
+        with full_precision(problem.target.like):
+            for (rows, known, *_), mask in zip(problem.sides, masks, strict=True):
+                assert isinstance(rows, Rows)
+                weights = mask[start : start + size] * to_numpy(rows.weights)
+                least = fewest_rows(known, options, method_for(options).fewest_eigenvalues)
+                bare = replace(rows, row_scale=None)
+                parts.append(weighted(bare, weights, center=options.center, fewest_rows=least, gaps=False))
+        yield solve(problem.with_data(parts), _SUBSPACES_ALONE).result
+        advance(len(weights))
+
+
+@fused
+def _compared(of_halves: Array, of_all: Array, components: int, top: int) -> tuple[Array, Array]:
+    """Return the cosines, (pairs, components), between disjoint halves, and how often each feature was selected."""
+    xp = namespace(of_all)
+    of_halves, of_all = (padded(x, (max(components, x.shape[-1]),))[..., :components] for x in (of_halves, of_all))
+    matched = _matched(finite_or_zero(of_halves), of_all)
+    cosines = xp.abs(xp.sum(matched[0::2, ...] * matched[1::2, ...], axis=-2))
+    sizes = xp.abs(matched.mT)
+    selected = (order_of(sizes) < top) & (sizes > 0)  # so padding selects nothing
+    return xp.minimum(cosines, 1.0), xp.sum(as_type(selected, of_all), axis=0).mT
+
+
+def _matched(of_halves: Array, of_all: Array) -> Array:
+    """Give each direction of all rows, (p, k), one of each half's, (halves, p, k), the closest pair first."""
+    xp, k = namespace(of_all), of_all.shape[-1]
+    numbers = positions(k, of_all)
+    real = (column_squares(of_all) > 0.5)[:, None] & (column_squares(of_halves) > 0.5)[..., None, :]
+    closeness = xp.where(real, xp.abs(of_all.mT @ of_halves), -1.0)
+    pairing = xp.zeros_like(closeness)
+    for _ in range(k):
+        flat = xp.reshape(closeness, (-1, k * k))
+        best = xp.argmax(flat, axis=-1, keepdims=True)
+        in_row, in_column = (numbers == best // k)[..., None], (numbers == best % k)[..., None, :]
+        pairing = pairing + as_type(in_row & in_column & (gather(flat, best) >= 0)[..., None], pairing)
+        closeness = xp.where(in_row | in_column, -1.0, closeness)
+    return of_halves @ pairing.mT
+
+
+def _warn_of_failures(status: Array) -> None:
+    if failed := int(count(as_count((status & FAILED) != 0))):
+        warn(
+            f"{failed} of the {status.shape[0]} halves could not be fitted, and agree with nothing. They may have too "
+            "few rows for the given ranks, or no value in some column."
+        )

@@ -1,0 +1,161 @@
+"""The spectral engine: replications of the paper's method from their eigenstructure alone."""
+
+from typing import NamedTuple, NoReturn
+
+import numpy as np
+
+from pss._backend.arrays import Array, constant, namespace
+from pss._backend.constants import identity
+from pss._backend.random import Streams
+from pss._backend.tracing import fused
+from pss._core.solving import Solution, Wanted, solution_of
+from pss._eigen.routes import eigh
+from pss._eigen.small import matrix_power, polar
+from pss._linalg.columns import diagonal_matrix, fix_signs
+from pss._linalg.masks import filled, first, join, keep_columns
+from pss._methods import method_for
+from pss._outcome.building import Form
+from pss._paper.bema import bema0
+from pss._paper.method import plug_in
+from pss._result.status import Status, flag
+from pss._settings.known import Known
+from pss._steps.spectrum import Spectrum
+from pss.simulate._corner import Corner, Leading, corner_entries, corner_for, decomposed_side, draw_leading
+from pss.simulate._design import Design, span_of
+from pss.simulate._draw import Truth, truth_in
+from pss.simulate._estimators import Estimator, Ours
+from pss.simulate._population import Population
+
+SPARE_SPIKES = 4
+"""How many more spikes than the design has are looked for at first."""
+
+
+class Eigenstructure(NamedTuple):
+    """All that the paper's estimator sees of a chunk's data, in a space whose size does not depend on p."""
+
+    truth: Truth
+    leading: list[Leading]  # of the target and of the background
+    vectors: list[Array]  # their sample eigenvectors in that space
+
+
+def draw_eigenstructure(design: Design, streams: Streams, center: bool, width: int) -> Eigenstructure:
+    """Draw so many leading eigenpairs of each data set."""
+    xp, span = namespace(streams.like), span_of(design)
+    leading = [
+        draw_leading(spikes, corner_for(len(spikes), n, design.p), min(width, n, design.p), streams)
+        for spikes, n in _sides(design, center)
+    ]
+    widths = [pairs.values.shape[-1] for pairs in leading]
+    length = span + sum(widths)
+    axes = xp.broadcast_to(identity(length, streams.like)[:, :span], (streams.count, length, span))
+    truth = truth_in(design, axes, streams)
+
+    # Outside the true span only inner products matter, and the Bartlett factor has their law.
+    freedom = design.p - span - np.arange(sum(widths))
+    outside = xp.triu(streams.normal(sum(widths), sum(widths)), k=1) * constant(freedom[:, None] > 0, axes)
+    outside = outside + diagonal_matrix(streams.chisquare(freedom) ** 0.5)
+    gaussian = join([streams.normal(span, sum(widths)), outside], axis=-2)
+    halves = gaussian[..., : widths[0]], gaussian[..., widths[0] :]
+    vectors = [
+        _sample_vectors(pairs.vectors, covariance.basis, half, design.p)
+        for pairs, covariance, half in zip(
+            leading, (truth.covariance, truth.background_covariance), halves, strict=True
+        )
+    ]
+    return Eigenstructure(truth, leading, vectors)
+
+
+def fit_eigenstructure(
+    drawn: Eigenstructure, design: Design, estimator: Ours, wanted: Wanted
+) -> tuple[Solution, Array]:
+    """Return the fits, and the largest relative residual, (replications,), of the eigenpairs that they used."""
+    options, values = estimator.options, drawn.leading[0].values
+    xp, spectra, truncation = namespace(values), [], 0 * values[:, 0]
+    sides = _sides(design, options.center)
+    for pairs, vectors, (_, n), known in zip(drawn.leading, drawn.vectors, sides, estimator.known, strict=True):
+        spectra.append(_spectrum(pairs, vectors, n, design.p, known))
+        used = first(spectra[-1].rank, vectors.shape[-1])
+        truncation = xp.maximum(truncation, xp.max(xp.where(used, pairs.residuals / pairs.values, 0.0), axis=-1))
+    form = Form.like(values, tuple(values.shape[:1]), (design.n_target, design.n_background))
+    return solution_of(plug_in(spectra[0], spectra[1], options), options, wanted, form), truncation
+
+
+def check_spectral(design: Design | Population, estimators: list[Estimator]) -> None:
+    """Refuse what the spectral engine cannot do."""
+
+    def refuse(reason: str) -> NoReturn:
+        raise ValueError(f"engine='spectral' cannot take {reason}. Use engine='direct'.")
+
+    if not isinstance(design, Design):
+        refuse("a Population: its band matrix is that of spikes over white noise")
+    if design.student_t is not None:
+        refuse("student_t rows: its band matrix is that of Gaussian data")
+    ours = [estimator for estimator in estimators if isinstance(estimator, Ours)]
+    if len(ours) < len(estimators):
+        refuse("a function among the estimators: it draws no rows to give")
+    if len({(options.center, options.max_rank) for options, _ in ours}) > 1:
+        refuse("estimators that differ in center or max_rank, which decide what it draws")
+    for options, known in ours:
+        if method_for(options).reads_rows:
+            refuse(f"method={options.method!r}, which reads the rows")
+        if options.solver != "auto":
+            refuse("a choice of solver: it forms no Gram matrix")
+        for given, spikes in zip(known, (design.target_spikes, design.background_spikes), strict=True):
+            if given.rank is not None and given.rank > len(spikes) + SPARE_SPIKES:
+                refuse(f"ranks more than {SPARE_SPIKES} above the design's: it does not draw the bulk")
+            if given.noise is not None and given.noise < 1:
+                refuse("a noise level under the true 1, which counts the bulk as spikes")
+
+
+def spectral_entries(design: Design) -> int:
+    """Return roughly how many numbers one replication holds at its peak."""
+    return max(map(corner_entries, _corners(design))) + 100 * (span_of(design) + 2 * SPARE_SPIKES) ** 2
+
+
+def spectral_side(design: Design) -> int:
+    """Return the side of the largest matrix that one replication decomposes."""
+    return max(map(decomposed_side, _corners(design)))
+
+
+def _corners(design: Design) -> list[Corner]:
+    return [corner_for(len(spikes), n, design.p) for spikes, n in _sides(design, center=False)]
+
+
+def _sides(design: Design, center: bool) -> list[tuple[tuple[float, ...], int]]:
+    """Return each set's spikes and degrees of freedom; centring Gaussian rows costs exactly one."""
+    return [(design.target_spikes, design.n_target - center), (design.background_spikes, design.n_background - center)]
+
+
+@fused
+def _sample_vectors(corner_vectors: Array, true_vectors: Array, gaussian: Array, p: int) -> Array:
+    """Return Q A + H (I - A'A)^(1/2), for the overlaps A and a uniform orthonormal H orthogonal to Q."""
+    spikes, corner_vectors = true_vectors.shape[-1], fix_signs(corner_vectors)
+    overlaps, rest = corner_vectors[..., :spikes, :], corner_vectors[..., spikes:, :]
+    root = matrix_power(rest.mT @ rest, 0.5)
+    if root.shape[-1] > (room := p - spikes):  # the root then has that rank, and H has no more columns
+        gaussian, root = gaussian[..., :room], eigh(root)[1][..., :room].mT @ root
+    uniform = polar(gaussian - true_vectors @ (true_vectors.mT @ gaussian))
+    return true_vectors @ overlaps + uniform @ root
+
+
+def _spectrum(pairs: Leading, vectors: Array, n: int, p: int, known: Known) -> Spectrum:
+    xp, (count, length, width) = namespace(vectors), vectors.shape
+    ones = filled(1.0, (count,), vectors)
+    rank, noise = known.beside(ones)
+    rank, noise, threshold = bema0(pairs.values, n, p, rank, noise)
+    # The eigenvalue after the last one drawn is unknown, so a full width may hide more spikes.
+    capped = (rank == width) & (known.rank is None and width < min(n, p))
+    status, mean = flag(capped, Status.TARGET_MAX_RANK), filled(0.0, (count, length), vectors)
+    vectors = keep_columns(vectors, first(rank, width))
+    return Spectrum(
+        eigenvalues=pairs.values,
+        vectors=vectors,
+        rank=rank,
+        noise=noise,
+        threshold=threshold,
+        mean=mean,
+        status=status,
+        cautions=xp.zeros_like(rank),
+        n=n * ones,
+        p=p * ones,
+    )
