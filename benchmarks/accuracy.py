@@ -15,7 +15,7 @@ from sklearn.covariance import OAS, LedoitWolf
 from sklearn.decomposition import PCA
 
 import pss
-from benchmarks import permutation, protocols, real_problems
+from benchmarks import permutation, protocols, real_problems, simple_rivals, trust
 from benchmarks.peer import cross_validated_shrinkage
 from benchmarks.protocols import table
 from pss.simulate import paper_design, run
@@ -148,6 +148,8 @@ def main():
         print("\nName the folder of real data sets to score those too.")
         return
     real_problems.main(Path(sys.argv[1]))
+    trust.main(Path(sys.argv[1]))
+    simple_rivals.main(Path(sys.argv[1]))
     permutation.sizes(Path(sys.argv[1]))
     covariances(Path(sys.argv[1]))
     separations(Path(sys.argv[1]))

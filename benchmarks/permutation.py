@@ -57,9 +57,12 @@ def sizes(folder, draws=100):
             labels = np.arange(135) // 3
             tests = [(rows[:30], rows[30:], None), (copies[:45], copies[45:], (labels[:45], labels[45:]))]
             tests.append((copies[:45], copies[45:], None))
+            tests.append((copies[:45], copies[45::3], (labels[:45], None)))
+            tests.append((np.vstack([rows[:30]] * 2), rows[30:], None))
             rejected.append([pss.permutation_test(x, y, 1, 99, g, seed).p_values[0] <= 0.05 for x, y, g in tests])
         rates.append(np.mean(rejected, axis=0))
     kinds = "rows", "replicates, with groups", "replicates, without groups"
+    kinds += "replicates in the target alone, with groups", "the target's rows twice"
     summaries = zip(kinds, np.mean(rates, axis=0), np.min(rates, axis=0), np.max(rates, axis=0), strict=True)
     table(
         ["split", "rejected at 0.05", "least in a problem", "most in a problem"],

@@ -43,15 +43,16 @@ def _cell(split):
 
 
 def likelihoods(data):
-    rows, gaps, distances, risks = [], [], [], []
+    rows, gaps, errors, distances, risks = [], [], [], [], []
     for name, problem in data.items():
         for n in SIZES:
             runs = [_cell(split) for split in splits(problem, n)]
             cell = {key: np.array([run[key] for run in runs]) for key in runs[0]}
             gap = cell["ours"] - cell["peer"]
             gaps.append(gap.mean())
+            errors.append(gap.std(ddof=1) / len(gap) ** 0.5)
             distances.append(np.median(cell["distance"]))
-            rows.append([name, str(n), f"{gap.mean():+.3f}", f"{gap.std(ddof=1) / len(gap) ** 0.5:.3f}"])
+            rows.append([name, str(n), f"{gap.mean():+.3f}", f"{errors[-1]:.3f}"])
             rows[-1] += [f"{distances[-1]:.2f}", f"{np.mean(cell['alone'] - cell['ours']):+.3f}"]
             rows[-1] += [f"{cell[key].mean():+.3f}" for key in ("noise", "shuffled")]
             if "returns" in problem:
@@ -60,6 +61,8 @@ def likelihoods(data):
     table([*header, "cost of a background of noise", "cost of a shuffled background"], rows)
     gaps, calibrated = np.array(gaps), sum(0.8 < distance < 1.25 for distance in distances)
     print(f"\nAhead in {sum(gaps < -TIE)} and behind in {sum(gaps > TIE)} of {len(gaps)}, by {gaps.max():.3f} at most.")
+    ahead, behind = (sum(sign * gaps > 2 * np.array(errors)) for sign in (-1, 1))
+    print(f"By two standard errors: ahead in {ahead}, behind in {behind}.")
     print(f"Median {np.median(gaps):+.3f}; {calibrated} distances from 0.8 to 1.25; risk ratio {np.mean(risks):.3f}.")
 
 

@@ -34,6 +34,12 @@ def rough_pair(seed=0, p=60, n_x=40, n_y=90):
     return rng.standard_normal((n_x, p)) @ root.T, rng.standard_normal((n_y, p)) @ root.T, root @ root.T
 
 
+def smooth_spectra(rng, rows, p=80):
+    """Variances that fall over six orders of magnitude, as those of near-infrared spectra do."""
+    waves = np.cos(np.outer(np.arange(p), np.linspace(0.1, 3, p))) * np.geomspace(1, 1e-3, p)[:, None]
+    return rng.standard_normal((rows, p)) @ waves + 1e-3 * rng.standard_normal((rows, p))
+
+
 def sparse_counts(n, p, seed=0, density=0.05, programs=5):
     """Like log counts of cells: a few programs each switch a tenth of the features up and down."""
     shared, rng = np.random.default_rng(0), np.random.default_rng([1, seed])

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pss._backend.arrays import Array, backend_name, item_bytes, place, to_numpy
+from pss._backend.arrays import AnyArray, backend_name, item_bytes, place, to_numpy
 from pss._backend.devices import describe, prototype, synchronize
 from pss._backend.tracing import map_arrays
 from pss._fit import fit
@@ -62,7 +62,7 @@ def findings(backend: str, device: str | None, dtype: str | None) -> Iterator[Fi
         )
 
 
-def report(like: Array, found: list[Finding]) -> str:
+def report(like: AnyArray, found: list[Finding]) -> str:
     """Return what to paste into an issue."""
     libraries = dict.fromkeys(["pss", backend_name(like), "numpy", "array_api_compat"])
     versions = ", ".join(f"{name} {sys.modules[name].__version__}" for name in libraries)
@@ -91,7 +91,7 @@ def _timed(function: Callable[..., Any], *args: Any, **kwargs: Any) -> tuple[Any
 def _fit_difference(actual: Fit, expected: Fit) -> float:
     """Return the largest relative difference, counting a lost orthonormality and a changed rank."""
 
-    def relative(a: Array, b: np.ndarray) -> float:
+    def relative(a: AnyArray, b: np.ndarray) -> float:
         return float(np.abs(to_numpy(a) - b).max() / np.abs(b).max())
 
     basis = to_numpy(actual.shared_basis)

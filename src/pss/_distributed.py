@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import torch
 import torch.distributed as dist
 
-from pss._backend.arrays import Array, backend_name, to_numpy
+from pss._backend.arrays import AnyArray, backend_name, to_numpy
 from pss._input.moments import Moments, moved
 
 
@@ -38,7 +38,7 @@ def merge_distributed(moments: Moments, group: Any = None) -> Moments:
         raise RuntimeError("torch.distributed is not initialised. Call init_process_group first.")
     own: list[torch.Tensor] = []
 
-    def describe(array: Array) -> _Slot:
+    def describe(array: AnyArray) -> _Slot:
         own.append(array.contiguous() if isinstance(array, torch.Tensor) else torch.from_numpy(to_numpy(array).copy()))
         return _Slot(tuple(array.shape), own[-1].dtype, own[-1].device.type, backend_name(array))
 
@@ -51,7 +51,7 @@ def merge_distributed(moments: Moments, group: Any = None) -> Moments:
     merged = Moments()
     for rank, outline in zip(dist.get_process_group_ranks(group or dist.group.WORLD), outlines, strict=True):
 
-        def exchange(slot: _Slot, rank: int = rank) -> Array:
+        def exchange(slot: _Slot, rank: int = rank) -> AnyArray:
             sending, carrier = rank == dist.get_rank(), _carrier(slot.device, group)
             tensor = own.pop(0).to(carrier) if sending else torch.empty(slot.shape, dtype=slot.dtype, device=carrier)
             if tensor.numel():

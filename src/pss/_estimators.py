@@ -8,7 +8,7 @@ import numpy as np
 from sklearn import config_context
 from sklearn.utils.validation import check_array, validate_data
 
-from pss._backend.arrays import Array, backend_name, on_cpu, to_numpy
+from pss._backend.arrays import AnyArray, backend_name, on_cpu, to_numpy
 from pss._core.prepared import Prepared, prepared_source
 from pss._input.containers import Labelled, is_instance, unwrap
 from pss._input.held import Held
@@ -52,7 +52,7 @@ def as_background(background: Any) -> Labelled | Moments | Prepared:
     return table if isinstance(table.values, Held) else replace(table, values=_in_numpy(table.values))
 
 
-def _in_numpy(x: Array) -> Array:
+def _in_numpy(x: AnyArray) -> AnyArray:
     if not on_cpu(x):
         raise TypeError("background is on a GPU, but scikit-learn works on the host. Move it there, or use pss.fit.")
     return to_numpy(as_type(x, float_like(x)) if "bfloat" in str(x.dtype) else x)

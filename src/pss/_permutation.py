@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from pss._backend.arrays import Array, epsilon, has_values, namespace, place, to_numpy
+from pss._backend.arrays import AnyArray, Array, epsilon, has_values, namespace, place, to_numpy
+from pss._backend.cholesky import inverse_cholesky
 from pss._backend.constants import identity
-from pss._backend.linalg import inverse_cholesky, linalg
+from pss._backend.linalg import linalg
 from pss._backend.memory import block_entries
 from pss._backend.precision import full_precision
 from pss._backend.tracing import fused, outside_compilation
@@ -49,9 +50,9 @@ class PermutationTest:
         The largest ratio of each shuffle.
     """
 
-    ratios: Array
-    p_values: Array
-    null: Array
+    ratios: AnyArray
+    p_values: AnyArray
+    null: AnyArray
 
     def __repr__(self) -> str:
         ratios, p_values, null = map(to_numpy, (self.ratios, self.p_values, self.null))

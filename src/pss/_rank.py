@@ -2,7 +2,7 @@
 
 from typing import Any, Literal, NamedTuple
 
-from pss._backend.arrays import Array, has_values, namespace
+from pss._backend.arrays import AnyArray, Array, has_values, namespace
 from pss._backend.tracing import outside_compilation
 from pss._core.failures import refuse_if_failed
 from pss._core.precision import in_enough_precision
@@ -35,11 +35,11 @@ class RankEstimate(NamedTuple):
         0, or the target's bits of `pss.Status` for a member that failed, whose noise is NaN.
     """
 
-    rank: Array
-    noise: Array
-    threshold: Array
-    shape: Array
-    status: Array
+    rank: AnyArray
+    noise: AnyArray
+    threshold: AnyArray
+    shape: AnyArray
+    status: AnyArray
 
 
 @outside_compilation

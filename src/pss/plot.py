@@ -1,7 +1,7 @@
 """Plots of a single fit, a test or its stability. Each draws on a given or new matplotlib axis, and returns it."""
 
 import math
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from matplotlib import pyplot
@@ -25,7 +25,9 @@ _MOST_NUMBERS, _LEGEND_ROWS, _MOST_LISTED = 20, 20, 60
 _MARKERS = "os^Dv"
 
 
-def spectrum(fit: Fit, side: str = "target", *, background: int = 0, ax: Axes | None = None) -> Axes:
+def spectrum(
+    fit: Fit, side: Literal["target", "background"] = "target", *, background: int = 0, ax: Axes | None = None
+) -> Axes:
     """Sample eigenvalues against the Marchenko-Pastur fit and the detection threshold.
 
     Parameters

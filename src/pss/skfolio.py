@@ -133,7 +133,7 @@ class PSSCovariance(BaseCovariance):
 def _listed_assets(table: Labelled) -> np.ndarray | None:
     """Return the columns that have a return, or None if all have or none has."""
     blocks = rows_of(table, "X").blocks(columns=False)
-    listed = np.any([~np.isnan(block).all(axis=0) for _, block in blocks], axis=0)
+    listed = np.any([~np.isnan(np.asarray(block)).all(axis=0) for _, block in blocks], axis=0)
     return np.flatnonzero(listed) if listed.any() and not listed.all() else None
 
 

@@ -8,7 +8,7 @@ import pytest
 import pss
 from benchmarks import problems, protocols
 from benchmarks.peer import cross_validated_shrinkage
-from tests.data import pair, rough_pair
+from tests.data import pair, rough_pair, smooth_spectra
 from tests.spoiling import FAULTS, SPOILS, spoiled
 
 MARGIN = 0.15  # in the negative log-likelihood for each feature
@@ -88,12 +88,6 @@ def test_a_sensor_that_is_quiet_in_every_set(with_background):
     assert "quiet_features" in fit.cautions
     assert "Column 3" in str(fit.summary())
     assert "quiet_features" not in pss.fit(simulated(rough_pair)[0], method="adaptive").cautions
-
-
-def smooth_spectra(rng, rows, p=80):
-    """Variances that fall over six orders of magnitude, as those of near-infrared spectra do."""
-    waves = np.cos(np.outer(np.arange(p), np.linspace(0.1, 3, p))) * np.geomspace(1, 1e-3, p)[:, None]
-    return rng.standard_normal((rows, p)) @ waves + 1e-3 * rng.standard_normal((rows, p))
 
 
 def loss(x, y, held, **options):

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import pss
-from pss._backend import linalg, memory, threads
+from pss._backend import cholesky, linalg, memory, threads
 from pss._backend.counters import Counters
 from tests.backends import close, torch
 from tests.data import pair
@@ -20,7 +20,7 @@ def test_products_and_factors(backend):
     thin = backend.array(a[..., :3])
     backend.check(linalg.minus_product(product, thin, thin.mT), a[..., 3:] @ a[..., 3:].mT)
     definite = a[:, :130] @ a[:, :130].mT + np.eye(130)
-    backend.check(linalg.inverse_cholesky(backend.array(definite)), np.linalg.inv(np.linalg.cholesky(definite)))
+    backend.check(cholesky.inverse_cholesky(backend.array(definite)), np.linalg.inv(np.linalg.cholesky(definite)))
 
 
 def test_a_stack_goes_to_a_device_in_pieces_that_its_workspace_allows(monkeypatch):
@@ -66,8 +66,7 @@ def test_work_shared_between_cores_gives_the_same_fit(monkeypatch, method):
     x, y = pair(1, p=400, n_x=50, n_y=420, strength=5)
     targets, all_three = np.stack([x, np.tanh(x[::-1])]), threading.Barrier(3, timeout=60)
     expected = [pss.fit(rows, y, method=method).covariance.diagonal() for rows in (x, targets)]
-    for module in (threads, linalg):
-        monkeypatch.setattr(module, "blas_threads", lambda: 3)
+    monkeypatch.setattr(threads, "blas_threads", lambda: 3)
     assert threads.across_cores(lambda i: 0 * all_three.wait() - i, range(6)) == [-i for i in range(6)]
     for rows, diagonal in zip((x, targets), expected, strict=True):
         close(pss.fit(rows, y, method=method).covariance.diagonal(), diagonal)

@@ -42,7 +42,7 @@ def test_a_fit(tmp_path, version):
     assert [message for message in messages if path.name not in message] == []
 
 
-@pytest.mark.parametrize("pattern", ["settings.npz", "chunk-0-0-1-*.npz"])
+@pytest.mark.parametrize("pattern", ["settings.npz", "chunk-*.npz"])
 def test_a_checkpoint(tmp_path, pattern):
     whole = run(DESIGN, 2, checkpoint=tmp_path, chunk_size=2)
     (name,) = (path.name for path in tmp_path.glob(pattern))

@@ -84,7 +84,7 @@ def test_version_1_says_what_it_lacks_and_saves_again(tmp_path):
     assert_whole(pss.load(tmp_path / "fit.npz"), fit)
 
 
-@pytest.mark.parametrize("version", [2, 3, 4])
+@pytest.mark.parametrize("version", [2, 3])
 def test_later_versions_still_open(version):
     fit = pss.load(FILES / f"fit-v{version}.npz")
     with np.load(FILES / f"fit-v{version}-expected.npz") as expected:
@@ -93,9 +93,20 @@ def test_later_versions_still_open(version):
         whole = ~np.isnan(expected["rows"]).any(axis=1)
         close(fit.p_value(expected["rows"])[whole], expected["p_value"][whole])
         # The saved p-values of versions 2 and 3 made no allowance for a row's gaps.
-        close(fit.p_value(expected["rows"]), expected["p_value"], 1e-8 if version > 3 else 0.05)
+        close(fit.p_value(expected["rows"]), expected["p_value"], 0.05)
         if version > 2:
             close(fit.p_value(), expected["own_p_values"])
+
+
+def test_version_4_holds_a_stack_or_a_covariance_alone():
+    fits, covariance = pss.load(FILES / "fit-v4.npz"), pss.load(FILES / "covariance-v4.npz")
+    with np.load(FILES / "fit-v4-expected.npz") as expected:
+        close(covariance.log_prob(expected["rows"]), expected["log_prob"])
+        close(fits.covariance.log_prob(expected["rows"]), expected["log_prob"])
+        close(fits.anomaly_score(expected["rows"]), expected["anomaly_score"])
+        close(fits.p_value(expected["rows"]), expected["p_value"])
+        close(fits[0].p_value(), expected["own_p_values"])
+    assert (fits[0].n_target, fits[1].n_target) == (20, 14)
 
 
 @pytest.mark.parametrize("name", ["fit-v1.npz", "fit-v2.npz"])

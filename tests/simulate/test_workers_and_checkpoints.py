@@ -26,7 +26,10 @@ DESIGN = Design(40, 30, 50, (30, 18, 9), (25, 14, 10, 7), (0, 2), (1, 2), (0.3,)
 def assert_same_table(table, expected):
     assert list(table) == list(expected)
     for name, column in expected.items():
-        np.testing.assert_allclose(table[name], column, rtol=1e-9, atol=1e-12)
+        if column.dtype.kind == "U":
+            assert table[name].tolist() == column.tolist()
+        else:
+            np.testing.assert_allclose(table[name], column, rtol=1e-9, atol=1e-12)
 
 
 def wait_for_chunks(folder, count):
@@ -141,10 +144,11 @@ def test_damaged_and_newer_checkpoints(tmp_path):
         run(DESIGN, 1, checkpoint=chunk)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_a_released_checkpoint_still_resumes(tmp_path, version):
     folder = shutil.copytree(Path(__file__).parents[1] / "files" / f"checkpoint-v{version}", tmp_path / "checkpoint")
-    chunks = [read_archive(path, "pss checkpoint", version)[1] for path in sorted(folder.glob("chunk-*"))]
+    chunks = [read_archive(path, "pss checkpoint", version) for path in sorted(folder.glob("chunk-*"))]
+    saved = [chunk[f"column{head['columns'].index('alpha')}" if version > 3 else "alpha"] for head, chunk in chunks]
     table = run(DESIGN, 4, checkpoint=folder)
-    assert table["alpha"][:2].tolist() == [alpha for chunk in chunks for alpha in chunk["alpha"]]
+    assert table["alpha"][:2].tolist() == np.concatenate(saved).tolist()
     assert_same_table(table, run(DESIGN, 4))

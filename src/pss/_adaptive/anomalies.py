@@ -34,6 +34,7 @@ def anomaly_model(
     # Every row that can still be read is scored.
     known = target.known_rows()
     assert known is not None
+    assert target.mean is not None
     rows = (
         Rows(target.name, drawn.rows, target.like)
         if drawn.rows.shape[-2] == known.n
@@ -54,11 +55,12 @@ def anomaly_model(
 
     own_scores: Array | None = xp.where(present, scores, xp.nan)
     if target.all_rows() is not None:
+        assert drawn.numbers is not None
         reference = gather(scores, drawn.numbers)
     else:  # a stream has kept its rows in the order in which they are drawn
         reference = scores[..., : drawn.rows.shape[-2]]
-        kept_all = drawn.rows.shape[-2] == target.n and drawn.numbers is not None
-        own_scores = gather(scores, xp.argsort(drawn.numbers)) if kept_all else None
+        kept_all = drawn.rows.shape[-2] == target.n
+        own_scores = gather(scores, xp.argsort(drawn.numbers)) if kept_all and drawn.numbers is not None else None
     return AnomalyModel(
         covariances=(model, *backgrounds),
         scores=xp.where(drawn.weights > 0, reference, 0.0),

@@ -21,7 +21,7 @@ from pss._backend.tracing import fused
 from pss._eigen.small import principal_axes
 from pss._input.dataset import DataSet, condensed
 from pss._linalg.columns import finite_or_zero
-from pss._linalg.masks import first, join
+from pss._linalg.masks import added, first, join
 from pss._result.covariance import Covariance
 from pss._settings.known import Known
 from pss._settings.options import Options
@@ -161,4 +161,4 @@ def joint_axes(backgrounds: list[Background]) -> JointAxes:
 
 def _geometric_mean(parts: list[Array]) -> Array:
     xp = namespace(parts[0])
-    return xp.exp(sum(map(xp.log, parts)) / len(parts))
+    return xp.exp(added(map(xp.log, parts)) / len(parts))

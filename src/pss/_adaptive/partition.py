@@ -105,6 +105,7 @@ def _partitioned(
     directions = key_directions(features.variances)
     all_keys = keys_of(target, directions)
     assert known is not None
+    assert target.mean is not None
     assert all_keys is not None
     ranked = None if groups is None else _ranked_groups(groups, known, features, plan.dealt)
     copy_weights, leads = merged_weights(all_keys, known.weights, None if ranked is None else ranked.ranks)
@@ -138,7 +139,7 @@ def _partitioned(
 
 def _without_absent_rows(drawn: Drawn, target: DataSet) -> Drawn:
     """Zero the rows of weight 0, which may hold anything."""
-    if target.row_scale is None:
+    if target.row_scale is None or drawn.numbers is None:
         return drawn
     present = gather(target.row_scale[..., 0], drawn.numbers) > 0
     return drawn._replace(rows=namespace(present).where(present[..., None], drawn.rows, 0.0))

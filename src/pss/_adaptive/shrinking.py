@@ -12,10 +12,9 @@ from pss._adaptive.features import Features
 from pss._adaptive.folds import Folds, ScatterRoot
 from pss._backend.arrays import Array, epsilon, namespace
 from pss._backend.constants import positions
-from pss._backend.linalg import outer_gram
 from pss._eigen.small import principal_axes, safe_eigh
 from pss._linalg.columns import finite_or_zero, inverse_root, resolved
-from pss._linalg.factored import inverse_core_root
+from pss._linalg.factored import times_inverse
 from pss._linalg.isotonic import falling_variances
 from pss._linalg.masks import as_count, as_type, filled, gather, join
 
@@ -91,10 +90,9 @@ def _whitened_by(base: Base, scatter: ScatterRoot, features: Features) -> _White
     root = scatter.root / xp.sqrt(base.diagonal)[..., None, :]
     solved = root
     logdet = features.law.p[..., None] * features.mean(xp.log(base.diagonal))
-    if base.factor is not None:  # Woodbury's identity
-        inverse = inverse_core_root(outer_gram(base.factor))
-        solved = root - ((root @ base.factor.mT) @ inverse.mT @ inverse) @ base.factor
-        logdet = logdet - 2 * xp.sum(xp.log(xp.linalg.diagonal(inverse)), axis=-1, keepdims=True)
+    if base.factor is not None:
+        solved, of_factor = times_inverse(root, base.factor.mT)
+        logdet = logdet + of_factor[..., None]
 
     values, vectors = safe_eigh(solved @ root.mT)
     coordinates = vectors * xp.sqrt(values)[..., None, :]

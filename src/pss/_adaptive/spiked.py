@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from pss._adaptive import constants
 from pss._adaptive.features import Features, is_complete, quantiles
-from pss._backend.arrays import Array, epsilon, namespace, reads_without_waiting
+from pss._backend.arrays import AnyArray, Array, epsilon, namespace, reads_without_waiting
 from pss._backend.constants import positions
 from pss._backend.tracing import fused, repeat
 from pss._eigen.problem import Selection, orthonormaliser
@@ -58,6 +58,7 @@ def decomposed(
         spectrum = _with_caution_at_limit(spectrum, features.law, known.noise is not None)
     if rows is not None and rows.in_memory:
         spectrum = with_wild_row(spectrum, _standardised_lengths(rows, features), options.center)
+    assert found.axes is not None
     return Whitened(found.data, features, levels, spectrum, spikes_of(spectrum)), found.axes
 
 
@@ -113,7 +114,7 @@ def refit(eigenvalues: Array, law: NoiseLaw, rank: Array | None, noise: Array | 
     elif rank is not None:
         found, level = rank, level_without(rank)
     else:
-        start = _Round(filled(0, (), place), None, settled=xp.zeros_like(margins[..., 0]) > 0)
+        start = _Round(filled(0, (), place), filled(0.0, (), edges), settled=xp.zeros_like(margins[..., 0]) > 0)
         may_read = reads_without_waiting(margins)
         found, level, _ = repeat(next_round, start, lambda last: last.settled, constants.REFIT_ROUNDS, may_read)
     return Selection(found, level, level * pick(edges, found))
@@ -122,7 +123,8 @@ def refit(eigenvalues: Array, law: NoiseLaw, rank: Array | None, noise: Array | 
 @fused
 def model_holds(spectra: list[Spectrum]) -> Array:
     """Tell whether the bulks of the data sets pass the test of sphericity, alone and together."""
-    xp, enough = namespace(spectra[0].noise), True
+    xp = namespace(spectra[0].noise)
+    enough: AnyArray = True
     for spectrum in spectra:
         bulk = xp.minimum(spectrum.n, spectrum.p) - as_type(spectrum.rank, spectrum.n)
         enough = (bulk >= constants.FEWEST_IN_BULK) & enough

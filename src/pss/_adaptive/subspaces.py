@@ -11,7 +11,7 @@ from pss._backend.tracing import fused
 from pss._eigen.routes import eigh
 from pss._eigen.small import matrix_power, principal_axes
 from pss._linalg.columns import column_squares, inverse_root
-from pss._linalg.masks import as_type, count, first, gather, join, keep_columns, order_of, pick
+from pss._linalg.masks import added, as_type, count, first, gather, join, keep_columns, order_of, pick
 from pss._outcome.outcome import Plan
 from pss._result.status import Caution, flag
 from pss._settings.options import Options
@@ -109,7 +109,7 @@ def _union(pairs: list[_Pair]) -> tuple[Array, Array, Array]:
     """Return the rank, the target's spikes and a basis, (..., p, k), of what any of several backgrounds shares."""
     xp = namespace(pairs[0].gram)
     # A direction of the target that two backgrounds share counts once.
-    votes = sum(pair.principal @ pair.principal.mT for pair in pairs)
+    votes = added(pair.principal @ pair.principal.mT for pair in pairs)
     rank = count(eigh(votes)[0] > 0.5)
     spikes = order_of(xp.linalg.diagonal(votes)) < rank[..., None]
     directions = join([lift(pair.frame, pair.directions) for pair in pairs])
@@ -152,15 +152,15 @@ def calibrated_rank(alignment: Alignment, x: Spikes, y: Spikes, p: Array, option
     lowest = xp.maximum(expected - constants.COSINE_DEVIATIONS * deviation, constants.LEAST_COSINE_SHARE * expected)
     real, cosines = first(alignment.pairs, width), alignment.cosines
     bars = xp.where(real, xp.maximum(lowest, chance), 0.0)
-    given = options.shared_rank is not None
-    rank = xp.minimum(alignment.pairs, options.shared_rank) if given else count(real & (cosines >= bars))
+    given = options.shared_rank
+    rank = count(real & (cosines >= bars)) if given is None else xp.minimum(alignment.pairs, given)
 
     # One number must stand for the bars. That of the last shared pair serves if it parts the shared from the rest.
     cutoff, last, following = pick(bars, rank - 1), pick(cosines, rank - 1), pick(cosines, rank)
     following = xp.where(rank < alignment.pairs, following, 0.0)
     parts = (rank == 0) | ((following < cutoff) & (cutoff <= last))
-    cutoff = cutoff if given else xp.where(parts, cutoff, (last + following) / 2)
-    return SharedRank(rank, cutoff, xp.zeros_like(rank) + int(not given), rank >= 0)
+    cutoff = xp.where(parts, cutoff, (last + following) / 2) if given is None else cutoff
+    return SharedRank(rank, cutoff, xp.zeros_like(rank) + int(given is None), rank >= 0)
 
 
 def _expected_reach(vectors: Array, spikes: Spikes) -> tuple[Array, Array]:

@@ -9,10 +9,9 @@ import array_api_compat as compat
 import numpy as np
 
 from pss._backend.private import torch_under_transforms
+from pss._backend.standard import Array, Namespace
 
-# The standard has no static array type yet; the alias at least documents intent.
-Array: TypeAlias = Any
-Namespace: TypeAlias = Any
+# For what users are handed, and for code that calls one library's own methods. The rest is checked as `Array`.
 AnyArray: TypeAlias = Any
 
 _ADAPTED = ("numpy", "torch", "cupy")
@@ -39,7 +38,7 @@ def backend_name(x: Array) -> str:
     return _names[type(x)]
 
 
-def device_of(x: Array) -> Any:
+def device_of(x: AnyArray) -> Any:
     """Return where a new array must be made to be used with `x`. For JAX that may be anywhere, or on a whole mesh."""
     name = backend_name(x)
     if name != "jax":
@@ -52,7 +51,7 @@ def device_of(x: Array) -> Any:
     return sharding.NamedSharding(x.sharding.mesh, sharding.PartitionSpec())
 
 
-def has_values(x: Array) -> bool:
+def has_values(x: AnyArray) -> bool:
     """Tell whether Python can read `x`: not under tracing, and not on Torch's meta device."""
     name = backend_name(x)
     if name == "jax":
@@ -81,7 +80,7 @@ def is_plain_tensor(x: Array) -> bool:
     return type(x) is sys.modules["torch"].Tensor and has_values(x) and torch_under_transforms(x) is x
 
 
-def numpy_view(x: Array) -> np.ndarray | None:
+def numpy_view(x: AnyArray) -> np.ndarray | None:
     """Return the memory of a NumPy array or of a Torch tensor on the CPU, with no copy. None for any other."""
     name = backend_name(x)
     if name == "torch" and on_cpu(x) and is_plain_tensor(x):
@@ -89,7 +88,7 @@ def numpy_view(x: Array) -> np.ndarray | None:
     return x if name == "numpy" else None
 
 
-def on_cpu(x: Array) -> bool:
+def on_cpu(x: AnyArray) -> bool:
     """Tell whether `x` lives in host memory. Under JAX's tracing this is a guess, fit only to choose a block size."""
     name = backend_name(x)
     if name == "torch":
@@ -114,17 +113,17 @@ def index_type(x: Array) -> Any:
     return xp.int64
 
 
-def on_device_of(x: Array) -> AbstractContextManager[Any]:
+def on_device_of(x: AnyArray) -> AbstractContextManager[Any]:
     """Make the GPU of a CuPy array the current one: CuPy computes and allocates there, whatever `device=` says."""
     return sys.modules["cupy"].cuda.Device(x.device.id) if backend_name(x) == "cupy" else nullcontext()
 
 
-def on_mps(x: Array) -> bool:
+def on_mps(x: AnyArray) -> bool:
     """Tell whether `x` is a Torch tensor on an Apple GPU, which has neither float64 nor an eigensolver."""
     return backend_name(x) == "torch" and x.device.type == "mps"
 
 
-def widest_float(x: Array) -> Any:
+def widest_float(x: AnyArray) -> Any:
     """Return float64 where the device of `x` has it and the library allows it now, and float32 elsewhere."""
     xp = namespace(x)
     if backend_name(x) in ("numpy", "cupy"):
@@ -162,7 +161,7 @@ def item_bytes(x: Array) -> int:
     return 8 if x.dtype == namespace(x).float64 else 4
 
 
-def constant(values: Any, like: Array) -> Array:
+def constant(values: Any, like: AnyArray) -> AnyArray:
     """Put host constants beside `like`: same namespace, device and floating type."""
     return _copied(np.array(values, dtype=f"float{8 * item_bytes(like)}"), like)
 
@@ -182,7 +181,7 @@ def copied(x: Array) -> Array:
     return namespace(x).astype(x, x.dtype, copy=True)
 
 
-def detached(x: Array) -> Array:
+def detached(x: AnyArray) -> AnyArray:
     """Return `x` outside any gradient computation, leaving the caller's array as it is."""
     name = backend_name(x)
     if name == "torch":
@@ -192,7 +191,7 @@ def detached(x: Array) -> Array:
     return x
 
 
-def to_numpy(x: Array) -> np.ndarray:
+def to_numpy(x: AnyArray) -> np.ndarray:
     """Copy to the host. For reports, plots, files and error messages; never for estimation."""
     name = backend_name(x)
     if name == "torch":
@@ -201,7 +200,7 @@ def to_numpy(x: Array) -> np.ndarray:
         with on_device_of(x):
             return np.asarray(x.get())
     if name == "array_api_strict":
-        return np.from_dlpack(x.to_device(namespace(x).Device("CPU_DEVICE")))
+        return np.from_dlpack(x.to_device(compat.array_namespace(x).Device("CPU_DEVICE")))
     return np.asarray(x)
 
 
@@ -218,7 +217,7 @@ def common_shape(*shapes: tuple[int, ...]) -> tuple[int, ...]:
     return np.broadcast_shapes(*different) if len(different) > 1 else different.pop() if different else ()
 
 
-def empty_like(x: Array, dtype: Any) -> Array:
+def empty_like(x: AnyArray, dtype: Any) -> AnyArray:
     """Return an array with no entries that stands for the namespace and device of `x`, and a floating type."""
     with on_device_of(x):
         return namespace(x).empty(0, dtype=dtype, device=device_of(x))

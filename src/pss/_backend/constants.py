@@ -7,29 +7,38 @@ from typing import Any
 
 import numpy as np
 
-from pss._backend.arrays import Array, backend_name, constant, device_of, index_type, is_plain_tensor, namespace, place
+from pss._backend.arrays import (
+    AnyArray,
+    backend_name,
+    constant,
+    device_of,
+    index_type,
+    is_plain_tensor,
+    namespace,
+    place,
+)
 
 _MOST_KEPT, _LARGEST_KEPT = 512, 2**17  # tables, and the entries of one
-_kept: dict[Hashable, Array] = {}
+_kept: dict[Hashable, AnyArray] = {}
 
 
-def table(make: Callable[..., Any], like: Array, *arguments: Hashable) -> Array:
+def table(make: Callable[..., Any], like: AnyArray, *arguments: Hashable) -> AnyArray:
     """Return the floats ``make(*arguments)`` beside `like`."""
     return _remembered((make, arguments, like.dtype), like, lambda: constant(_on_host(make, arguments), like))
 
 
-def index_table(make: Callable[..., np.ndarray], like: Array, *arguments: Hashable) -> Array:
+def index_table(make: Callable[..., np.ndarray], like: AnyArray, *arguments: Hashable) -> AnyArray:
     """Return the integers or booleans ``make(*arguments)`` beside `like`."""
     return _remembered((make, arguments), like, lambda: place(_on_host(make, arguments), like))
 
 
-def positions(width: int, like: Array) -> Array:
+def positions(width: int, like: AnyArray) -> AnyArray:
     """Return 0, 1, ..., width - 1 on the device of `like`."""
     xp = namespace(like)
     return _remembered(width, like, lambda: xp.arange(width, dtype=index_type(like), device=device_of(like)))
 
 
-def identity(side: int, like: Array) -> Array:
+def identity(side: int, like: AnyArray) -> AnyArray:
     """Return the identity matrix with the type and device of `like`."""
     xp = namespace(like)
     return _remembered((side, like.dtype), like, lambda: xp.eye(side, dtype=like.dtype, device=device_of(like)))
@@ -41,7 +50,7 @@ def _on_host(make: Callable[..., Any], arguments: tuple[Hashable, ...]) -> np.nd
     return values
 
 
-def _remembered(key: Hashable, like: Array, make: Callable[[], Array]) -> Array:
+def _remembered(key: Hashable, like: AnyArray, make: Callable[[], AnyArray]) -> AnyArray:
     if (where := _lasting_place(like)) is None:
         return make()
     if (array := _kept.get((where, key))) is None:
@@ -52,14 +61,14 @@ def _remembered(key: Hashable, like: Array, make: Callable[[], Array]) -> Array:
     return array
 
 
-def _keep(key: Hashable, array: Array) -> None:
+def _keep(key: Hashable, array: AnyArray) -> None:
     if len(_kept) >= _MOST_KEPT:
         _kept.clear()
     if math.prod(array.shape) <= _LARGEST_KEPT:
         _kept[key] = array
 
 
-def _lasting_place(like: Array) -> Hashable:
+def _lasting_place(like: AnyArray) -> Hashable:
     """Name the device, and the stream that orders its work. None where an array must not outlive its call."""
     name = backend_name(like)
     if name == "numpy":

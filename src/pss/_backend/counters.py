@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from pss._backend.arrays import Array, backend_name, device_of, namespace, place
+from pss._backend.arrays import AnyArray, backend_name, device_of, namespace, place
 
 _STRIDE, _FIRST, _SECOND = (value - 2**64 for value in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB))
 _TRIES = 8  # each is accepted 19 times in 20 or more
@@ -20,7 +20,7 @@ _TRIES = 8  # each is accepted 19 times in 20 or more
 class Counters:
     """Streams with a leading axis of replications. No two replications of a seed have the same key."""
 
-    def __init__(self, seed: int, indices: Sequence[int], like: Array) -> None:
+    def __init__(self, seed: int, indices: Sequence[int], like: AnyArray) -> None:
         start = np.random.SeedSequence(seed).generate_state(1, np.uint64).view(np.int64)
         self._host_keys = _mixed(start + _STRIDE * np.asarray(indices, np.int64))
         self._keys, self._like, self._used = place(self._host_keys, like)[:, None], like, 0
@@ -30,11 +30,11 @@ class Counters:
         self._used += 1
         return list((_hashed(self._host_keys, np.array([2 * self._used - 2])) & (2**63 - 1)).tolist())
 
-    def normal(self, shape: tuple[int, ...]) -> Array:
+    def normal(self, shape: tuple[int, ...]) -> AnyArray:
         """Draw standard normals, (replications, *shape)."""
         return self._draw(_normal, shape)
 
-    def gamma(self, shapes: Array) -> Array:
+    def gamma(self, shapes: AnyArray) -> AnyArray:
         """Draw from gamma laws by Marsaglia and Tsang's method, with the first of a few tries that is accepted."""
         xp, size = namespace(shapes), (*shapes.shape, _TRIES)
         normals, uniforms = self.normal(size), self._draw(_uniform, (*shapes.shape, _TRIES + 1))
@@ -42,7 +42,7 @@ class Counters:
         accepted = xp.argmax(xp.astype(draws >= 0, xp.int8), axis=-1, keepdims=True)
         return xp.abs(xp.take_along_axis(draws, accepted, axis=-1)[..., 0])
 
-    def _draw(self, law: Callable[..., Array], shape: tuple[int, ...]) -> Array:
+    def _draw(self, law: Callable[..., AnyArray], shape: tuple[int, ...]) -> AnyArray:
         """Draw at the next even positions; a normal also takes the odd one after its own."""
         xp, start, like = namespace(self._like), self._used, self._like
         self._used += math.prod(shape)
@@ -56,29 +56,29 @@ class Counters:
         return xp.reshape(draws, (len(self._host_keys), *shape))
 
 
-def _mixed(z: Array) -> Array:
+def _mixed(z: AnyArray) -> AnyArray:
     # Signed integers shift in their sign, which the masks remove.
     z = (z ^ ((z >> 30) & (2**34 - 1))) * _FIRST
     z = (z ^ ((z >> 27) & (2**37 - 1))) * _SECOND
     return z ^ ((z >> 31) & (2**33 - 1))
 
 
-def _hashed(keys: Array, places: Array) -> Array:
+def _hashed(keys: AnyArray, places: AnyArray) -> AnyArray:
     return _mixed(keys ^ _mixed((places + 1) * _STRIDE))
 
 
-def _uniform(keys: Array, places: Array, like: Array) -> Array:
+def _uniform(keys: AnyArray, places: AnyArray, like: AnyArray) -> AnyArray:
     return (namespace(like).astype(_hashed(keys, places) & (2**52 - 1), like.dtype) + 0.5) * 2.0**-52
 
 
-def _normal(keys: Array, places: Array, like: Array) -> Array:
+def _normal(keys: AnyArray, places: AnyArray, like: AnyArray) -> AnyArray:
     """The transform of Box and Muller."""
     xp = namespace(like)
     return xp.sqrt(-2 * xp.log(_uniform(keys, places, like))) * xp.cos(2 * math.pi * _uniform(keys, places + 1, like))
 
 
 @functools.cache
-def _cupy_kernel(law: Callable[..., Array]) -> Any:
+def _cupy_kernel(law: Callable[..., AnyArray]) -> Any:
     """Return a law as one kernel, in the place of some seventy passes over the device's memory."""
     stride, first, second = (f"{value % 2**64}ULL" for value in (_STRIDE, _FIRST, _SECOND))
     hashing = f"""
@@ -98,7 +98,7 @@ def _cupy_kernel(law: Callable[..., Array]) -> Any:
     return kernel("int64 key, int64 place", "T draw", f"draw = {formula}", f"pss{law.__name__}", preamble=hashing)
 
 
-def _gamma_tries(shapes: Array, normals: Array, uniforms: Array, boosts: Array) -> Array:
+def _gamma_tries(shapes: AnyArray, normals: AnyArray, uniforms: AnyArray, boosts: AnyArray) -> AnyArray:
     """Return each try, negated if it is refused. A shape under 1 is raised by 1, and the draw scaled back."""
     xp = namespace(shapes)
     d = xp.where(shapes < 1, shapes + 1, shapes) - 1 / 3

@@ -17,8 +17,8 @@ def where(condition: Any, x: Any, y: Any) -> Any:
     return _choose(condition, x, y)
 
 
-def count_nonzero(x: Any, axis: Any = None) -> Any:
-    return x.astype(cupy.bool_, copy=False).sum(axis)
+def count_nonzero(x: Any, /, *, axis: Any = None, keepdims: Any = False) -> Any:
+    return x.astype(cupy.bool_, copy=False).sum(axis, keepdims=keepdims)
 
 
 def vecdot(x: Any, y: Any) -> Any:

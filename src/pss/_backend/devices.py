@@ -8,7 +8,7 @@ from typing import Any, Literal, get_args
 
 import numpy as np
 
-from pss._backend.arrays import Array, backend_name, empty_like, item_bytes, namespace, on_cpu, widest_float
+from pss._backend.arrays import AnyArray, Array, backend_name, empty_like, item_bytes, namespace, on_cpu, widest_float
 from pss._backend.threads import blas_threads
 
 BackendName = Literal["numpy", "torch", "jax", "cupy"]
@@ -53,7 +53,7 @@ def float_name(backend: str, device: Any, dtype: Any) -> str:
     return "float32" if item_bytes(like) == 4 or str(device).startswith("mps") else "float64"
 
 
-def _empty_on(backend: str, library: Any, device: Any) -> Array:
+def _empty_on(backend: str, library: Any, device: Any) -> AnyArray:
     if backend == "torch":
         return library.zeros(0, dtype=library.float32, device=device)
     kind, _, index = str(device).partition(":")
@@ -73,7 +73,7 @@ def _empty_on(backend: str, library: Any, device: Any) -> Array:
     return np.zeros(0, dtype=np.float32)
 
 
-def synchronize(x: Array) -> None:
+def synchronize(x: AnyArray) -> None:
     """Wait until `x` has been computed, so that a clock means something."""
     name = backend_name(x)
     if name == "jax":
@@ -84,7 +84,7 @@ def synchronize(x: Array) -> None:
         sys.modules["torch"].accelerator.synchronize(x.device)
 
 
-def describe(x: Array) -> str:
+def describe(x: AnyArray) -> str:
     """Name the device of `x` as its maker does."""
     name = backend_name(x)
     library = sys.modules[name]

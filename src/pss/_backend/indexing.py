@@ -5,11 +5,11 @@ import math
 import sys
 from typing import Any
 
-from pss._backend.arrays import Array, backend_name, common_shape, namespace
+from pss._backend.arrays import AnyArray, backend_name, common_shape, namespace
 from pss._backend.constants import positions
 
 
-def take_clipped(values: Array, index: Array) -> Array:
+def take_clipped(values: AnyArray, index: AnyArray) -> AnyArray:
     """Return ``values[..., index]``, pairing the other axes, with each index moved into range."""
     xp, name, (*rows, length) = namespace(values), backend_name(values), values.shape
     if name == "numpy" and math.prod(index.shape[:-1]) == 1 and index.ndim <= values.ndim:

@@ -11,18 +11,20 @@ from typing import Any
 import numpy as np
 
 from pss._backend.arrays import (
+    AnyArray,
     Array,
     backend_name,
     has_values,
     item_bytes,
     namespace,
+    numpy_view,
     on_cpu,
     on_device_of,
     on_mps,
     to_numpy,
 )
-from pss._backend.constants import positions
-from pss._backend.threads import across_cores, blas_threads
+from pss._backend.constants import identity, positions
+from pss._backend.threads import across_cores, cores_for
 from pss._backend.tracing import fused
 
 _LEAST_THREADED_WORK = 4e6  # members times the side cubed
@@ -31,7 +33,6 @@ _LARGEST_JACOBI = 256  # a larger matrix fills a GPU alone, and divide and conqu
 _SMALLEST_IN_STRIPS, _STRIPS = 600, 5
 _STRIP_ENTRIES = 2**18
 _LOST_NORM = 1e-3  # of the squared norm; far above the rounding of float32
-_LARGEST_UNSPLIT = 48  # the side up to which NumPy inverts a triangle faster than its halves
 
 _convergence_checks: ContextVar[list[Array] | None] = ContextVar("convergence_checks", default=None)
 
@@ -50,7 +51,7 @@ def outer_gram(a: Array) -> Array:
     return xp.concat([xp.concat(row, axis=-1) for row in rows], axis=-2)
 
 
-def minus_product(matrix: Array, left: Array, right: Array, dtype: Any = None) -> Array:
+def minus_product(matrix: AnyArray, left: AnyArray, right: AnyArray, dtype: Any = None) -> Array:
     """Return ``matrix - left @ right`` for a thin product. Without a new `dtype`, `matrix` may be overwritten."""
     if not isinstance(matrix, np.ndarray) or matrix.shape[-1] ** 2 <= _STRIP_ENTRIES:
         difference = matrix - (left * right if right.shape[-2] == 1 else left @ right)
@@ -65,12 +66,20 @@ def minus_product(matrix: Array, left: Array, right: Array, dtype: Any = None) -
     return result
 
 
-def linalg(name: str, *matrices: Array) -> Any:
+def plus_diagonal(matrix: Array, entries: Array) -> Array:
+    """Add entries, (..., k), to the diagonals of matrices, (..., k, k), which may be overwritten."""
+    if (view := numpy_view(matrix)) is None:
+        return matrix + entries[..., None] * identity(entries.shape[-1], entries)
+    np.einsum("...ii->...i", view)[...] += numpy_view(entries)
+    return matrix
+
+
+def linalg(name: str, *matrices: AnyArray) -> Any:
     """Call a routine of the standard's `linalg` extension on matrices with the same batch axes."""
     like = matrices[0]
     backend, routine = backend_name(like), getattr(namespace(like).linalg, name)
     if backend == "numpy":
-        return _across_cores(routine, matrices) if like.ndim > 2 else routine(*matrices)
+        return stack_across_cores(routine, *matrices)
     if name in ("eigh", "eigvalsh") and on_mps(like):
         return _through_host(routine, like)
     if name in ("eigh", "eigvalsh") and math.prod(like.shape):
@@ -83,48 +92,14 @@ def linalg(name: str, *matrices: Array) -> Any:
     return routine(*matrices)
 
 
-def _through_host(routine: Callable[[Array], Any], matrices: Array) -> Any:
+def _through_host(routine: Callable[[AnyArray], Any], matrices: AnyArray) -> Any:
     """Torch has no eigensolver for MPS. The matrices are small, and no row of data goes with them."""
     result = routine(matrices.to("cpu"))
     return tuple(x.to(matrices.device) for x in result) if isinstance(result, tuple) else result.to(matrices.device)
 
 
-def inverse_cholesky(matrix: Array) -> Array:
-    """Return the lower triangular R with R'R the inverse of a positive definite matrix, (..., k, k)."""
-    backend = backend_name(matrix)
-    if backend == "numpy":
-        return _inverse_cholesky_in_numpy(matrix)
-    if backend == "torch":
-        torch = sys.modules["torch"]
-        eye = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
-        return torch.linalg.solve_triangular(torch.linalg.cholesky_ex(matrix).L, eye, upper=False)
-    # As a stack, one matrix takes the same routines as a batch does on CuPy.
-    return linalg("inv", linalg("cholesky", matrix[None, ...]))[0, ...]
-
-
-def _inverse_cholesky_in_numpy(matrix: np.ndarray) -> np.ndarray:
-    result = np.zeros(matrix.shape, matrix.dtype)
-    across_cores(lambda piece: _inverse_cholesky_by_halves(*piece), _pieces((matrix, result)))
-    return result
-
-
-def _inverse_cholesky_by_halves(matrix: np.ndarray, result: np.ndarray) -> np.ndarray:
-    """NumPy has no triangular inverse, and its general one is five times slower than these products."""
-    side = matrix.shape[-1]
-    if side <= _LARGEST_UNSPLIT:
-        result[...] = np.tril(np.linalg.inv(np.linalg.cholesky(matrix)))
-        return result
-    first, second = np.s_[..., : side // 2, : side // 2], np.s_[..., side // 2 :, side // 2 :]
-    corner = np.s_[..., side // 2 :, : side // 2]
-    top = _inverse_cholesky_by_halves(matrix[first], result[first])
-    below = matrix[corner] @ top.mT
-    complement = below @ below.mT
-    bottom = _inverse_cholesky_by_halves(np.subtract(matrix[second], complement, out=complement), result[second])
-    np.matmul(bottom @ np.negative(below, out=below), top, out=result[corner])
-    return result
-
-
-def _across_cores(routine: Callable[..., Any], matrices: tuple[np.ndarray, ...]) -> Any:
+def stack_across_cores(routine: Callable[..., Any], *matrices: np.ndarray) -> Any:
+    """Call a routine of NumPy's on matrices with the same batch axes, with a part of the stack for each core."""
     if len(pieces := _pieces(matrices)) == 1:
         return routine(*matrices)
     return _joined(across_cores(lambda piece: routine(*piece), pieces), list(matrices[0].shape[:-2]))
@@ -137,7 +112,7 @@ def _pieces(matrices: tuple[np.ndarray, ...]) -> list[tuple[np.ndarray, ...]]:
     if members < 2 or members * side**3 < _LEAST_THREADED_WORK:
         return [matrices]
     stacks = (x.reshape(members, *x.shape[-2:]) for x in matrices)
-    return list(zip(*(np.array_split(stack, min(members, blas_threads())) for stack in stacks), strict=True))
+    return list(zip(*(np.array_split(stack, min(members, cores_for(stack))) for stack in stacks), strict=True))
 
 
 def _joined(parts: list[Any], batch: list[int]) -> Any:
@@ -207,7 +182,7 @@ def convergence_required() -> Iterator[list[Array]]:
             _require_converged(to_numpy(_taken(checks)))
 
 
-def read_counts(counts: list[Array]) -> list[int]:
+def read_counts(counts: list[AnyArray]) -> list[int]:
     """Read integer arrays, one after another. The same wait for the device serves any checks of its eigensolver."""
     if isinstance(counts[0], np.ndarray | np.generic):
         return [number for count in counts for number in count.ravel().tolist()]
@@ -215,7 +190,7 @@ def read_counts(counts: list[Array]) -> list[int]:
     joined = xp.concat([xp.reshape(count, (-1,)) for count in counts])
     if backend_name(joined) != "cupy" or not (checks := _convergence_checks.get()):
         return list(to_numpy(joined).tolist())
-    numbers, norms = np.split(to_numpy(xp.concat([joined, _taken(checks)])), [len(joined)])
+    numbers, norms = np.split(to_numpy(xp.concat([joined, _taken(checks)])), [joined.shape[0]])
     _require_converged(norms)
     return list(numbers.astype(int).tolist())
 

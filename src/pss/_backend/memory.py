@@ -7,10 +7,10 @@ from pathlib import Path
 
 import psutil
 
-from pss._backend.arrays import Array, backend_name, has_values, item_bytes, on_cpu
+from pss._backend.arrays import AnyArray, Array, backend_name, has_values, item_bytes, on_cpu
 
 _ALWAYS_FITS = 2**26
-_CPU_PIECE = 2**27
+_CPU_PIECE = 200e6
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -30,7 +30,7 @@ def batch_bytes(like: Array) -> float:
     return _capacity(like) / 2
 
 
-def require_memory(shape: tuple[int, ...], like: Array, what: str, remedy: str) -> None:
+def require_memory(shape: tuple[int, ...], like: AnyArray, what: str, remedy: str) -> None:
     """Refuse an array that cannot fit, before the system starts to swap or kills the process."""
     needed = math.prod(shape) * item_bytes(like)
     if needed > _ALWAYS_FITS and needed > (capacity := _capacity(like)):
@@ -40,7 +40,7 @@ def require_memory(shape: tuple[int, ...], like: Array, what: str, remedy: str) 
         )
 
 
-def _capacity(like: Array) -> float:
+def _capacity(like: AnyArray) -> float:
     if on_cpu(like):
         return host_capacity()
     name = backend_name(like)

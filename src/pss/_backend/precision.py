@@ -10,7 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from pss._backend.arrays import Array, backend_name, empty_like, has_values, is_recorded, namespace, widest_float
+from pss._backend.arrays import (
+    AnyArray,
+    Array,
+    backend_name,
+    empty_like,
+    has_values,
+    is_recorded,
+    namespace,
+    widest_float,
+)
 from pss._backend.linalg import convergence_required
 from pss._backend.private import cupy_without_tf32
 from pss._backend.tracing import backend_in_use
@@ -110,7 +119,7 @@ def widest_precision(like: Array) -> Iterator[Array]:
             yield wide
 
 
-def float64_allowed(like: Array) -> AbstractContextManager[Any]:
+def float64_allowed(like: AnyArray) -> AbstractContextManager[Any]:
     """Let JAX use float64 in the calling thread, if its device has that. The other libraries always may."""
     if backend_name(like) != "jax":
         return nullcontext()
@@ -129,12 +138,12 @@ def can_widen(like: Array) -> bool:
         return bool(widest_float(like) != like.dtype)
 
 
-def is_recorded_with_tf32(like: Array) -> bool:
+def is_recorded_with_tf32(like: AnyArray) -> bool:
     """Tell whether float32 work goes into a Torch graph while TF32 is on. A graph cannot switch that off."""
     return is_recorded(like) and can_widen(like) and torch_lowers_products(like.device.type)
 
 
-def _settings(name: str, like: Array) -> Iterator[AbstractContextManager[Any]]:
+def _settings(name: str, like: AnyArray) -> Iterator[AbstractContextManager[Any]]:
     library, single = sys.modules[name], like.dtype == namespace(like).float32
     if name == "torch":
         if single and like.device.type in _TORCH_IEEE:

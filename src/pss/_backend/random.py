@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pss._backend.arrays import Array, backend_name, constant, device_of, namespace, on_cpu
+from pss._backend.arrays import AnyArray, Array, backend_name, constant, device_of, namespace, on_cpu
 from pss._backend.constants import positions, table
 from pss._backend.counters import Counters
 from pss._backend.private import torch_gamma
@@ -53,7 +53,7 @@ class Streams:
     and Torch have a generator for each stream.
     """
 
-    def __init__(self, seed: int, indices: Sequence[int], like: Array) -> None:
+    def __init__(self, seed: int, indices: Sequence[int], like: AnyArray) -> None:
         self.like, self.count = like, len(indices)
         self._backend = backend_name(like)
         self._library: Any = sys.modules[self._backend]
@@ -75,7 +75,7 @@ class Streams:
             states = (np.random.SeedSequence(seed, spawn_key=(index,)) for index in indices)
             self._generators = [np.random.default_rng(int(s.generate_state(1, np.uint64)[0])) for s in states]
 
-    def normal(self, *shape: int) -> Array:
+    def normal(self, *shape: int) -> AnyArray:
         """Draw standard normals of shape (replications, *shape)."""
         like, xp = self.like, namespace(self.like)
         if self._backend == "jax":
@@ -87,7 +87,7 @@ class Streams:
             self._generators = [self._library.Generator(like.device).manual_seed(s) for s in self._counters.seeds()]
         if self._backend not in ("numpy", "torch"):
             return constant([generator.standard_normal(shape) for generator in self._generators], like)
-        draws = xp.empty((len(self._generators), *shape), dtype=like.dtype, device=device_of(like))
+        draws: AnyArray = xp.empty((len(self._generators), *shape), dtype=like.dtype, device=device_of(like))
         for draw, generator in zip(draws, self._generators, strict=True):
             if self._backend == "torch":
                 draw.normal_(generator=generator)

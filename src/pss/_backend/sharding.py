@@ -4,7 +4,7 @@ import functools
 import sys
 from typing import Any
 
-from pss._backend.arrays import Array, backend_name, has_values, is_array
+from pss._backend.arrays import AnyArray, backend_name, has_values, is_array
 from pss._backend.tracing import map_arrays
 
 
@@ -13,7 +13,7 @@ def _sharding(x: Any) -> Any:
     return x.sharding if spread and hasattr(x.sharding, "mesh") else None
 
 
-def compiler_sharded(x: Array) -> Array:
+def compiler_sharded(x: AnyArray) -> AnyArray:
     """Leave the layout of intermediate arrays to the compiler; a mesh with explicit axes would demand each."""
     if (sharding := _sharding(x)) is None:
         return x

@@ -11,7 +11,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from pss._backend.arrays import Array, namespace, on_device_of, place, to_numpy
+from pss._backend.arrays import AnyArray, namespace, on_device_of, place, to_numpy
 from pss._backend.threads import across_cores, blas_threads
 
 _FEWEST_THREADED = 2**22  # multiplications
@@ -21,10 +21,10 @@ _MOST_CONVERTED = 2**20  # entries at a time
 class Compressed(ABC):
     """Row i has `values[starts[i]:starts[i + 1]]` in those `columns`, each column at most once."""
 
-    def __init__(self, values: Array, columns: Array, starts: Array, shape: tuple[int, int]) -> None:
+    def __init__(self, values: AnyArray, columns: AnyArray, starts: AnyArray, shape: tuple[int, int]) -> None:
         self.values, self.columns, self.starts, self.shape = values, columns, starts, shape
 
-    def with_values(self, values: Array) -> Self:
+    def with_values(self, values: AnyArray) -> Self:
         """Return the matrix with other values in the same places."""
         return type(self)(values, self.columns, self.starts, self.shape)
 
@@ -32,7 +32,7 @@ class Compressed(ABC):
     def transposed(self) -> Self:
         xp = namespace(self.values)
         order = xp.argsort(self.columns, stable=True)
-        entries, ends = (xp.arange(size, device=self.values.device) for size in (len(order), self.shape[1] + 1))
+        entries, ends = (xp.arange(size, device=self.values.device) for size in (order.shape[0], self.shape[1] + 1))
         rows = xp.searchsorted(xp.astype(self.starts, xp.int64), entries, side="right") - 1
         starts = xp.searchsorted(xp.astype(self.columns, xp.int64)[order], ends)
         return type(self)(self.values[order], rows[order], starts, (self.shape[1], self.shape[0]))
@@ -41,7 +41,7 @@ class Compressed(ABC):
         """Return this matrix with another's rows under it."""
         xp = namespace(self.values)
 
-        def joined(top: Array, bottom: Array) -> Array:
+        def joined(top: AnyArray, bottom: AnyArray) -> AnyArray:
             return xp.concat([xp.astype(top, xp.int64), xp.astype(bottom, xp.int64)])
 
         starts = joined(self.starts, xp.astype(other.starts[1:], xp.int64) + len(self.values))
@@ -58,15 +58,15 @@ class Compressed(ABC):
         return type(self)(self.values[entries], self.columns[entries], new_starts, (len(numbers), self.shape[1]))
 
     @abstractmethod
-    def times(self, matrix: Array) -> Array:
+    def times(self, matrix: AnyArray) -> AnyArray:
         """Return X V for a dense V, (p, k), in the type of V. No converted copy of X is kept."""
 
-    def transposed_times(self, matrix: Array) -> Array:
+    def transposed_times(self, matrix: AnyArray) -> AnyArray:
         """Return X' C for a dense C, (n, k), in the type of C."""
         return self.transposed.times(matrix)
 
     @abstractmethod
-    def dense(self, rows: Array) -> Array:
+    def dense(self, rows: AnyArray) -> AnyArray:
         """Return the rows with these numbers."""
 
 
@@ -82,7 +82,7 @@ class SciPyRows(Compressed):
         strip.indptr = self.starts[start : stop + 1] - first
         return strip
 
-    def _cuts(self, matrix: Array) -> list[list[tuple[int, int]]]:
+    def _cuts(self, matrix: AnyArray) -> list[list[tuple[int, int]]]:
         """Return the strips that each core multiplies by `matrix`: one, or several if they must be converted."""
         entries = len(self.values)
         cores = blas_threads() if entries * matrix.shape[1] > _FEWEST_THREADED else 1
@@ -98,39 +98,39 @@ class SciPyRows(Compressed):
         other = self._strip(0, self.shape[0]).tocsc()
         return type(self)(other.data, other.indices, other.indptr, (self.shape[1], self.shape[0]))
 
-    def times(self, matrix: Array) -> Array:
+    def times(self, matrix: AnyArray) -> AnyArray:
         matrix = np.ascontiguousarray(matrix)
 
-        def products(cuts: list[tuple[int, int]]) -> list[Array]:
+        def products(cuts: list[tuple[int, int]]) -> list[AnyArray]:
             return [self._strip(*cut, matrix.dtype) @ matrix for cut in cuts]
 
         return np.concatenate(list(itertools.chain(*across_cores(products, self._cuts(matrix)))))
 
-    def transposed_times(self, matrix: Array) -> Array:
-        def product(cut: tuple[int, int]) -> Array:
+    def transposed_times(self, matrix: AnyArray) -> AnyArray:
+        def product(cut: tuple[int, int]) -> AnyArray:
             strip = self._strip(*cut, matrix.dtype)
             flipped = sys.modules["scipy.sparse"].csc_array(strip.shape[::-1], dtype=strip.dtype)
             flipped.data, flipped.indices, flipped.indptr = strip.data, strip.indices, strip.indptr
             return flipped @ matrix[slice(*cut)]
 
-        def total(terms: Iterable[Array]) -> Array:
+        def total(terms: Iterable[AnyArray]) -> AnyArray:
             return functools.reduce(operator.iadd, terms)
 
         return total(across_cores(lambda cuts: total(map(product, cuts)), self._cuts(matrix)))
 
-    def dense(self, rows: Array) -> Array:
+    def dense(self, rows: AnyArray) -> AnyArray:
         return self._strip(0, self.shape[0])[rows].toarray()
 
 
 class TorchRows(Compressed):
-    def _tensor(self, values: Array) -> Any:
+    def _tensor(self, values: AnyArray) -> Any:
         parts = self.starts, self.columns, values
         return sys.modules["torch"].sparse_csr_tensor(*parts, self.shape, check_invariants=False)
 
-    def times(self, matrix: Array) -> Array:
+    def times(self, matrix: AnyArray) -> AnyArray:
         return self._tensor(self.values.to(matrix.dtype)) @ matrix.contiguous()
 
-    def dense(self, rows: Array) -> Array:
+    def dense(self, rows: AnyArray) -> AnyArray:
         torch, starts = sys.modules["torch"], self.starts.long()
         lengths = starts[rows + 1] - starts[rows]
         owners = torch.repeat_interleave(lengths)
@@ -142,7 +142,7 @@ class TorchRows(Compressed):
 class TorchCoordinates(TorchRows):
     """For a user who holds no compressed tensor, and would be warned by Torch that its layout is in beta."""
 
-    def _tensor(self, values: Array) -> Any:
+    def _tensor(self, values: AnyArray) -> Any:
         torch = sys.modules["torch"]
         rows = torch.repeat_interleave(self.starts.diff(), output_size=len(self.values))
         places = torch.stack([rows, self.columns])
@@ -152,14 +152,14 @@ class TorchCoordinates(TorchRows):
 class CuPyRows(Compressed):
     """One thread for each entry of a thin result, which reads the dense factor in order and needs no workspace."""
 
-    def times(self, matrix: Array) -> Array:
+    def times(self, matrix: AnyArray) -> AnyArray:
         cupy, width = sys.modules["cupy"], matrix.shape[1]
         step = "total += (T) values[at] * other[columns[at] * width + i % width];"
         kernel = _cupy_kernel("times", "raw T other", "T total", "total = 0; const long long row = i / width;", step)
         result = cupy.empty((self.shape[0], width), matrix.dtype)
         return kernel(self.values, self.columns, self.starts, width, cupy.ascontiguousarray(matrix), result)
 
-    def dense(self, rows: Array) -> Array:
+    def dense(self, rows: AnyArray) -> AnyArray:
         block = sys.modules["cupy"].zeros((len(rows), self.shape[1]), self.values.dtype)
         kernel = _cupy_kernel("dense", "int64 row", "raw V block", "", "block[i * width + columns[at]] = values[at];")
         return kernel(self.values, self.columns, self.starts, self.shape[1], rows, block)

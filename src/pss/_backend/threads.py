@@ -8,12 +8,15 @@ from contextlib import suppress
 from contextvars import copy_context
 from typing import Any, TypeVar
 
+import numpy as np
 import psutil
 from threadpoolctl import ThreadpoolController
 
-from pss._backend.arrays import Array, backend_name, on_cpu
+from pss._backend.arrays import Array, backend_name, namespace, on_cpu
 
 T = TypeVar("T")
+
+_LEAST_COPIED_APART = 2**20  # bytes in a part
 
 # One call at a time takes the cores. Two would each restore a limit that the other had set.
 _cores_taken = threading.Lock()
@@ -61,6 +64,17 @@ def across_cores_of(like: Array, function: Callable[[Any], T], items: Sequence[A
     """Map with a core for each item, if there are enough to fill the cores. Fewer each get all of BLAS's threads."""
     cores = cores_for(like)
     return across_cores(function, items) if 1 < cores < 2 * len(items) else [function(item) for item in items]
+
+
+def concat_across_cores(parts: Sequence[Array], axis: int) -> Array:
+    """Concatenate. NumPy would fill a large result on one core, and touching fresh memory is slow."""
+    first = parts[0]
+    if not isinstance(first, np.ndarray) or first.nbytes < _LEAST_COPIED_APART:
+        return namespace(first).concat(parts, axis=axis)
+    ends = np.cumsum([part.shape[axis] for part in parts])
+    whole = np.empty((*first.shape[:axis], ends[-1], *first.shape[axis + 1 :]), first.dtype)
+    across_cores(lambda pair: np.copyto(*pair), list(zip(np.split(whole, ends[:-1], axis), parts, strict=True)))
+    return whole
 
 
 def progress_bar(*arguments: Any, **settings: Any) -> Any:

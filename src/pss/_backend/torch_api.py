@@ -17,8 +17,8 @@ def minimum(x: Any, bound: Any) -> Any:
     return torch.minimum(x, bound) if isinstance(bound, torch.Tensor) else x.clamp(max=bound)
 
 
-def count_nonzero(x: Any, axis: Any = None) -> Any:
-    return x.to(torch.bool).sum(axis)
+def count_nonzero(x: Any, /, *, axis: Any = None, keepdims: Any = False) -> Any:
+    return x.to(torch.bool).sum(axis, keepdims)
 
 
 def sign(x: Any) -> Any:

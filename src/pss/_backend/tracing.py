@@ -11,7 +11,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
-from pss._backend.arrays import Array, backend_name, has_values, namespace, on_cpu
+from pss._backend.arrays import AnyArray, Array, backend_name, has_values, namespace, on_cpu
 from pss._backend.private import torch_may_compile
 
 P = ParamSpec("P")
@@ -79,7 +79,7 @@ def assembled(cls: type[T], members: dict[str, Any]) -> T:
     return node
 
 
-def map_arrays(function: Callable[[Array], Array], node: Any) -> Any:
+def map_arrays(function: Callable[[AnyArray], AnyArray], node: Any) -> Any:
     """Apply `function` to every array in nested tuples and pytree dataclasses, on any backend."""
     if node is None:
         return None
@@ -158,7 +158,7 @@ def padded_width(width: int, like: Array) -> int:
     return max(16, 1 << (width - 1).bit_length()) if backend_name(like) == "jax" else width
 
 
-def first_columns(x: Array, count: int) -> Array:
+def first_columns(x: AnyArray, count: int) -> AnyArray:
     """Return ``x[..., :count]``. JAX would compile each new slice, so on a CPU its memory is viewed directly."""
     if count >= x.shape[-1]:
         return x

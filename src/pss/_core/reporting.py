@@ -50,7 +50,7 @@ def reported_covariance(solution: Solution, problem: Problem) -> Covariance:
         _refuse_failures(status, solution, problem)
         if status or cautions & (GRAVE | COARSE):
             # A covariance has no summary, in which a fit would say that its floats are too coarse.
-            found = notices(_in_the_users_numbers(findings, problem), labels and labels.names, GRAVE | COARSE)
+            found = notices(_in_the_users_numbers(findings, problem), labels.names if labels else None, GRAVE | COARSE)
             warn_of(found)
     return covariance
 

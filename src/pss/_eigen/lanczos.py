@@ -1,5 +1,6 @@
 """Block Lanczos: leading eigenpairs from matrix products, checked before they are trusted."""
 
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ from pss._eigen.banded import block_tridiagonal
 from pss._eigen.problem import Eigenpairs, Request, Selection, library_eigh, selected
 from pss._eigen.quadrature import NOISE_TOLERANCE, bulk_eigenvalues, probe_count
 from pss._linalg.columns import column_squares, diagonal_matrix
-from pss._linalg.masks import count, filled, first, keep_columns, pick
+from pss._linalg.masks import added, count, filled, first, keep_columns, pick
 
 BLOCK = 16
 _BLOCKS_A_PANEL = 8
@@ -64,11 +65,11 @@ class Lanczos:
 
     def vectors(self, coordinates: Array) -> Array:
         """Return the vectors, as rows (..., k, m), that have the given coordinates (..., d, k)."""
-        total, start = 0.0, 0
-        for panel in self._panels:
-            total = total + coordinates[..., start : start + panel.shape[-2], :].mT @ panel
-            start += panel.shape[-2]
-        return total
+        ends = itertools.accumulate(panel.shape[-2] for panel in self._panels)
+        return added(
+            coordinates[..., end - panel.shape[-2] : end, :].mT @ panel
+            for panel, end in zip(self._panels, ends, strict=True)
+        )
 
 
 @fused

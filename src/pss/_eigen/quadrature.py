@@ -59,7 +59,8 @@ def _recurrence(matrix: Array, probes: Array) -> tuple[Array, Array]:
     def inner(x: Array, y: Array) -> Array:
         return xp.sum(xp.vecdot(x, y), axis=-1)[..., None, None]
 
-    current, lagged = probes / xp.sqrt(inner(probes, probes)), 0.0
+    current = probes / xp.sqrt(inner(probes, probes))
+    lagged: Array | float = 0.0
     diagonal, below = [], []
     for _ in range(_STEPS):
         image = current @ matrix - lagged

@@ -13,7 +13,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from pss._backend.arrays import Array, namespace, numpy_view
+from pss._backend.arrays import Array, device_of, namespace, numpy_view
 from pss._backend.threads import across_cores, numpy_blas
 from pss._eigen.problem import Eigenpairs, Request, answer
 
@@ -28,7 +28,7 @@ def solve(matrices: Array, request: Request) -> Eigenpairs:
     assert view is not None
 
     def gathered(parts: list[np.ndarray]) -> Array:
-        result = xp.empty((*batch, *parts[0].shape), dtype=matrices.dtype, device=matrices.device)
+        result = xp.empty((*batch, *parts[0].shape), dtype=matrices.dtype, device=device_of(matrices))
         np.copyto(cast(np.ndarray, numpy_view(result)), np.array(parts).reshape(result.shape))
         return result
 

@@ -48,10 +48,10 @@ def refuse_non_finite(rows: DataSet, gaps: bool = False) -> NoReturn:
     total, where, kind = 0, None, ""
     columns = np.zeros(rows.p, dtype=bool)
     for span, block in rows.as_given().blocks(columns=False):
-        bad = xp.isinf(block) if gaps else ~xp.isfinite(block)
-        if not bool(xp.any(bad)):
+        on_device = xp.isinf(block) if gaps else ~xp.isfinite(block)
+        if not bool(xp.any(on_device)):
             continue
-        bad = to_numpy(bad)
+        bad = to_numpy(on_device)
         total += int(bad.sum())
         columns |= bad.reshape(-1, rows.p).any(axis=0)
         if where is None:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pss._backend.arrays import Array, backend_name, is_array, namespace
+from pss._backend.arrays import AnyArray, backend_name, is_array, namespace
 from pss._backend.private import dask_block_example, xarray_is_lazy
 from pss._backend.sharding import compiler_sharded
 from pss._input.held import Held, Sparse, held
@@ -18,7 +18,7 @@ from pss._input.labels import Labels, Members, Places, data_frame, some, unique_
 class Labelled:
     """Real numbers, with the names that came with them."""
 
-    values: Array  # an array of any backend, or a `Held`
+    values: AnyArray  # an array of any backend, or a `Held`
     labels: Labels | None = None
     index: Any = None
     places: Places = field(default_factory=Places)
@@ -51,7 +51,7 @@ def unwrap(x: Any, argument: str) -> Labelled:
     return Labelled(_numbers(x, argument))
 
 
-def rewrap(values: Array, x: Any) -> Any:
+def rewrap(values: AnyArray, x: Any) -> Any:
     """Return new numbers in a copy of the container of `x`, if they have its shape and it has names."""
     if tuple(values.shape) != tuple(getattr(x, "shape", ())):
         return values
@@ -69,7 +69,7 @@ def rewrap(values: Array, x: Any) -> Any:
     return x.copy(data=values) if is_instance(x, "xarray", "DataArray") else values
 
 
-def _numbers(x: Any, argument: str) -> Array:
+def _numbers(x: Any, argument: str) -> AnyArray:
     x = _without_view(x)
     if isinstance(x, list | tuple):
         x = _from_lists(x, argument)
@@ -112,7 +112,7 @@ def _without_view(x: Any) -> Any:
     return x
 
 
-def _require_real(x: Array, argument: str) -> None:
+def _require_real(x: AnyArray, argument: str) -> None:
     x = x.matrix.values if isinstance(x, Sparse) else x
     if isinstance(x, np.ndarray | Held):
         real, is_complex = x.dtype.kind in "biuf", x.dtype.kind == "c"
@@ -129,7 +129,7 @@ def _require_real(x: Array, argument: str) -> None:
         )
 
 
-def _from_lists(x: list[Any] | tuple[Any, ...], argument: str) -> Array:
+def _from_lists(x: list[Any] | tuple[Any, ...], argument: str) -> AnyArray:
     if any(is_array(row) and backend_name(row) != "numpy" for row in x):
         raise TypeError(f"{argument} is a list of tensors. Stack them into one, so that they stay on their device.")
     if any(is_instance(row, "pandas", "DataFrame", "Series") or is_instance(row, "polars", "DataFrame") for row in x):

@@ -29,7 +29,10 @@ def in_features(data: DataSet, values: Array, vectors: Array, center: bool) -> I
         return InFeatures(vectors)
     centring = center and data.mean is None
     lifted = _unpack(data.lift(_coefficients(values, vectors, data.n - center, centring)))
-    return lifted._replace(mean=data.unshifted(lifted.mean) if centring else data.mean)
+    if not centring:
+        return lifted._replace(mean=data.mean)
+    assert lifted.mean is not None
+    return lifted._replace(mean=data.unshifted(lifted.mean))
 
 
 def vectors_in_features(centred: DataSet, values: Array, vectors: Array, center: bool) -> Array:

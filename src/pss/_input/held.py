@@ -9,7 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from pss._backend.arrays import Array, empty_like, epsilon, is_array, namespace, on_device_of, place, working_float
+from pss._backend.arrays import (
+    AnyArray,
+    Array,
+    empty_like,
+    epsilon,
+    is_array,
+    namespace,
+    on_device_of,
+    place,
+    working_float,
+)
 from pss._backend.constants import positions
 from pss._backend.private import dask_block_example
 from pss._backend.sparse import Compressed, compressed
@@ -26,14 +36,14 @@ class Held(ABC):
     ndim = 2
     shape: tuple[int, int]
     dtype: Any
-    like: Array
+    like: AnyArray
 
     @abstractmethod
-    def block(self, span: slice, columns: bool) -> Array:
+    def block(self, span: slice, columns: bool) -> AnyArray:
         """Return consecutive rows, or columns."""
 
     @abstractmethod
-    def take(self, index: Array) -> Array:
+    def take(self, index: AnyArray) -> AnyArray:
         """Return the rows with these numbers, (k,)."""
 
 
@@ -60,11 +70,11 @@ class Sparse(Divisible):
         self.matrix, self.shape, self.dtype = matrix, matrix.shape, matrix.values.dtype
         self.like = empty_like(matrix.values, working_float(matrix.values))
 
-    def block(self, span: slice, columns: bool) -> Array:
+    def block(self, span: slice, columns: bool) -> AnyArray:
         index = positions(self.shape[columns], self.like)[span]
         return self.matrix.transposed.dense(index).mT if columns else self.matrix.dense(index)
 
-    def take(self, index: Array) -> Array:
+    def take(self, index: AnyArray) -> AnyArray:
         return self.matrix.dense(index)
 
     def reordered(self, order: list[int]) -> "Sparse":
@@ -81,14 +91,14 @@ class Sparse(Divisible):
         with on_device_of(self.like):
             return Sparse(self.matrix.transposed.rows(numbers).transposed)
 
-    def product(self, matrix: Array, transposed: bool) -> Array:
+    def product(self, matrix: AnyArray, transposed: bool) -> AnyArray:
         """Return X V, or X' V, for a V with any batch axes."""
         xp, rows, (*batch, length, width) = namespace(matrix), self.matrix, matrix.shape
         flat = xp.reshape(xp.moveaxis(matrix, -2, 0), (length, math.prod(batch) * width))
         result = rows.transposed_times(flat) if transposed else rows.times(flat)
         return xp.moveaxis(xp.reshape(result, (result.shape[0], *batch, width)), 0, -2)
 
-    def column_squares(self, shift: Array, weights: Array) -> Array:
+    def column_squares(self, shift: AnyArray, weights: AnyArray) -> AnyArray:
         """Return each column's sum of squares about `shift`, (p, 1), with a weight for each row, (n, 1)."""
         xp, total = namespace(shift), namespace(shift).sum(weights)
         stored = self._squares_about(shift).transposed_times(weights)
@@ -96,20 +106,20 @@ class Sparse(Divisible):
         absent = total - self._pattern(shift).transposed_times(weights)
         return stored + xp.where(absent > 8 * epsilon(shift) * total, absent, 0.0) * shift**2
 
-    def row_squares(self, shift: Array, weights: Array) -> Array:
+    def row_squares(self, shift: AnyArray, weights: AnyArray) -> AnyArray:
         """Return each row's sum of squares about `shift`, (p, 1), with a weight for each column, (p, 1)."""
         xp, of_zeros = namespace(shift), weights * shift**2
         absent = xp.sum(of_zeros) - self._pattern(shift).times(of_zeros)
         return self._squares_about(shift).times(weights) + xp.maximum(absent, 0.0)
 
-    def _squares_about(self, shift: Array) -> Compressed:
+    def _squares_about(self, shift: AnyArray) -> Compressed:
         xp, values = namespace(shift), self.matrix.values
         deviations = shift[:, 0][self.matrix.columns]
         deviations -= values if xp.isdtype(values.dtype, "numeric") else xp.astype(values, shift.dtype)
         deviations *= deviations
         return self.matrix.with_values(deviations)
 
-    def _pattern(self, like: Array) -> Compressed:
+    def _pattern(self, like: AnyArray) -> Compressed:
         return self.matrix.with_values(namespace(like).ones_like(self.matrix.values, dtype=like.dtype))
 
 
@@ -124,13 +134,13 @@ class Stored(Divisible):
         )
         self.shape, self.like = (n, p), np.empty(0, working_float(np.empty(0, self.dtype)))
 
-    def block(self, span: slice, columns: bool) -> Array:
+    def block(self, span: slice, columns: bool) -> AnyArray:
         return self._read(span, int(columns))
 
-    def take(self, index: Array) -> Array:
+    def take(self, index: AnyArray) -> AnyArray:
         return self._read(index, 0)
 
-    def _read(self, part: Any, axis: int) -> Array:
+    def _read(self, part: Any, axis: int) -> AnyArray:
         """Read along one axis, in the rising order that h5py demands, and choose along the other in memory."""
         along, across, back = self._chosen[axis], self._chosen[1 - axis], None
         part = part if along is None else along[part]
@@ -158,7 +168,7 @@ class Chunked(Stored):
     def with_rows(self, numbers: np.ndarray) -> "Chunked":
         return Chunked(self.source[numbers, :])
 
-    def mapped(self, function: OnBlock, columns: bool, add: bool) -> Iterator[tuple[Array, ...]]:
+    def mapped(self, function: OnBlock, columns: bool, add: bool) -> Iterator[tuple[AnyArray, ...]]:
         """Yield the function's results for each block of rows or of columns, or with `add` only their sum."""
         dask = importlib.import_module("dask")
         array = self.source.rechunk({int(not columns): -1})
@@ -172,7 +182,7 @@ class Chunked(Stored):
         return (tuple(map(np.array, result)) for result in dask.compute(*results))
 
 
-def _added(*results: tuple[Array, ...]) -> tuple[Array, ...]:
+def _added(*results: tuple[AnyArray, ...]) -> tuple[AnyArray, ...]:
     return tuple(map(sum, zip(*results, strict=True)))
 
 

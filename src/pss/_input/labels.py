@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pss._backend.arrays import AnyArray
+
 _SHOWN = 5
 _SHORT = reprlib.Repr()
 _SHORT.maxstring = _SHORT.maxother = 60
@@ -31,12 +33,12 @@ class Labels:
             return pandas.MultiIndex.from_tuples(self.names, names=self.levels)
         return pandas.Index(list(self.names), name=self.levels[0])
 
-    def series(self, values: np.ndarray, title: str) -> Any:
+    def series(self, values: AnyArray, title: str) -> Any:
         """Name the entries of a vector, shape (p,)."""
         table = self.table(values[:, None], [title])
         return table[title] if self.library == "pandas" else table
 
-    def table(self, values: np.ndarray, columns: Sequence[str]) -> Any:
+    def table(self, values: AnyArray, columns: Sequence[str]) -> Any:
         """Name the rows of a matrix, shape (p, k). Polars has no index, so it gets a `feature` column."""
         if self.library == "pandas":
             return data_frame("pandas", values, columns, self.axis())

@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from pss._backend.arrays import Array, detached, empty_like, epsilon, namespace, place
+from pss._backend.arrays import AnyArray, Array, detached, empty_like, epsilon, namespace, place
 from pss._backend.linalg import linalg
 from pss._backend.precision import widest_precision
 from pss._backend.threads import progress_bar
@@ -56,7 +56,7 @@ class Moments:
         return self.__dict__  # each copy gets a lock of its own
 
     def __init__(self) -> None:
-        self._like: Array = None
+        self._like: AnyArray = None
         self._labels: Labels | None = None
         self._p: int | None = None
         self._pending: tuple[Array, ...] = ()
@@ -298,11 +298,11 @@ def source_of(moments: Moments, name: str) -> DataSet:
         covariance, mean = whole._sums.covariance_and_mean()
     sample = whole._sample or KeptRows(None, ())
     numbers = place(np.array(sample.numbers), whole._like) if sample.numbers else None
-    mean = mean if whole._mean_known else None
-    return Scatter(name, covariance, mean, whole._sums.n, whole._like, whole._labels, sample.rows, numbers)
+    known_mean = mean if whole._mean_known else None
+    return Scatter(name, covariance, known_mean, whole._sums.n, whole._like, whole._labels, sample.rows, numbers)
 
 
-def moved(moments: Moments, function: Callable[[Array], Array]) -> Moments:
+def moved(moments: Moments, function: Callable[[AnyArray], AnyArray]) -> Moments:
     """Return a copy with `function` applied to every array, always in the same order."""
     result, sums, sample = copy.copy(moments), moments._sums, moments._sample
     result._like = None if moments._like is None else function(moments._like)

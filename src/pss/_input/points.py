@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pss._backend.arrays import (
+    AnyArray,
     Array,
     constant,
     empty_like,
@@ -29,7 +30,7 @@ _MOST_ENTRIES = 2**24
 
 
 @outside_compilation
-def read_points(x: Any, name: str, mean: Array, labels: Labels | None, gaps: bool = False) -> tuple[Rows, bool]:
+def read_points(x: Any, name: str, mean: AnyArray, labels: Labels | None, gaps: bool = False) -> tuple[Rows, bool]:
     """Return `x` as rows with the features of `mean`, and whether it was a single vector.
 
     With `gaps`, a frame may lack some of the columns.
@@ -66,7 +67,9 @@ def require_matching_batch(shape: tuple[int, ...], name: str, batch: tuple[int, 
 
 
 @outside_compilation
-def map_rows(function: Callable[[Array], Array], rows: Rows, gaps: bool = False, row_entries: int = 1) -> Array:
+def map_rows(
+    function: Callable[[AnyArray], AnyArray], rows: Rows, gaps: bool = False, row_entries: int = 1
+) -> AnyArray:
     """Apply a function from (..., n, p) to (..., n, k), to so many rows at a time that memory stays bounded.
 
     With `gaps`, NaN is let through. `row_entries` is the numbers that the function works with for each row.

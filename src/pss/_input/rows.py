@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from pss._backend.arrays import (
+    AnyArray,
     Array,
     common_shape,
     detached,
@@ -36,7 +37,7 @@ _LARGEST_COPY = 2**24
 _ALL = slice(None)
 
 
-def float_like(values: Array) -> Array:
+def float_like(values: AnyArray) -> AnyArray:
     """Return an empty array with the namespace, device and working float type of `values`."""
     return values.like if isinstance(values, Held) else empty_like(values, working_float(values))
 
@@ -57,8 +58,8 @@ class Rows:
     """
 
     name: str = field(metadata=STATIC)
-    data: Array
-    like: Array
+    data: AnyArray
+    like: AnyArray
     labels: Labels | None = field(default=None, metadata=STATIC)
     index: Any = field(default=None, metadata=STATIC)
     places: Places = field(default=Places(), metadata=STATIC)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pss._backend.arrays import Array, namespace, place
+from pss._backend.arrays import AnyArray, Array, namespace, place
 
 MOST_SAMPLED = 1000
 
@@ -24,7 +24,7 @@ def smallest_keys(keys: np.ndarray, most: int = MOST_SAMPLED) -> np.ndarray:
 class KeptRows(NamedTuple):
     """The rows of a stream that have the smallest keys so far."""
 
-    rows: Array  # (k, p)
+    rows: AnyArray  # (k, p); None until there is one
     keys: tuple[int, ...]
     numbers: tuple[int, ...] = ()  # each row's place in the stream; empty in a pickle that predates them
 

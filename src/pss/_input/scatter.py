@@ -108,6 +108,7 @@ class Scatter:
     def scatter_times(self, vectors: Array) -> Array:
         """Return X'X V, shape (..., p, k), of centred data."""
         scale = 1.0 if self.column_scale is None else self.column_scale.mT
+        assert self.products is not None
         return self.products @ (vectors * scale) * scale
 
     def scatter_along(self, vectors: Array) -> Array:
@@ -116,4 +117,5 @@ class Scatter:
 
     def column_squares(self) -> Array:
         """Return the sum of squares of each column, (p,), of centred data."""
+        assert self.products is not None
         return namespace(self.like).linalg.diagonal(self.products)

@@ -40,6 +40,7 @@ def with_rows(sums: Sums | None, rows: Rows) -> Sums:
     xp = namespace(rows.like)
     wide = rows.in_type(empty_like(rows.like, widest_float(rows.like)))
     origin = wide.near_origin().shift if sums is None else sums.origin
+    assert origin is not None
     first, second = replace(wide, shift=origin).sums()
     # The variances must also fit the type in which a fit answers.
     if not bool(xp.all(xp.isfinite(xp.astype(xp.linalg.diagonal(second), rows.like.dtype)))):

@@ -1,6 +1,5 @@
 """Rows with gaps under a Gaussian whose covariance is factored as in `factored`."""
 
-import math
 from typing import NamedTuple
 
 from pss._backend.arrays import Array, has_values, namespace, widest_float
@@ -36,11 +35,11 @@ def _conditioned(rows: Array, mean: Array, noise: Array, factor: Array) -> Condi
     gaps = xp.isnan(rows)
     white = xp.where(gaps, 0.0, (xp.where(gaps, 0.0, rows) - mean[..., None, :]) / root)
     gaps, missing = xp.broadcast_to(gaps, white.shape), as_type(count(gaps), white)
-    most = max(1, int(xp.max(missing))) if has_values(missing) and math.prod(missing.shape) else p
+    most = max(1, int(xp.max(missing))) if has_values(missing) and 0 not in missing.shape else p
     if not factor.shape[-1]:  # not every backend solves empty systems
         factor = filled(0.0, (p, 1), factor)
     # The precision is I - A A', where A is the damped factor.
-    damped = factor @ inverse_core_root(factor.mT @ factor).mT
+    damped = factor @ inverse_core_root(factor).mT
     rank = damped.shape[-1]
     order = xp.argsort(as_count(~gaps), axis=-1, stable=True)[..., :most]
     chosen = take_rows(damped, xp.reshape(order, (*order.shape[:-2], -1)))

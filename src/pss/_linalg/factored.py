@@ -3,9 +3,9 @@
 The low-rank part may also be F F' for any factor F. Products with the inverse then follow from Woodbury's identity.
 """
 
-from pss._backend.arrays import Array, epsilon, namespace
-from pss._backend.linalg import inverse_cholesky
-from pss._linalg.columns import diagonal_matrix
+from pss._backend.arrays import AnyArray, Array, epsilon, namespace, reads_without_waiting
+from pss._backend.cholesky import cholesky_solve, inverse_cholesky
+from pss._backend.linalg import outer_gram, plus_diagonal
 
 
 def stretch(rows: Array, basis: Array, excess: Array, power: float) -> Array:
@@ -21,17 +21,25 @@ def stretch(rows: Array, basis: Array, excess: Array, power: float) -> Array:
     return rest + xp.matmul(along, basis.mT)
 
 
-def inverse_core_root(gram: Array) -> Array:
-    """Return the triangular R with R'R = (I + F'F)^-1, given F'F.
+def inverse_core_root(factor: Array) -> Array:
+    """Return the triangular R with R'R = (I + F'F)^-1, for F of shape (..., p, k)."""
+    return inverse_cholesky(_core(factor))
 
-    A member of a batch that has failed gets the identity.
-    """
-    xp, side = namespace(gram), gram.shape[-1]
+
+def times_inverse(rows: Array, factor: Array) -> tuple[Array, Array]:
+    """Return rows, (..., n, p), times the inverse of I + F F', and the log-determinant of that matrix, (...)."""
+    coefficients, logdet = cholesky_solve(_core(factor), (rows @ factor).mT)
+    return rows - coefficients.mT @ factor.mT, logdet
+
+
+def _core(factor: Array) -> Array:
+    """Return I + F'F. A member of a batch that has failed gets the identity."""
+    xp, gram = namespace(factor), outer_gram(factor.mT)
     sound = xp.isfinite(xp.sum(xp.linalg.diagonal(gram), axis=-1))
-    core = xp.where(sound[..., None, None], gram, 0.0)
+    if not (reads_without_waiting(sound) and bool(xp.all(sound))):
+        gram = xp.where(sound[..., None, None], gram, 0.0)
     # Long columns that are nearly dependent would leave a negative pivot, without room for the rounding of F'F.
-    core += diagonal_matrix(1 + 4 * side**0.5 * epsilon(core) * xp.linalg.diagonal(core))
-    return inverse_cholesky(core)
+    return plus_diagonal(gram, 1 + 4 * gram.shape[-1] ** 0.5 * epsilon(gram) * xp.linalg.diagonal(gram))
 
 
 def least_squares(rows: Array, factor: Array, core_root: Array, passes: int) -> tuple[Array, Array]:
@@ -41,7 +49,8 @@ def least_squares(rows: Array, factor: Array, core_root: Array, passes: int) -> 
     so little of a large spike that the rounding of one pass would swamp it, so later `passes` correct the first.
     """
     xp = namespace(rows)
-    residuals, coefficients = rows, 0.0
+    residuals = rows
+    coefficients: AnyArray = 0.0
     for _ in range(passes):
         change = xp.matmul(xp.matmul(xp.matmul(residuals, factor) - coefficients, core_root.mT), core_root)
         residuals, coefficients = residuals - xp.matmul(change, factor.mT), change + coefficients

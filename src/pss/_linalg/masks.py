@@ -1,6 +1,9 @@
 """Ranks differ across a batch, so a rank is a mask over a fixed width. These are the moves on such masks."""
 
+import functools
 import math
+import operator
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -63,6 +66,11 @@ def compact(values: Array, mask: Array) -> Array:
         xp.where(mask, values, 0.0),
         xp.argsort(xp.where(mask, -1, positions(mask.shape[-1], mask)), axis=-1, stable=True),
     )
+
+
+def added(parts: Iterable[Array]) -> Array:
+    """Return the sum of one or more arrays."""
+    return functools.reduce(operator.add, parts)
 
 
 def join(parts: list[Array], axis: int = -1, core: int = 2) -> Array:

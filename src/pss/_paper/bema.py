@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pss._backend.arrays import Array
+from pss._backend.arrays import AnyArray, Array
 from pss._backend.constants import table
 from pss._backend.tracing import fused
 from pss._eigen.problem import Selection
@@ -19,7 +19,7 @@ def window(size: int) -> slice:
 
 
 @fused
-def bema0(eigenvalues: Array, n: Array, p: Array, rank: Array | None, noise: Array | None) -> Selection:
+def bema0(eigenvalues: Array, n: AnyArray, p: AnyArray, rank: Array | None, noise: Array | None) -> Selection:
     """Select the spikes of n x p data. A given rank or noise level replaces its estimate; arrays of sizes need one."""
     if noise is None:
         noise = matched_scale(eigenvalues[..., window(min(n, p))], table(_quantiles, eigenvalues, n, p))

@@ -21,7 +21,7 @@ from pss._steps.assembly import Split, joint_gram, lift, split
 from pss._steps.noise import NoiseLaw, matched_noise
 from pss._steps.sharing import Alignment, Pooled, align, lie_close, pool
 from pss._steps.spectrum import Decomposition, Spectrum, decompose, no_spikes, spectrum_entries
-from pss._steps.spikes import spikes_of
+from pss._steps.spikes import Spikes, spikes_of
 from pss._steps.warning_signs import with_feature_cautions, with_wild_row
 
 # The bulk is not flat if John's statistic is ten standard deviations out, which spikes that BEMA0 just misses do not
@@ -59,6 +59,8 @@ def _with_warning_signs(found: Decomposition, center: bool) -> Spectrum:
 class _Pooling(NamedTuple):
     """What the target's estimate has found, from which the rest of a fit goes on."""
 
+    target_spikes: Spikes
+    background_spikes: Spikes
     gram: Array  # of both sets' eigenvectors
     alignment: Alignment
     pooled: Pooled
@@ -81,13 +83,15 @@ def _plug_in(
     alignment = align(gram[..., :width, width:], x, y)
     decision = algorithm_one(alignment, x, y, options, draws)
     pooled = pool(alignment, decision, x, y, options)
-    parts = _split_of(target, 0, gram, pooled, options)
-    return _covariance(target, [target.vectors, background.vectors], parts), _Pooling(gram, alignment, pooled, parts)
+    parts = _split_of(target, x, 0, gram, pooled, options)
+    return _covariance(target, [target.vectors, background.vectors], parts), _Pooling(
+        x, y, gram, alignment, pooled, parts
+    )
 
 
-def _split_of(spectrum: Spectrum, offset: int, gram: Array, pooled: Pooled, options: Options) -> Split:
+def _split_of(spectrum: Spectrum, spikes: Spikes, offset: int, gram: Array, pooled: Pooled, options: Options) -> Split:
     """Return equation (5) for the data set whose eigenvectors start at `offset`."""
-    spikes, shared = spikes_of(spectrum), join([pooled.on_target, pooled.on_background], axis=-2)
+    shared = join([pooled.on_target, pooled.on_background], axis=-2)
     strengths = (spikes.sample if options.spikes == "sample" else spikes.debiased) - 1
     return split(shared, pooled.decision.rank, gram, offset=offset, strengths=strengths, rank=spectrum.rank)
 
@@ -99,10 +103,11 @@ def _covariance(spectrum: Spectrum, eigenvectors: list[Array], parts: Split) -> 
 @fused
 def describe(estimate: Estimate, options: Options, with_anomalies: bool = False) -> Description:
     """Estimate the background's covariance in the same way, and say whether Algorithm 1 can be trusted."""
-    (target, background), (gram, alignment, pooled, target_split) = estimate.spectra, estimate.working
-    x, y, decision = spikes_of(target), spikes_of(background), pooled.decision
+    target, background = estimate.spectra
+    x, y, gram, alignment, pooled, target_split = estimate.working
+    decision = pooled.decision
     eigenvectors = [target.vectors, background.vectors]
-    background_split = _split_of(background, target.vectors.shape[-1], gram, pooled, options)
+    background_split = _split_of(background, y, target.vectors.shape[-1], gram, pooled, options)
 
     cautions = flag(~decision.converged, Caution.CYCLED)
     if options.shared_rank is None:

@@ -5,7 +5,7 @@ from pss._backend.tracing import fused
 from pss._eigen.problem import orthonormaliser
 from pss._eigen.small import padded_eigh
 from pss._linalg.columns import column_squares, diagonal_matrix, finite_or_zero, fix_signs, inverse_root, unit_columns
-from pss._linalg.masks import as_count, as_type, gather, join
+from pss._linalg.masks import added, as_count, as_type, gather, join
 from pss._result.covariance import Covariance, times_power
 
 
@@ -49,7 +49,7 @@ def _plain(span: Array, covariances: list[Covariance], noise: Array) -> Array:
 
     The ratio of two estimated patterns would put single noisy features ahead of any structure.
     """
-    xp, total = namespace(span), sum(covariance.noise for covariance in covariances)
+    xp, total = namespace(span), added(covariance.noise for covariance in covariances)
     level = xp.mean(total, axis=-1, keepdims=True)
     swap = noise / xp.mean(noise, axis=-1, keepdims=True) - total / level
     products = sum(times_power(covariance, span.mT, 1) for covariance in covariances) / level[..., None]
@@ -59,7 +59,7 @@ def _plain(span: Array, covariances: list[Covariance], noise: Array) -> Array:
 def _ridged(span: Array, covariances: list[Covariance]) -> Array:
     """Restrict each covariance to a span, in units of its mean variance, add the identity, and sum."""
     xp, eye = namespace(span), diagonal_matrix(as_type(column_squares(span) > 0.5, span))
-    return sum(
+    return added(
         finite_or_zero(times_power(one, span.mT, 1) @ span / xp.mean(one.diagonal(), axis=-1)[..., None, None]) + eye
         for one in covariances
     )

@@ -9,6 +9,7 @@ from typing import Any, Self, TypeVar
 import numpy as np
 
 from pss._backend.arrays import (
+    AnyArray,
     Array,
     common_shape,
     empty_like,
@@ -63,10 +64,10 @@ class Covariance:
         The data's column means; zero after ``fit(center=False)``.
     """
 
-    noise: Array
-    basis: Array
-    excess: Array
-    mean: Array
+    noise: AnyArray
+    basis: AnyArray
+    excess: AnyArray
+    mean: AnyArray
     _labels: Labels | None = field(default=None, metadata=STATIC)
     _scores_gaps: bool = field(default=False, metadata=STATIC)
 
@@ -100,11 +101,11 @@ class Covariance:
             single = member.mean.ndim == 1 and has_values(member.mean)
             return member._narrowed(*read_counts([member._used_width()])) if single else member
 
-    def __matmul__(self, b: Any) -> Array:
+    def __matmul__(self, b: Any) -> AnyArray:
         """Multiply a vector, (p,), or columns, (..., p, k)."""
         return self._times_columns(b, 1)
 
-    def __rmatmul__(self, x: Any) -> Array:
+    def __rmatmul__(self, x: Any) -> AnyArray:
         """Multiply a vector, (p,), or rows, (..., k, p), from the right."""
         return self._times_rows(x, "x", 1)
 
@@ -116,7 +117,7 @@ class Covariance:
 
     __rmul__ = __mul__
 
-    def solve(self, b: Any) -> Array:
+    def solve(self, b: Any) -> AnyArray:
         """Solve ``covariance @ x = b``.
 
         Parameters
@@ -129,7 +130,7 @@ class Covariance:
         """
         return self._times_columns(b, -1)
 
-    def logdet(self) -> Array:
+    def logdet(self) -> AnyArray:
         """Log of the determinant.
 
         Returns
@@ -140,7 +141,7 @@ class Covariance:
         with on_device_of(self.noise):
             return self.shape[-1] * xp.mean(xp.log(self.noise), axis=-1) + self._white_logdet()
 
-    def diagonal(self) -> Array:
+    def diagonal(self) -> AnyArray:
         """Variance of each feature.
 
         Returns
@@ -151,7 +152,7 @@ class Covariance:
             columns, weights = self._low_rank()
             return self.noise * (1 + namespace(self.noise).sum(columns**2 * weights[..., None, :], axis=-1))
 
-    def mahalanobis(self, x: Any) -> Array:
+    def mahalanobis(self, x: Any) -> AnyArray:
         """Squared Mahalanobis distance from `mean`, as in scikit-learn.
 
         Parameters
@@ -166,7 +167,7 @@ class Covariance:
         distances = map_filled(lambda block: self._squared_distance(block)[..., None], rows, self)
         return unboxed(like_input(distances, rows, single, None)[..., 0])
 
-    def log_prob(self, x: Any) -> Array:
+    def log_prob(self, x: Any) -> AnyArray:
         """Log density of the Gaussian with this covariance and `mean`.
 
         Parameters
@@ -187,7 +188,7 @@ class Covariance:
         densities = map_rows(density, rows, self._scores_gaps, row_entries(self))
         return unboxed(like_input(densities, rows, single, None)[..., 0])
 
-    def whiten(self, x: Any) -> Array:
+    def whiten(self, x: Any) -> AnyArray:
         """Centre samples and map them to unit covariance, staying in the features' own axes.
 
         Parameters
@@ -203,7 +204,7 @@ class Covariance:
         white = map_filled(lambda block: whiten_rows(block, *parts_of(self)), rows, self)
         return like_input(white, rows, single, _columns(rows))
 
-    def sample(self, n: int, *, seed: int = 0) -> Array:
+    def sample(self, n: int, *, seed: int = 0) -> AnyArray:
         """Draw from the Gaussian with this covariance and `mean`, on this backend and device.
 
         Parameters
@@ -240,7 +241,7 @@ class Covariance:
         named = self._labels is not None and isinstance(weights, np.ndarray) and weights.ndim == 1
         return self._labels.series(weights, "weight") if self._labels and named else weights
 
-    def dense(self) -> Array:
+    def dense(self) -> AnyArray:
         """Form the covariance matrix.
 
         Returns
@@ -254,7 +255,7 @@ class Covariance:
         """
         return self._dense(1, "dense()")
 
-    def precision(self) -> Array:
+    def precision(self) -> AnyArray:
         """Form the inverse of the covariance matrix.
 
         Returns
@@ -318,7 +319,7 @@ class Covariance:
     def _conditioned(self, rows: Array) -> Conditioned:
         return conditioned(rows, self.mean, self.noise, self._white_factor())
 
-    def _times_rows(self, x: Any, name: str, power: int) -> Array:
+    def _times_rows(self, x: Any, name: str, power: int) -> AnyArray:
         rows, single = read_points(x, name, self.mean, self._labels)
         product = map_rows(lambda block: times_power(self, block, power), rows, False, row_entries(self, False))
         if rows.labels is not None and single and product.ndim == 2:
@@ -401,7 +402,7 @@ def filled_in(rows: Array, covariance: Covariance) -> Array:
     return covariance._conditioned(rows).rows if covariance._scores_gaps else rows
 
 
-def map_filled(function: Callable[[Array], Array], rows: Rows, covariance: Covariance) -> Array:
+def map_filled(function: Callable[[AnyArray], AnyArray], rows: Rows, covariance: Covariance) -> AnyArray:
     """Apply a function to rows that have been `filled_in`."""
     gaps = covariance._scores_gaps
     return map_rows(lambda block: function(filled_in(block, covariance)), rows, gaps, row_entries(covariance))

@@ -3,13 +3,12 @@
 from typing import Any, Self
 
 from pss._backend.arrays import Array, has_values, item_bytes, namespace
-from pss._backend.linalg import outer_gram
 from pss._backend.precision import outside_inference_mode, widest_precision
 from pss._backend.tracing import assembled, fused, pytree
 from pss._eigen.small import principal_axes
 from pss._linalg.columns import column_squares, polish
 from pss._linalg.factored import inverse_core_root, least_squares
-from pss._linalg.masks import as_type, count, filled
+from pss._linalg.masks import added, as_type, count, filled
 from pss._result.covariance import Covariance
 
 
@@ -65,12 +64,12 @@ class FactorCovariance(Covariance):
 
     def _squared_distance(self, rows: Array) -> Array:
         white = (rows - self.mean[..., None, :]) * (self.noise**-0.5)[..., None, :]
-        return sum(column_squares(part.mT) for part in least_squares(white, self._factor, self._core_root, passes=2))
+        return added(column_squares(part.mT) for part in least_squares(white, self._factor, self._core_root, passes=2))
 
 
 def from_factor(noise: Array, factor: Array, mean: Array) -> Covariance:
     """Return ``N^(1/2) (I + factor factor') N^(1/2)``, for a factor of shape (..., p, k)."""
-    return with_core_root(noise, mean, factor, inverse_core_root(outer_gram(factor.mT)))
+    return with_core_root(noise, mean, factor, inverse_core_root(factor))
 
 
 def with_core_root(noise: Array, mean: Array, factor: Array, core_root: Array) -> Covariance:

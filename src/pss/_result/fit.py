@@ -6,7 +6,7 @@ from typing import Any, Literal, get_args
 
 import numpy as np
 
-from pss._backend.arrays import Array, detached, has_values, namespace, to_numpy, unboxed
+from pss._backend.arrays import AnyArray, Array, detached, has_values, namespace, to_numpy, unboxed
 from pss._backend.precision import full_precision, outside_inference_mode
 from pss._backend.tracing import pytree
 from pss._input.numbers import one_of, whole_number
@@ -14,6 +14,7 @@ from pss._input.points import in_own_container, like_input, map_rows
 from pss._input.suspicions import warn
 from pss._linalg.columns import column_squares
 from pss._linalg.factored import scores
+from pss._linalg.masks import added
 from pss._result import summary
 from pss._result.anomaly import AnomalyModel
 from pss._result.anomaly_scores import anomaly_scores, conformal_p_value, is_recognised, p_values
@@ -102,7 +103,7 @@ class Fit(FitRecord):
         _require_values(self, "cautions")
         return notices(findings_of(self), self.feature_names)
 
-    def anomaly_score(self, x: Any = None) -> Array:
+    def anomaly_score(self, x: Any = None) -> AnyArray:
         """Score how unusual samples are for the target. Adaptive method only; differentiable in `x`.
 
         The score grows with the distance from the target, under a model that borrows no direction from the
@@ -121,7 +122,7 @@ class Fit(FitRecord):
         """
         return self._scored(x, "anomaly_score")
 
-    def p_value(self, x: Any = None) -> Array:
+    def p_value(self, x: Any = None) -> AnyArray:
         """The share of the target's own rows, each left out in turn, that score at least as high as each sample.
 
         For a sample that is exchangeable with the target's rows it is about uniform, Gaussian or not.
@@ -180,7 +181,7 @@ class Fit(FitRecord):
         named = isinstance(basis, np.ndarray) and basis.ndim == 2
         return labels.table(basis, _names(onto, basis)) if labels and named else basis
 
-    def variances(self, onto: Subspace = "distinct", components: int | None = None) -> tuple[Array, Array | None]:
+    def variances(self, onto: Subspace = "distinct", components: int | None = None) -> tuple[AnyArray, AnyArray | None]:
         """The estimated variance of each data set along each direction of `loadings`.
 
         Parameters
@@ -339,7 +340,7 @@ def _require_values(fit: Fit, what: str) -> None:
         raise ValueError(f"{what} needs values, but this fit is being traced. Return it from jit or vmap first.")
 
 
-def basis_of(fit: Fit, onto: Subspace, components: int | None) -> Array:
+def basis_of(fit: Fit, onto: Subspace, components: int | None) -> AnyArray:
     """Return the directions, (..., p, k), of a subspace by its name."""
     with full_precision(fit.shared_basis):
         if one_of(onto, "onto", SUBSPACES) == "contrast":
@@ -362,7 +363,7 @@ def variances_along(fit: Fit, basis: Array) -> tuple[Array, Array | None]:
     xp, covariances = namespace(basis), (fit.covariance, *each(fit.background_covariance))
     with full_precision(basis):
         own, *theirs = (xp.vecdot(times_power(covariance, basis.mT, 1), basis.mT) for covariance in covariances)
-        return own, sum(theirs) / len(theirs) if theirs else None
+        return own, added(theirs) / len(theirs) if theirs else None
 
 
 def _contrast(fit: Fit) -> Array:

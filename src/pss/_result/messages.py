@@ -146,12 +146,12 @@ _WHOLE_FIT: dict[type, dict[int, str]] = {
 
 def notices(findings: Findings, names: Sequence[Any] | None = None, grave: int = GRAVE) -> tuple[Notice, ...]:
     """Put status and caution bits in words; for a batch, say which members they concern."""
-    status, cautions, longest_rows, culprits = (None if x is None else to_numpy(x) for x in findings)
-    cautions = np.where(status & FAILED, 0, cautions)
+    status = to_numpy(findings.status)
+    cautions = np.where(status & FAILED, 0, to_numpy(findings.cautions))
     places: dict[str, np.ndarray] = {}
-    for fields, numbers in [(LongestRows._fields, longest_rows), (Culprits._fields, culprits)]:
+    for fields, numbers in [(LongestRows._fields, findings.longest_rows), (Culprits._fields, findings.culprits)]:
         if numbers is not None:
-            places |= dict(zip(fields, np.moveaxis(np.atleast_2d(numbers), -1, 0), strict=True))
+            places |= dict(zip(fields, np.moveaxis(np.atleast_2d(to_numpy(numbers)), -1, 0), strict=True))
     found = []
     for kind, bits in [(Status, status), (Caution, cautions)]:
         texts = dict(_WHOLE_FIT[kind])
@@ -164,10 +164,8 @@ def notices(findings: Findings, names: Sequence[Any] | None = None, grave: int =
                 continue
             code = str(kind(bit).name).lower()
             if kind is Caution and bit in NAMED_BY:
-                numbers = {
-                    what: int(places[field][tuple(members[0])]) for what, field in NAMED_BY[Caution(bit)].items()
-                }
-                text = text.format(**{what: _place(what, number, names) for what, number in numbers.items()})
+                named = {what: int(places[field][tuple(members[0])]) for what, field in NAMED_BY[Caution(bit)].items()}
+                text = text.format(**{what: _place(what, number, names) for what, number in named.items()})
             if bits.ndim:
                 first = ", ".join(str(tuple(m) if len(m) > 1 else m[0]) for m in members[:3].tolist())
                 text += f" ({len(members)} of {bits.size} members: {first}{', ...' if len(members) > 3 else ''})"

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from pss._backend.arrays import Array
+from pss._backend.arrays import AnyArray, Array
 from pss._backend.linalg import read_counts
 from pss._backend.tracing import STATIC, first_columns
 from pss._input.labels import Labels
@@ -33,30 +33,30 @@ OFFERS = {
 class FitRecord:
     """The data of a `Fit`."""
 
-    target_rank: Array
-    background_rank: Array
-    shared_rank: Array
-    shared_ranks: tuple[Array, ...]
-    target_noise: Array
-    background_noise: Array | None
-    target_spikes: Array
-    background_spikes: Array
-    target_shared: Array
-    background_shared: Array
-    target_eigenvalues: Array
-    background_eigenvalues: Array | None
-    target_threshold: Array
-    background_threshold: Array | None
-    cosines: Array
-    cutoff: Array
-    alpha: Array
-    iterations: Array
-    converged: Array
-    status: Array
-    blend: Array | None
-    shared_basis: Array
-    distinct_basis: Array
-    background_distinct_basis: Array
+    target_rank: AnyArray
+    background_rank: AnyArray
+    shared_rank: AnyArray
+    shared_ranks: tuple[AnyArray, ...]
+    target_noise: AnyArray
+    background_noise: AnyArray | None
+    target_spikes: AnyArray
+    background_spikes: AnyArray
+    target_shared: AnyArray
+    background_shared: AnyArray
+    target_eigenvalues: AnyArray
+    background_eigenvalues: AnyArray | None
+    target_threshold: AnyArray
+    background_threshold: AnyArray | None
+    cosines: AnyArray
+    cutoff: AnyArray
+    alpha: AnyArray
+    iterations: AnyArray
+    converged: AnyArray
+    status: AnyArray
+    blend: AnyArray | None
+    shared_basis: AnyArray
+    distinct_basis: AnyArray
+    background_distinct_basis: AnyArray
     covariance: Covariance
     background_covariance: Any
     _cautions: Array

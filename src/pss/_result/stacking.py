@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 from pss._backend.arrays import Array, has_values, namespace
 from pss._backend.constants import identity, positions
 from pss._backend.precision import full_precision, outside_inference_mode
+from pss._backend.threads import concat_across_cores
 from pss._backend.tracing import assembled, map_arrays, members_of
 from pss._input.checks import require_same_place
 from pss._input.labels import some
@@ -64,7 +65,7 @@ def concatenated(parts: Sequence[Any], axis: int, fill: float = 0) -> Any:
         parts = _held_alike(parts)
     if not hasattr(first, "__dataclass_fields__"):
         later_axes = tuple(map(max, zip(*(part.shape[axis + 1 :] for part in parts), strict=True)))
-        return namespace(first).concat([padded(part, later_axes, fill) for part in parts], axis=axis)
+        return concat_across_cores([padded(part, later_axes, fill) for part in parts], axis)
     arrays, static = members_of(parts[0])
     fills = {"own_scores": float("nan"), "fingerprints": float("inf")} if isinstance(first, AnomalyModel) else {}
     members = {name: concatenated([getattr(part, name) for part in parts], axis, fills.get(name, 0)) for name in arrays}
@@ -113,7 +114,7 @@ def _with_own_sizes(fits: list[Any]) -> list[Any]:
             rows = (fit.n_target, *each(fit.n_background))[: 1 + len(each(fit.background_covariance))]
             sizes = xp.stack([for_each_member(n) for n in rows], axis=-1)
         if lengths is None:
-            own_scores = fit._anomaly and fit._anomaly.own_scores
+            own_scores = None if fit._anomaly is None else fit._anomaly.own_scores
             lengths = for_each_member(fit.n_target if own_scores is None else own_scores.shape[-1])
         largest = n_background if isinstance(fit.n_background, tuple) else n_background[0]
         longest = xp.stack([for_each_member(0)] * 2, axis=-1) if fit._wild_rows is None else fit._wild_rows

@@ -32,7 +32,7 @@ def as_text(fit: FitRecord, messages: Callable[[], list[str]]) -> str:
     return "\n".join([account.title, *(f"  {line}".rstrip() for line in lines)])
 
 
-def as_html(fit: FitRecord, messages: Callable[[], list[str]], top_features: Callable[[str, int], list[Any]]) -> str:
+def as_html(fit: FitRecord, messages: Callable[[], list[str]], top_features: Callable[[Any, int], list[Any]]) -> str:
     """Return the account as a table. Everything is escaped, since feature names come from files."""
     account = _account(fit, messages)
     facts, span = account.facts, len(account.table[0]) - 1 if account.table else 1

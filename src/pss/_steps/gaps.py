@@ -17,7 +17,7 @@ from pss._input.dataset import DataSet
 from pss._input.labels import some
 from pss._input.rows import Rows
 from pss._linalg.columns import inverse_root, resolved
-from pss._linalg.masks import as_type, filled, join
+from pss._linalg.masks import added, as_type, filled, join
 from pss._settings.options import Options
 
 _ROUNDS = 3
@@ -51,7 +51,7 @@ def completed(sources: list[DataSet], wanted: list[bool], options: Options, apar
     for i in gapped:
         if observed[i].ndim == 2 and has_values(observed[i]) and not bool(xp.any(observed[i] > 0)):
             raise ValueError(f"{tables[i].name} has no value at all, only gaps. Check how it was read and selected.")
-    seen: Array = sum(observed.values()) > 0
+    seen = added(observed.values()) > 0
     if seen.ndim == 2 and has_values(seen) and not bool(xp.all(seen)):
         labels, empty = sources[0].labels, [j for j in range(seen.shape[-1]) if not bool(seen[0, j])]
         names = some(empty if labels is None else [labels.names[j] for j in empty])

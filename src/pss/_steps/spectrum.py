@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pss._backend.arrays import Array, epsilon, has_values, namespace, reads_without_waiting, smallest
+from pss._backend.arrays import AnyArray, Array, epsilon, has_values, namespace, reads_without_waiting, smallest
 from pss._backend.constants import identity
 from pss._backend.tracing import fused, padded_width
 from pss._eigen.problem import Eigenpairs, Operator, Request, SpikeRule
@@ -28,7 +28,7 @@ class Spectrum(NamedTuple):
     rank: Array
     noise: Array
     threshold: Array
-    mean: Array  # (..., p)
+    mean: AnyArray  # (..., p); None until wide data have been lifted
     status: Array
     cautions: Array
     n: Array  # the degrees of freedom
@@ -40,7 +40,7 @@ class Spectrum(NamedTuple):
 class Gram(NamedTuple):
     """The sample covariance on the smaller side, as ``unit * matrix``."""
 
-    matrix: Array  # its mean eigenvalue is 1; the identity for a member that failed. An `Operator` if never formed
+    matrix: AnyArray  # its mean eigenvalue is 1; the identity for a member that failed. An `Operator` if never formed
     unit: Array
     mean: Array | None
     status: Array

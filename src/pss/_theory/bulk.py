@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from pss._backend.arrays import Array, namespace
+from pss._backend.arrays import AnyArray, Array, namespace
 from pss._backend.constants import table
 
 TRACY_WIDOM_90 = 0.4501
@@ -14,18 +14,18 @@ TRACY_WIDOM_95 = 0.9793
 _LOWEST, _HIGHEST, _DEGREE = 0.19, 0.9, 20
 
 
-def tracy_widom_scale(n: Array, p: Array) -> Array:
+def tracy_widom_scale(n: AnyArray, p: AnyArray) -> AnyArray:
     """Return the size of the largest noise eigenvalue's fluctuation, at unit noise."""
     c = p / n
     return n ** (-2 / 3) * c ** (-1 / 6) * (1 + c**0.5) ** (4 / 3)
 
 
-def detection_threshold(n: Array, p: Array, quantile: float) -> Array:
+def detection_threshold(n: AnyArray, p: AnyArray, quantile: float) -> AnyArray:
     """Return the level that the largest noise eigenvalue stays under, given a Tracy-Widom quantile."""
     return (1 + (p / n) ** 0.5) ** 2 + quantile * tracy_widom_scale(n, p)
 
 
-def marchenko_pastur_quantile(probability: Array, ratio: Array, steps: int = 30) -> Array:
+def marchenko_pastur_quantile(probability: AnyArray, ratio: AnyArray, steps: int = 30) -> AnyArray:
     """Return quantiles of the unit-mean law whose `ratio`, an array, is at most 1.
 
     With x = 1 + g - 2 sqrt(g) cos(t), the distribution function is smooth in t and has one inflection,

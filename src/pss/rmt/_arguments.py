@@ -8,13 +8,13 @@ from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
-from pss._backend.arrays import Array, constant, has_values, is_array, namespace, on_device_of, working_float
+from pss._backend.arrays import AnyArray, constant, has_values, is_array, namespace, on_device_of, working_float
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
 
-def floats(x: Any, name: str, like: Array = None) -> Array:
+def floats(x: Any, name: str, like: AnyArray = None) -> AnyArray:
     if not is_array(x):
         x = constant(x, np.empty(0) if like is None else like)
     xp = namespace(x)
@@ -24,7 +24,7 @@ def floats(x: Any, name: str, like: Array = None) -> Array:
     return x
 
 
-def fractions(x: Any, name: str, like: Array = None) -> Array:
+def fractions(x: Any, name: str, like: AnyArray = None) -> AnyArray:
     x = floats(x, name, like)
     if has_values(x) and bool(namespace(x).any((x < 0) | (x > 1))):
         raise ValueError(f"{name} must lie between 0 and 1.")

@@ -2,7 +2,7 @@
 
 import math
 
-from pss._backend.arrays import Array, constant, namespace, unboxed
+from pss._backend.arrays import AnyArray, constant, namespace, unboxed
 from pss._theory import bulk, spikes
 from pss.rmt._arguments import floats, fractions, on_their_device, positive
 
@@ -25,7 +25,7 @@ def detection_threshold(n: int, p: int, quantile: float = bulk.TRACY_WIDOM_90) -
 
 
 @on_their_device
-def marchenko_pastur_density(x: Array, c: float) -> Array:
+def marchenko_pastur_density(x: AnyArray, c: float) -> AnyArray:
     """Density of the non-zero sample eigenvalues of pure noise.
 
     Parameters
@@ -47,7 +47,7 @@ def marchenko_pastur_density(x: Array, c: float) -> Array:
 
 
 @on_their_device
-def marchenko_pastur_quantile(probability: Array, c: float) -> Array:
+def marchenko_pastur_quantile(probability: AnyArray, c: float) -> AnyArray:
     """Quantiles of the non-zero sample eigenvalues of pure noise.
 
     Parameters

@@ -1,6 +1,6 @@
 """Two estimates of one subspace: how they lie, and what pooling them gains."""
 
-from pss._backend.arrays import Array, namespace, unboxed
+from pss._backend.arrays import AnyArray, Array, namespace, unboxed
 from pss._backend.constants import identity
 from pss._linalg.columns import column_squares
 from pss._theory import pooling, spikes
@@ -9,12 +9,12 @@ from pss.rmt._arguments import floats, fractions, on_their_device, positive
 
 @on_their_device
 def limiting_cosines(
-    target_spikes: Array,
-    background_spikes: Array,
+    target_spikes: AnyArray,
+    background_spikes: AnyArray,
     c_target: float,
     c_background: float,
-    overlap: Array = None,
-) -> Array:
+    overlap: AnyArray = None,
+) -> AnyArray:
     """Limits of the cosines between the two sample spiked subspaces.
 
     Parameters
@@ -38,15 +38,15 @@ def limiting_cosines(
 
 @on_their_device
 def pooling_loss(
-    alpha: Array,
-    target_spikes: Array,
-    background_spikes: Array,
+    alpha: AnyArray,
+    target_spikes: AnyArray,
+    background_spikes: AnyArray,
     c_target: float,
     c_background: float,
-    rotation: Array = None,
+    rotation: AnyArray = None,
     *,
     exact: bool = True,
-) -> Array:
+) -> AnyArray:
     """Limit of half the squared Frobenius error of the pooled shared projection.
 
     Parameters
@@ -80,12 +80,12 @@ def pooling_loss(
 
 @on_their_device
 def optimal_weight(
-    target_spikes: Array,
-    background_spikes: Array,
+    target_spikes: AnyArray,
+    background_spikes: AnyArray,
     c_target: float,
     c_background: float,
-    rotation: Array = None,
-) -> Array:
+    rotation: AnyArray = None,
+) -> AnyArray:
     """Weight of the target that minimises the approximate `pooling_loss`.
 
     Parameters
@@ -108,12 +108,12 @@ def optimal_weight(
 
 @on_their_device
 def pooling_gain(
-    target_spikes: Array,
-    background_spikes: Array,
+    target_spikes: AnyArray,
+    background_spikes: AnyArray,
     c_target: float,
     c_background: float,
-    rotation: Array = None,
-) -> Array:
+    rotation: AnyArray = None,
+) -> AnyArray:
     """What pooling at the `optimal_weight` takes off the target's own approximate `pooling_loss`.
 
     This is the paper's ``((r_S - T) + (L_X - L_Y))^2 / (4 (r_S - T))``.

@@ -1,12 +1,13 @@
 """How one population spike shows in a sample."""
 
-from pss._backend.arrays import Array, unboxed
+from pss._backend.arrays import AnyArray, unboxed
 from pss._theory import spikes
+from pss._theory.spikes import Loss
 from pss.rmt._arguments import floats, on_their_device, positive
 
 
 @on_their_device
-def phi(spike: Array, c: float) -> Array:
+def phi(spike: AnyArray, c: float) -> AnyArray:
     """Limiting cosine between a sample eigenvector and its population eigenvector.
 
     Parameters
@@ -25,7 +26,7 @@ def phi(spike: Array, c: float) -> Array:
 
 
 @on_their_device
-def sample_eigenvalue(spike: Array, c: float) -> Array:
+def sample_eigenvalue(spike: AnyArray, c: float) -> AnyArray:
     """Limit of the sample eigenvalue that belongs to a population spike.
 
     Parameters
@@ -44,7 +45,7 @@ def sample_eigenvalue(spike: Array, c: float) -> Array:
 
 
 @on_their_device
-def debias(eigenvalue: Array, c: float) -> Array:
+def debias(eigenvalue: AnyArray, c: float) -> AnyArray:
     """Population spike that explains a sample eigenvalue: the inverse of `sample_eigenvalue`.
 
     Parameters
@@ -64,7 +65,7 @@ def debias(eigenvalue: Array, c: float) -> Array:
 
 
 @on_their_device
-def shrink(eigenvalue: Array, c: float, loss: str = "frobenius") -> Array:
+def shrink(eigenvalue: AnyArray, c: float, loss: Loss = "frobenius") -> AnyArray:
     """Optimal shrinkage of sample eigenvalues, after Donoho, Gavish and Johnstone (2018).
 
     Parameters

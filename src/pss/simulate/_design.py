@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal, TypedDict, Unpack
 
 import numpy as np
 
@@ -174,7 +174,28 @@ _PAPER_DESIGNS: dict[str, dict[str, Any]] = {
 }
 
 
-def paper_design(name: str = "top", p: int = 1000, **changes: Any) -> Design:
+PaperDesign = Literal[
+    "top", "top_overlap", "mixed", "mixed_overlap", "model_1", "model_2", "model_3", "model_4", "nothing_shared",
+    "all_shared",
+]  # fmt: skip
+
+
+class _Changes(TypedDict, total=False):
+    """The fields of `Design`, but for p."""
+
+    n_target: int
+    n_background: int
+    target_spikes: Any
+    background_spikes: Any
+    target_shared: Any
+    background_shared: Any
+    distinct_cosines: Any
+    rotation: bool
+    tilt: float
+    student_t: float | None
+
+
+def paper_design(name: PaperDesign = "top", p: int = 1000, **changes: Unpack[_Changes]) -> Design:
     """One of the paper's main designs, with p / 4 target rows and p background rows.
 
     Parameters
@@ -193,4 +214,5 @@ def paper_design(name: str = "top", p: int = 1000, **changes: Any) -> Design:
     """
     p = whole_number(p, "p", least=4)
     sizes: dict[str, Any] = {"p": p, "n_target": p // 4, "n_background": p}
-    return Design(**(sizes | _PAPER_DESIGNS[one_of(name, "name", _PAPER_DESIGNS)] | changes))
+    fields: dict[str, Any] = {**sizes, **_PAPER_DESIGNS[one_of(name, "name", _PAPER_DESIGNS)], **changes}
+    return Design(**fields)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pss._backend.arrays import Array, constant, namespace
+from pss._backend.arrays import AnyArray, Array, constant, namespace
 from pss._backend.devices import BackendName, prototype
 from pss._backend.memory import require_memory
 from pss._backend.precision import full_precision
@@ -32,9 +32,9 @@ class Truth(NamedTuple):
 
     covariance: Covariance
     background_covariance: Covariance
-    shared_basis: Array
-    distinct_basis: Array
-    background_distinct_basis: Array
+    shared_basis: AnyArray
+    distinct_basis: AnyArray
+    background_distinct_basis: AnyArray
 
 
 class Sample(NamedTuple):
@@ -46,8 +46,8 @@ class Sample(NamedTuple):
     truth : Truth
     """
 
-    target: Array
-    background: Array
+    target: AnyArray
+    background: AnyArray
     truth: Truth
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pss._backend.arrays import to_numpy
+from pss._backend.arrays import AnyArray, to_numpy
 from pss._backend.random import fixed_normals
 from pss._input.containers import unwrap
 from pss._input.held import Held
@@ -99,8 +99,8 @@ def require_design(design: Any, name: str = "design") -> Design | Population:
 
 def signature_of(covariance: Covariance) -> list[str]:
     """Return a few numbers that change with the rows that a truth gives, but not with the rounding of its arrays."""
-    probes = fixed_normals((3, covariance.shape[-1]), 0, covariance.mean)
-    rows = stretch(probes, covariance.basis, covariance.excess, 0.5) * covariance.noise**0.5
+    probes: AnyArray = fixed_normals((3, covariance.shape[-1]), 0, covariance.mean)
+    rows: AnyArray = stretch(probes, covariance.basis, covariance.excess, 0.5) * covariance.noise**0.5
     return [f"{number:.7g}" for number in (*np.vecdot(rows, probes), *np.vecdot(rows, rows), covariance.logdet())]
 
 

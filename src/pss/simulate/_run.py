@@ -172,7 +172,8 @@ def sweep(
         progress=progress,
     )
     results = stack_tables(run_jobs(jobs, execution, new_designs=True))
-    factors = {"design": [name if np.isscalar(name) else str(name) for name in named]} | _factors(checked)
+    labels: list[Any] = [name if np.isscalar(name) else str(name) for name in named]
+    factors = {"design": labels} | _factors(checked)
     rows = len(results["replication"]) // len(jobs)
     return _reported({name: np.repeat(values, rows) for name, values in factors.items()} | results)
 

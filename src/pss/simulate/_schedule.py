@@ -18,7 +18,7 @@ from pss.simulate._job import Job
 from pss.simulate._table import Columns, in_order, measured_names, stack_tables
 
 _CPU_MEMORY, _GPU_MEMORY = 2**27, 2**31
-_LARGEST_THREADED = 2**27
+_LARGEST_THREADED = 2**29  # bytes of one replication; a larger one keeps BLAS busy by itself
 _FEWEST_CHUNKS = 16
 _ROW_ENTRIES = 100  # the columns, twice over while they are stacked, and the lists of replications
 

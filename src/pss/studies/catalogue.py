@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from pss.simulate._design import Design, log_spaced, paper_design
+from pss.simulate._design import Design, PaperDesign, log_spaced, paper_design
 from pss.studies import figures, measures
 from pss.studies.study import Study
 
 
-def _main(names: list[str], sizes: tuple[int, ...] = (200, 1000)) -> dict[str, Design]:
+def _main(names: list[PaperDesign], sizes: tuple[int, ...] = (200, 1000)) -> dict[str, Design]:
     return {f"{name}, p={p}": paper_design(name, p) for p in sizes for name in names}
 
 
@@ -53,7 +53,7 @@ STUDIES = {
     "covariance": Study("Covariance error", _TABLE, measures.rivals, ("error",), figures.errors, with_adaptive=True),
     "models": Study(
         "Covariance error under Models I to IV",
-        _main([f"model_{k}" for k in range(1, 5)]),
+        _main(["model_1", "model_2", "model_3", "model_4"]),
         measures.rivals,
         ("error",),
         figures.errors,

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from pss._backend.arrays import Array, namespace
+from pss._backend.arrays import AnyArray, Array, namespace
 from pss._backend.constants import identity, positions
 from pss._backend.linalg import linalg, outer_gram
 from pss._backend.tracing import fused
@@ -10,7 +10,7 @@ from pss._eigen.problem import Request
 from pss._eigen.routes import eigenpairs, eigh
 from pss._eigen.small import matrix_power, padded_eigh
 from pss._linalg.columns import column_squares, inverse_root
-from pss._linalg.masks import as_type, count, filled, first, join, keep_columns
+from pss._linalg.masks import added, as_type, count, filled, first, join, keep_columns
 from pss._result.covariance import Covariance
 from pss.simulate._losses import squared_norm
 
@@ -68,9 +68,9 @@ def mgcov(x: Array, y: Array, width: int) -> Estimate:
 
 
 @fused
-def _mgcov_step(groups: list[Array], totals: list[Array], basis: Array, rank: Array) -> Array:
+def _mgcov_step(groups: list[AnyArray], totals: list[AnyArray], basis: AnyArray, rank: AnyArray) -> AnyArray:
     """Take an E step, then move to the orthonormal matrix nearest the M step's ascent direction."""
-    ascent = 0.0
+    ascent: AnyArray = 0.0
     s, ridge = as_type(rank, basis)[..., None, None], 1e-5 * identity(basis.shape[-1], basis)
     for rows, total in zip(groups, totals, strict=True):
         n, p = rows.shape[-2:]
@@ -82,7 +82,7 @@ def _mgcov_step(groups: list[Array], totals: list[Array], basis: Array, rank: Ar
     return _nearest_orthonormal(ascent)
 
 
-def perpca(x: Array, y: Array, totals: tuple[int, int], shared_rank: int, most: int = _PERPCA_GRID) -> Estimate:
+def perpca(x: AnyArray, y: AnyArray, totals: tuple[int, int], shared_rank: int, most: int = _PERPCA_GRID) -> Estimate:
     """Return the personalised PCA of Shi and Al Kontar, started from each set's own leading vectors.
 
     The shared rank, from 0 to `most`, is that with the least reconstruction error on the last fifth of the rows;
@@ -91,7 +91,7 @@ def perpca(x: Array, y: Array, totals: tuple[int, int], shared_rank: int, most: 
     xp, cuts = namespace(x), [rows.shape[-2] - rows.shape[-2] // _HELD_OUT for rows in (x, y)]
     training = [rows[..., :cut, :] for rows, cut in zip((x, y), cuts, strict=True)]
     bases = _perpca_bases(training, totals, shared_rank, positions(most + 1, x), most)
-    kept = sum(
+    kept = added(
         squared_norm(rows[..., None, cut:, :] @ basis) / (rows.shape[-2] - cut)
         for rows, cut, basis in zip((x, y), cuts, bases, strict=True)
     )
@@ -128,17 +128,19 @@ def _perpca_bases(
 
 
 @fused
-def _perpca_round(groups: list[Array], shared: Array, own: list[Array], ranks: Array) -> tuple[Array, list[Array]]:
-    xp, proposals, moved = namespace(shared), 0.0, []
+def _perpca_round(
+    groups: list[AnyArray], shared: AnyArray, own: list[AnyArray], ranks: AnyArray
+) -> tuple[AnyArray, list[AnyArray]]:
+    xp, proposals, moved = namespace(shared), [], []
     for rows, vectors in zip(groups, own, strict=True):
         basis = _beside(shared, vectors)
         # One wide product serves every candidate.
         flat = xp.reshape(basis.mT, (*basis.shape[:-3], -1, basis.shape[-2]))
         image = xp.reshape((flat @ rows.mT) @ rows, basis.mT.shape).mT / rows.shape[-2]
         basis, common = _nearest_orthonormal(basis + 2 * _PERPCA_RATE * image), first(ranks, basis.shape[-1])
-        proposals = proposals + keep_columns(basis, common)[..., : shared.shape[-1]]
+        proposals.append(keep_columns(basis, common)[..., : shared.shape[-1]])
         moved.append(keep_columns(basis, ~common))
-    return _nearest_orthonormal(proposals), moved
+    return _nearest_orthonormal(added(proposals)), moved
 
 
 def _beside(shared: Array, own: Array) -> Array:
