@@ -10,6 +10,28 @@ TINY, STOCKS, SMALL, GENES = "100x30x100", "500x63x378", "1000x250x1000", "20000
 LARGE, WIDE = "4000x1000x4000", "100000x250x1000"
 ROUTES = ("tridiagonal", "block Lanczos", "matrix-free Lanczos", "subspace iteration", "rational Krylov")
 PEERS = ("literal", "LedoitWolf", "contrastive", "gcPCA")
+BATCHES = {
+    "windows, paper fit": 2.5,
+    "windows, adaptive fit": 1.3,
+    "windows, adaptive estimate_covariance": 1.5,
+    "classes, adaptive estimate_covariance": 2,
+}
+IN_FLOAT32 = [f"{size}, {method}" for size in (STOCKS, GENES) for method in ("paper", "adaptive")]
+ENGINE_CASES = {
+    f"p={p}, {tails}, {method}": (p, student_t, method)
+    for p in (200, 1000, 5000)
+    for tails, student_t in [("Gaussian", None), ("t5", 5)]
+    for method in ("paper", "adaptive")
+}
+GROWTH = [
+    f"{name}, {size}"
+    for name in (
+        "fit, paper", "fit, adaptive", "fit in 4 groups", "fit with weights", "fit with gaps", "estimate_covariance",
+        "prepare", "estimate_rank", "Moments", "permutation_test", "stability", "p_value", "anomaly_score", "transform",
+        "remove_shared", "log_prob", "whiten", "sample",
+    )
+    for size in ("features", "rows")
+] + ["fit, backgrounds", "fit, members", "stack, members", "Population, features"]  # fmt: skip
 
 
 class Ratio(NamedTuple):
@@ -68,9 +90,15 @@ RATIOS = [
     speedup(SMALL, "torch script", "torch paper", 1.3, 1.1),
     speedup(SMALL, "jax script", "jax paper", 1, 0.62),
     *(speedup(LARGE, f"{library} script", f"{library} paper", 2, 2) for library in ("torch", "jax")),
-    cost("windows", "loop", "batch", 2, 3),
-    cost("windows", "batch", "16 scripts", guard=1.7),
-    cost("windows", "adaptive batch", "batch", 8, 33),
+    *(speedup(case, "loop", "batch", guard=guard) for case, guard in BATCHES.items()),
+    *(cost(case, "batch", "Torch script") for case in BATCHES),
+    cost("windows as tensors", "float32", "float64", guard=1.6),
+    speedup(f"{GENES}, rough", "fit", "estimate_covariance", guard=1.05),
+    *(cost(case, "float32", "float64", guard=1.8) for case in IN_FLOAT32),
+    *(cost(case, "float32 bytes", "float64 bytes", guard=1.5) for case in IN_FLOAT32),
+    *(cost(case, "run", "loop", 1, 1.3) for case in ENGINE_CASES),
+    *(cost(name, "large", "small", guard=25) for name in GROWTH),
+    *(cost(name, "large bytes", "small bytes", guard=15) for name in GROWTH),
     cost("sparse", "paper", "PCA", 2, 2),
     cost("sparse", "adaptive", "PCA", 6, 6),
     cost("sparse", "paper bytes", "input bytes", 3, 3),

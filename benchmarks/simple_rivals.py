@@ -5,11 +5,11 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-import timm
 import torch
 from sklearn.datasets import load_digits
 from sklearn.metrics import roc_auc_score
 from torch.nn.functional import interpolate
+from transformers import AutoModel
 
 import pss
 from benchmarks.protocols import arrays, table
@@ -17,10 +17,10 @@ from benchmarks.protocols import arrays, table
 
 @torch.no_grad()
 def feature_maps(images, side):
-    """Return the maps of a pretrained ResNet-18 for grey images, (n, height, width), from its second stage on."""
-    encoder = timm.create_model("resnet18.a1_in1k", pretrained=True, features_only=True, in_chans=1).eval()
+    """Return the maps of the four stages of a pretrained ResNet-18, for grey images of shape (n, height, width)."""
+    encoder = AutoModel.from_pretrained("microsoft/resnet-18")
     images = torch.tensor((images - images.mean()) / images.std()).float()[:, None]
-    return encoder(interpolate(images, side, mode="bilinear"))[1:]
+    return encoder(interpolate(images, side, mode="bilinear").expand(-1, 3, -1, -1), output_hidden_states=True)[2][1:]
 
 
 def _blended_log_prob(own, pooled, rows):

@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 
 import pss
+from benchmarks.ratios import ENGINE_CASES
 from benchmarks.script import loop
-from pss.simulate import paper_design, run
+from pss.simulate import draw, paper_design, run
 from tests.data import peak_bytes
 
 
@@ -27,6 +28,22 @@ def test_engine(timed, engine, p, reps, loop_p, loop_reps, rounds):
     table = timed(f"p={p}", engine, ours, rounds, False, beside, items={engine: reps, "loop": loop_reps})
     assert 16 < table["covariance_error"].mean() < 25
     assert 16 < timed.results["loop"].mean() < 25
+
+
+@pytest.mark.filterwarnings("ignore::pss.FitWarning")
+@pytest.mark.parametrize(
+    "case", [case if case.startswith("p=200") else pytest.param(case, marks=pytest.mark.full) for case in ENGINE_CASES]
+)
+def test_the_direct_engine_beside_a_loop_of_our_own_fits(timed, case):
+    p, student_t, method = ENGINE_CASES[case]
+    sizes = {"n_target": 100, "n_background": 400} if p > 1000 else {}
+    design, reps = paper_design("top", p, student_t=student_t, **sizes), 40 if p == 200 else 8
+
+    def plain_loop():
+        return [pss.fit(*draw(design, seed=i)[:2], method=method, center=False).target_noise for i in range(reps)]
+
+    table = timed(case, "run", partial(run, design, reps, method=method), 2, False, {"loop": plain_loop})
+    assert table["target_noise"].mean() == pytest.approx(np.mean(timed.results["loop"]), rel=0.1)
 
 
 def test_the_loop_does_the_same_work():
@@ -51,7 +68,7 @@ def batches(rows):
 
 def test_streaming(timed):
     stream = batches(200_000)
-    beside = {"products": lambda: sum(batch.T @ batch for batch in stream())}
+    beside = {"products": lambda: sum(batch.T @ batch for batch in map(np.float64, stream()))}
     assert timed("stream", "moments", lambda: pss.Moments.from_batches(stream()), 4, False, beside).n == 200_000
     assert timed.results["products"][0, 0] == pytest.approx(200_000 * 100**2, rel=0.01)
 

@@ -90,20 +90,6 @@ def test_one_window_on_a_prepared_background(timed):
     assert timed("prepared", "adaptive", ours, 8, False, {"paper": papers}).blend[0] == 0
 
 
-@pytest.mark.parametrize("name", ["batch", "loop", "adaptive batch"])
-def test_many_windows_on_one_background(timed, name):
-    rows, y = rough_data(438, 63 + 5 * 127, 378)
-    windows, prepared = np.stack([rows[5 * i : 5 * i + 63] for i in range(128)]), pss.prepare(y)
-    batch = partial(pss.fit, windows, y)
-    ours, rounds, beside = {
-        "batch": (batch, 3, {"16 scripts": lambda: [script(x, y) for x in windows[:16]]}),
-        "loop": (lambda: [pss.fit(x, prepared) for x in windows], 3, {"batch": batch}),
-        "adaptive batch": (partial(batch, method="adaptive"), 1, {"batch": batch}),
-    }[name]
-    last = timed("windows", name, ours, rounds, False, beside)[-1]
-    close(last.covariance.logdet(), pss.fit(windows[-1], y, method=last.method).covariance.logdet(), 1e-6)
-
-
 @pytest.mark.filterwarnings("ignore::pss.FitWarning")
 @pytest.mark.parametrize(
     ("case", "name"),

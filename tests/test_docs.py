@@ -40,7 +40,7 @@ def test_code_on_a_page(page, tmp_path, monkeypatch, capsys):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links(page):
-    targets = re.findall(r"\]\((?!http|auto_gallery)([^)#]+)", page.read_text())
+    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
@@ -56,10 +56,20 @@ def test_the_docstring_example():
     assert doctest.testmod(pss._fit) == (0, 4)
 
 
+def require_model(name):
+    try:
+        importlib.import_module("huggingface_hub").hf_hub_download(name, "config.json")
+    except OSError as error:
+        pytest.skip(f"{name} cannot be downloaded: {error}")
+
+
 def run_example(name, monkeypatch, *arguments):
     monkeypatch.setattr(sys, "path", [*sys.path])
     monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
     return runpy.run_path(str(ROOT / "docs" / "examples" / name))
+
+
+BREAKS = [False, True, True]  # the paper's method, under white, unequal and correlated noise
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning", "ignore:.*non-interactive")
@@ -68,11 +78,13 @@ def run_example(name, monkeypatch, *arguments):
     [
         ("1_portfolio", lambda run: run["excess"]["Ledoit-Wolf, 42 days"].mean() > 0),
         ("2_contrast", lambda run: run["test"].p_values[0] < 0.01 and run["corrected"].shape == (240, 765)),
-        ("3_anomalies", lambda run: run["flagged"][~run["truth"]].float().mean() < 1 / 8),
-        ("4_sweep", lambda run: 1 < run["by_size"]["pss"].mean()[480] < run["by_size"]["ridge"].mean()[480]),
+        ("3_anomalies", lambda run: run["flagged"][~run["truth"]].float().mean() < 1 / 8 and run["areas"][0] > 0.85),
+        ("4_sweep", lambda run: (run["means"]["paper"] > run["means"]["pooled ridge"]).tolist()[::2] == BREAKS),
     ],
 )
 def test_tutorial(name, holds):
+    if name == "3_anomalies":
+        require_model("microsoft/resnet-18")
     run = runpy.run_path(str(ROOT / "docs" / "gallery" / f"plot_{name}.py"))
     pyplot.close("all")
     assert holds(run)

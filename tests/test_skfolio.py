@@ -42,3 +42,12 @@ def test_gaps():
 def test_windows_that_cannot_be_split(rows, message):
     with pytest.raises(ValueError, match=message):
         PSSCovariance().fit(rows)
+
+
+def test_an_asset_that_is_not_yet_listed_gets_nan(method):
+    returns = RETURNS.assign(**{"4": np.nan})
+    found = PSSCovariance(recent=40, method=method, missing="estimate").fit(returns).covariance_
+    expected = PSSCovariance(recent=40, method=method).fit(RETURNS.drop(columns="4")).covariance_
+    assert np.isnan(found[4]).all()
+    assert np.isnan(found[:, 4]).all()
+    close(np.delete(np.delete(found, 4, axis=0), 4, axis=1), expected, 1e-6)

@@ -53,4 +53,6 @@ for ax, (name, scores) in zip(axes.flat, panels.items(), strict=False):
 figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
 pss.plot.loadings(fit, "distinct", n=15, ax=axes[1, 2]).set_title("Top genes of the first distinct direction")
 print("\nTop genes:", ", ".join(name for name, _ in fit.top_features("distinct", n=10)))
+for onto in ("distinct", "contrast"):
+    print(f"\n{pss.stability(tumours, cortex, onto, method='adaptive')}")
 figure.savefig(sys.argv[2], dpi=90)

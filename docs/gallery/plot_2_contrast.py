@@ -14,9 +14,8 @@ scanpy ships them.
 # Put samples in rows and genes in columns; a file with genes in rows needs ``.T``. Columns are matched by name, so
 # their order does not matter. Normalise and take logarithms as you would for PCA, in the same way for both tables.
 #
-# The adaptive method gives each gene its own noise level, so you need not standardise. Do so if every gene should
-# count equally in the loadings, as scanpy has done here. Then use one scale for both tables, since scaling each by
-# itself hides a gene that varies more in the target.
+# A contrast favours genes on a large scale, so standardise them, as scanpy has done here. Use one scale for both
+# tables, since scaling each by itself hides a gene that varies more in the target.
 
 import scanpy as sc
 from matplotlib import pyplot
@@ -61,6 +60,20 @@ pyplot.show()
 # The test uses directions of its own, which never saw the labels, so its ratios are not those of the fit. It says how
 # many directions deserve a look.
 #
+# Would other cells give the same genes?
+# --------------------------------------
+# A real difference does not make a list of genes reliable. ``pss.stability`` fits disjoint halves of the cells, and
+# reports whether they find the same directions, and which genes recur. Publish those.
+
+report = pss.stability(target, background, method="adaptive", reps=10)
+print(report)
+pss.plot.stability(report)
+pyplot.show()
+
+# %%
+# Here the halves agree fairly well on both directions, and about half of the top genes recur. The shared rank changes
+# when a tenth of the cells are dropped, so it is no finding.
+#
 # Use the result
 # --------------
 # ``transform`` gives scores, and ``remove_shared`` the table without the variation that both sets have. Both keep the
@@ -75,8 +88,8 @@ print(cells.obsm["X_pss"].shape)  # go on with sc.pp.neighbors(cells, use_rep="X
 # %%
 # What can go wrong
 # -----------------
-# - **Cells from one donor, or replicates of one mouse, are not independent.** Pass ``groups=`` to both the test and
-#   the fit. Without it, the test finds differences between donors and calls them real.
+# - **Cells from one donor, or replicates of one mouse, are not independent.** Pass ``groups=`` to the test, the
+#   fit and ``stability``. Without it, the test finds differences between donors and calls them real.
 # - **The tables come from different batches or pipelines.** The test asks whether both have one distribution, so a
 #   target that is merely noisier is rejected too.
 # - **The groups differ in their means.** Each table is centred by itself, so a contrast does not show that.

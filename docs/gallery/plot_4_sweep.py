@@ -1,87 +1,78 @@
 """
-A sweep on a GPU, with your own measure
-=======================================
+A robustness study, on a GPU
+============================
 
-You have a rival estimator and a loss of your own, and want to compare it with ``pss`` as the number of features
-grows. A sweep draws the data, fits many replications as one batch, and hands each batch to your function, all on one
-device. This page uses a GPU if there is one, and the CPU otherwise.
+A referee asks what happens when the paper's assumptions fail. This study crosses three kinds of noise with two kinds
+of tails, and scores three estimators on the same draws. It uses a GPU if there is one, and the CPU otherwise.
 """
 
-import tempfile
-
+import numpy as np
 import pandas as pd
 import torch
 from matplotlib import pyplot
 
 from pss import simulate
 
+# %%
+# The grid
+# --------
+# A ``Population`` takes any two covariances as the truth. Both sets here have three spikes, of which two are shared,
+# over the same noise.
+
+p = 120
+directions = np.linalg.qr(np.random.default_rng(0).standard_normal((p, 4)))[0]
+target, background = (directions * sizes @ directions.T for sizes in ([30, 20, 12, 0], [25, 20, 0, 15]))
+noises = {
+    "white": np.eye(p),
+    "unequal": np.diag(np.geomspace(0.2, 3, p)),
+    "correlated": 0.7 ** np.abs(np.subtract.outer(np.arange(p), np.arange(p))),
+}
+grid = {
+    f"{name}, {tails}": simulate.Population(target + noise, background + noise, 40, 200, student_t)
+    for name, noise in noises.items()
+    for tails, student_t in {"Gaussian": None, "t5": 5}.items()
+}
+
+# %%
+# The estimators
+# --------------
+# A dict holds options of ``pss.fit``. A function gets a chunk of replications on the device, with the replications on
+# the first axis, and returns a covariance for each. This rival averages both sample covariances and a ridge.
+
+
+def pooled_ridge(target, background):
+    pooled = sum(rows.mT @ rows / rows.shape[-2] for rows in (target, background)) / 2
+    ridge = pooled.diagonal(dim1=-2, dim2=-1).mean(dim=-1)[:, None, None] * torch.eye(p, device=pooled.device)
+    return 0.7 * pooled + 0.3 * ridge
+
+
+estimators = {"paper": {}, "adaptive": {"method": "adaptive"}, "pooled ridge": pooled_ridge}
 device = "cuda" if torch.cuda.is_available() else "cpu"
+table = pd.DataFrame(simulate.sweep(grid, reps=20, estimators=estimators, backend="torch", device=device))
 
 # %%
-# Choose the designs
-# ------------------
-# A design fixes the sizes, the spikes and which of them are shared. These are the paper's, with p / 4 target rows.
-# ``simulate.Design`` builds your own.
+# The results
+# -----------
+# The table has a row for each design, replication and estimator. All estimators saw the same rows, so a difference
+# between two is paired, and its Monte Carlo standard error is that of the differences.
 
-designs = [simulate.paper_design("mixed", p) for p in (60, 120, 240, 480)]
+losses = table.pivot(index=["design", "replication"], columns="estimator", values="likelihood_loss")
+summary = losses.groupby("design").agg(["mean", "sem"]).loc[list(grid)]
+paired = losses.drop(columns="adaptive").sub(losses["adaptive"], axis=0).groupby("design").agg(["mean", "sem"])
+print(summary.round(2), "\n\nLoss above the adaptive method's:\n", paired.loc[list(grid)].round(2))
 
-# %%
-# Write the measure
-# -----------------
-# It gets a batch of fits and the data behind them, with the replications on the first axis. It returns one number for
-# each replication. Here the loss is the true variance of the minimum-variance portfolio, over the least possible one,
-# and the rival adds the mean variance to the sample covariance's diagonal.
-#
-# Use tensor operations on the whole batch. A Python loop, or a call to ``.item()``, makes the GPU wait.
-
-
-def excess_risk(fit, data):
-    truth, rows = data.truth.covariance, data.target
-
-    def variance(weights):
-        return torch.sum(weights[..., None] * (truth @ weights[..., None]), dim=(-2, -1))
-
-    sample = rows.mT @ rows / rows.shape[-2]
-    ridge = torch.diag_embed(rows.square().mean(dim=(-2, -1))[:, None].expand(-1, rows.shape[-1]))
-    rival = torch.linalg.solve(sample + ridge, torch.ones_like(rows[:, 0]))
-    least = variance(truth.min_variance_weights())
-    return {
-        "pss": variance(fit.covariance.min_variance_weights()) / least,
-        "ridge": variance(rival / rival.sum(dim=-1, keepdim=True)) / least,
-    }
-
-
-# %%
-# Run
-# ---
-# The default is the paper's method, and ``method="adaptive"`` would study ours. Each finished chunk is saved in the
-# checkpoint folder. The second call asks for more replications, so it computes only the new ones.
-
-with tempfile.TemporaryDirectory() as folder:
-    for reps in (10, 30):
-        table = simulate.sweep(designs, reps, backend="torch", device=device, measure=excess_risk, checkpoint=folder)
-
-by_size = pd.DataFrame(table).groupby("p")
-print(by_size[["shared_rank", "covariance_error", "pss", "ridge"]].mean().round(2))
-
-figure, ax = pyplot.subplots(figsize=(7, 3.5), layout="constrained")
-for name in ("pss", "ridge"):
-    ax.errorbar(list(by_size.groups), by_size[name].mean(), 2 * by_size[name].sem(), marker="o", capsize=3, label=name)
-ax.set(xlabel="features p", ylabel="variance over the least possible")
-ax.legend()
+means, errors = (summary.xs(statistic, axis=1, level=1) for statistic in ("mean", "sem"))
+figure, ax = pyplot.subplots(figsize=(7, 4), layout="constrained")
+means.plot.barh(xerr=2 * errors, ax=ax, xlabel="likelihood loss, with two standard errors", ylabel="").invert_yaxis()
 pyplot.show()
 
 # %%
+# The paper's method does well where its model holds, with white noise and Gaussian rows. Heavy tails raise its loss,
+# since long rows look like spikes. Unequal or correlated noise breaks it: its one noise level cannot describe them, and
+# the simple rival is then better. The adaptive method follows all three kinds of noise.
+#
 # Go larger
 # ---------
-# - **On a cluster,** give job k the replications ``first=1000 * k, reps=1000``. The pieces equal one long run, and may
-#   share the checkpoint folder. For several GPUs, pass a Dask client as ``executor=``.
-# - **For a million features,** use ``engine="spectral"``. It draws no data, so it cannot serve a rival that needs them.
-#
-# What can go wrong
-# -----------------
-# - **The measure runs out of memory.** The chunks allow for the fits, and not for p x p matrices such as this rival's.
-#   Lower ``chunk_size``.
-# - **A seed gives other draws on another backend or kind of device.** Compare estimators within one run.
-#
-# :doc:`../simulation` has the rest.
+# - **For a long run,** pass ``checkpoint="folder"``. A rerun computes only what it lacks.
+# - **On a cluster,** give job k the replications ``first=1000 * k, reps=1000``, or pass a Dask client as ``executor=``.
+# - **For a loss of your own,** pass ``measure=``. :doc:`../simulation` has that, and says which cells share draws.

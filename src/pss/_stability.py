@@ -8,6 +8,7 @@ import numpy as np
 
 from pss._backend.arrays import Array, has_values, namespace, to_numpy
 from pss._backend.constants import positions
+from pss._backend.memory import require_memory
 from pss._backend.precision import full_precision, outside_inference_mode
 from pss._backend.threads import progress_bar
 from pss._backend.tracing import fused, outside_compilation
@@ -84,6 +85,8 @@ def stability(
         like, p = problem.target.like, problem.target.p
         if top > p:
             raise ValueError(f"top={top}, but the data have {p} features. Ask for fewer.")
+        rows = sum(side.data.n for side in problem.sides)
+        require_memory((3 * reps, rows), np.empty(0), f"Choosing the rows of reps={reps:,}", "Ask for fewer.")
         whole = reported_fit(solve(problem, _SUBSPACES_ALONE), problem)
         units = [_units(problem, i, own) for i, own in enumerate(labels)]
         directions = basis_of(whole, onto, None)

@@ -135,3 +135,10 @@ def test_memory_grows_with_the_number_of_backgrounds_and_not_with_its_square():
     x, y, _ = rough_pair(0, p=200, n_y=1600)
     few, many = (peak_bytes(lambda k=k: pss.fit(x, np.split(y, 20)[:k], method="adaptive")) for k in (2, 20))
     assert many < 12 * few
+
+
+def test_what_cannot_fit_is_refused_at_once():
+    with pytest.raises(MemoryError, match="Fit fewer members"):
+        pss.fit(np.broadcast_to(X, (10**10, *X.shape)), Y)
+    with pytest.raises(MemoryError, match="reps=1,000,000,000,000"):
+        pss.stability(X, Y, reps=10**12)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from pss._backend.arrays import Array
+from pss._backend.memory import require_memory
 from pss._backend.threads import across_cores_of
 from pss._core.pieces import cuts_of, piece_of, varies_along
 from pss._core.precision import in_enough_precision
@@ -45,6 +46,8 @@ def solve(problem: Problem, wanted: Wanted, may_retry: bool = True) -> Solution:
     like, options = problem.target.like, problem.options
     sizes = tuple(side.data.n for side in problem.sides)
     form = Form.like(like, problem.batch, sizes)
+    # Pieces would work for hours before the least that a result holds, a mean and a direction, filled the memory.
+    require_memory((*problem.batch, 2, problem.target.p), like, "This batch of fits", "Fit fewer members at a time.")
 
     def in_type(working: Array) -> Solution:
         data = [side.data.in_type(working) for side in problem.sides]
