@@ -100,6 +100,7 @@ def describe_target(X, Y):
     quiet = (departures < np.minimum(clipped, -np.log(30))) & (X.n > 4 * kurtosis)
     shrunk = clipped * believed_share(clipped, np.maximum(kurtosis - 1, 2) / freedom)
     levels = np.maximum(np.exp(prior + np.where(loud | quiet, departures, shrunk)), stuck * variances)
+    levels = np.maximum(levels, (X.n <= 4 * kurtosis) * np.exp(prior) / (X.n + 1))
     X.levels = levels / levels.mean()
     noise_refit(X)
 
@@ -206,9 +207,7 @@ def falling(totals, weights):
 def borrowed_base(X, Y, units, groups):
     """Return the base, and its diagonal part."""
     median, reach, _, _ = fences(units, Y.levels, X.live)
-    lower, upper = np.quantile(np.log(units / Y.levels)[X.live], [0.25, 0.75], method="lower")
-    believed = np.interp(upper - lower, np.log([15, 60]), [1, 0])
-    theirs = units / median * np.clip(Y.levels * median / units, 1 / reach, reach) ** believed
+    theirs = np.clip(Y.levels, units / median / reach, units / median * reach)
     their_values, basis = eigenpairs(in_units(Y.S, Y.levels))
     S, k = in_units(X.S, theirs), basis.shape[1]
     floor = np.quantile(their_values, 0.25, method="lower")
@@ -274,6 +273,8 @@ def whole_spectrum(X, Ys, folds, groups):
     for source in [Y, *(stack([one]) for one in Ys if len(Ys) > 1)]:
         units = choose_units(X, source, folds, borrow=True)
         rivals.append(shrink(X, folds, *borrowed_base(X, source, units[-1], groups), units))
+        lower, upper = np.quantile((units[-1] / source.levels)[X.live], [0.25, 0.75], method="lower")
+        rivals[-1].loss += 0.08 * np.log(max(upper / lower / 15, 1))
     transferred = min(rivals, key=lambda rival: rival.loss)
     w = special.expit((own.loss + 0.03 - transferred.loss) / 0.04)
     saved = own.row_losses - transferred.row_losses

@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 
 import pss
-from pss._core import solving
+from pss._core import pieces, solving
+from pss._core.problem import read_problem
 from pss._methods import METHODS
+from pss._settings.options import Options
 from tests.backends import Extra, close
 from tests.data import pair, rough_pair
 
@@ -76,6 +78,14 @@ def test_a_member_that_fails_is_named_by_its_place_in_the_whole_batch(method):
     assert np.isnan(distances).all(axis=1).tolist() == [False] * 4 + [True, False]
 
 
+def test_every_core_gets_as_many_pieces(monkeypatch):
+    unused = dict.fromkeys(["ranks", "noise", "groups", "weights"])
+    problem = read_problem(np.broadcast_to(X, (60, *X.shape)), Y, Options(method="adaptive"), **unused)
+    monkeypatch.setattr(pieces, "cores_for", lambda like: 4)
+    monkeypatch.setattr(pieces, "batch_bytes", lambda like: 8 * 13 * pieces._member_entries(problem))
+    assert sorted(span.stop - span.start for span in pieces.cuts_of(problem).spans) == [7] * 4 + [8] * 4
+
+
 def test_large_parts_are_joined_across_cores(monkeypatch):
     monkeypatch.setattr("pss._backend.threads._LEAST_COPIED_APART", 0)
     parts = np.split(np.arange(42.0).reshape(2, 7, 3), [2, 3], axis=1)
@@ -95,6 +105,15 @@ def test_a_stack_gives_its_members_back_also_from_a_file(method, tmp_path):
         close(stacked.covariance.log_prob(NEW), np.stack([fit.covariance.log_prob(NEW) for fit in fits]), 1e-7)
         for i, fit in enumerate(fits):
             assert_same_fit(stacked[i], fit)
+
+
+def test_rows_that_a_member_lacks_have_no_score():
+    assert np.sum(~np.isnan(pss.stack(unequal_classes("adaptive")).anomaly_score()), axis=1).tolist() == [40, 25, 12]
+
+
+def test_a_direction_with_less_variance_than_the_noise_survives_a_stack():
+    own = pss.Covariance(np.ones(1), np.eye(60)[:, :1], np.array([-0.5]), np.zeros(60))
+    close(pss.stack([own, pss.estimate_covariance(ROUGH, method="adaptive")])[0].dense(), own.dense())
 
 
 def test_a_stack_is_one_module():

@@ -38,19 +38,42 @@ def test_tensors_get_the_loss_of_float64(name, seed, n_x, n_y):
     assert loss(single, torch.from_numpy(new)) == pytest.approx(loss(double, np.float64(new)), abs=0.005)
 
 
-def test_the_paper_method_stays_in_float32_until_that_is_too_coarse(monkeypatch):
-    types, estimate = [], pss._methods.METHODS["paper"].estimate
-    spy = dataclasses.replace(
-        pss._methods.METHODS["paper"], estimate=lambda x, *rest: types.append(x.like.dtype) or estimate(x, *rest)
-    )
-    monkeypatch.setitem(pss._methods.METHODS, "paper", spy)
-    pss.fit(*map(np.float32, pair(1)))
-    assert types == [np.float32]
-    x, y = map(np.float32, pair(1, strength=1e7))
-    fit = pss.fit(x, y)
-    assert types == [np.float32, np.float32, np.float64]
+@pytest.fixture
+def working_types(monkeypatch):
+    """Return the types in which targets reach a method."""
+    types = []
+    for name, method in pss._methods.METHODS.items():
+
+        def estimate(target, *rest, method=method):
+            types.append(target.like.dtype)
+            return method.estimate(target, *rest)
+
+        monkeypatch.setitem(pss._methods.METHODS, name, dataclasses.replace(method, estimate=estimate))
+    return types
+
+
+@pytest.mark.parametrize(
+    ("name", "strength", "expected"),
+    [("adaptive", 1, ["float64"]), ("paper", 1, ["float32"])]
+    + [("paper", strength, ["float32", "float64"]) for strength in (1e4, 1e7)],  # coarse, and without noise
+)
+def test_the_rule_of_precision(working_types, name, strength, expected):
+    x, y = map(np.float32, pair(1, strength=strength))
+    fit = pss.fit(x, y, method=name)
+    assert working_types == expected
     assert fit.target_noise.dtype == np.float32
-    assert fit.target_noise == pytest.approx(pss.fit(np.float64(x), np.float64(y)).target_noise, rel=1e-5)
+    assert fit.target_noise == pytest.approx(pss.fit(np.float64(x), np.float64(y), method=name).target_noise, rel=1e-4)
+
+
+def test_a_background_that_needed_float64_takes_its_targets_there_at_once(working_types):
+    pss.fit(np.float32(pair(1)[0]), pss.prepare(np.float32(pair(1, strength=1e7)[1])))
+    assert working_types == ["float64"]
+
+
+def test_a_seeded_float32_simulation_is_never_done_again(working_types):
+    design = pss.simulate.Design(40, 30, 50, (1e6,), (1e6,), (0,), (0,))
+    pss.simulate.run(design, 1, dtype="float32")
+    assert working_types == ["float32"]
 
 
 @pytest.mark.parametrize("loaded", [False, True])

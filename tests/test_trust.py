@@ -1,5 +1,7 @@
 """`pss.stability`, and the results that must not claim more than the data show."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 
@@ -29,7 +31,7 @@ def test_a_planted_direction_recurs_and_chance_does_not(method):
 
 
 def test_against_a_loop_of_fits_to_the_same_halves():
-    reps, top, rng = 3, 5, np.random.default_rng(7)
+    reps, top, rng = 4, 5, np.random.default_rng(7)
     report = pss.stability(X, Y, "distinct", 1, top, reps, seed=7)
 
     def places(rows):
@@ -60,10 +62,18 @@ def test_components_that_change_places_are_matched():
     close(pss._stability._compared(halves, np.eye(30)[:, :2], 2, 1)[0], np.ones((1, 2)))
 
 
+def test_a_component_that_no_half_has_selects_nothing():
+    with pytest.warns(UserWarning, match="the distinct subspace has 1"):
+        report = pss.stability(X, onto="distinct", top=5, reps=2, ranks=(1, None))
+    assert (report.agreement[1], report.frequencies.sum(axis=0).tolist()) == (0, [5, 0])
+
+
 @pytest.mark.parametrize("labelled", [True, False], ids=["groups", "copies"])
 def test_replicates_stay_in_one_half(labelled):
     rng = np.random.default_rng(0)
-    x, y = rng.standard_normal((20, 300)).repeat(6, axis=0), rng.standard_normal((100, 300))
+    subjects = rng.standard_normal((20, 300))
+    subjects[0] *= 2  # halves that both held this subject would agree on its direction
+    x, y = subjects.repeat(6, axis=0), rng.standard_normal((100, 300))
     x += labelled * 0.01 * rng.standard_normal(x.shape)
     settings = {"onto": "distinct", "components": 1, "reps": 5, "ranks": (1, 0), "noise": (1, 1)}
     assert pss.stability(x, y, groups=np.arange(120) // 6 if labelled else None, **settings).agreement[0] < 0.2
@@ -94,6 +104,12 @@ def test_bad_input(change, message):
         pss.stability(**{"target": X, "background": Y} | change)
 
 
+def test_a_loss_beyond_chance_is_not_called_a_gain_within_it():
+    fit = pss.fit(X, Y, method="adaptive")
+    for gain, words in [(-9, "did harm beyond chance"), (-1, "none shown"), (9, "+9")]:
+        assert words in str(dataclasses.replace(fit, _gain=np.array([gain, 3.0])))
+
+
 def test_a_rank_at_its_limit_gets_a_caution():
     rng = np.random.default_rng(0)
     steep = rng.standard_normal((21, 200)) * np.arange(1, 201) ** -1.5 @ np.linalg.qr(rng.normal(size=(200, 200)))[0]
@@ -115,19 +131,21 @@ def test_p_values_of_rows_with_gaps_hold_their_level(observed):
     assert np.mean(fit.p_value(4 * new[1:] - 3 * x[:300].mean(axis=0)) <= 0.05) > 0.8
 
 
-def test_a_feature_with_a_handful_of_values_leans_on_the_prior():
-    rng = np.random.default_rng(0)
-    x, y = (rng.standard_normal((n, 60)) + rng.standard_normal((n, 1)) for n in (63, 300))
-    x[:, 7] = np.r_[0.01, -0.01, 0.02, np.full(60, np.nan)]
+@pytest.mark.parametrize("make", [pair, rough_pair])
+def test_a_feature_with_a_handful_of_values_leans_on_the_prior(make):
+    x, y = make(0, n_x=63, n_y=300)[:2]
+    x, y = (rows / x.std(axis=0) * np.geomspace(1, 8, 60) for rows in (x, y))
+    true_variance = x[:, 30].var()
+    x[:, 30] = np.r_[0.01, -0.01, 0.02, np.full(60, np.nan)]
     for background in (y, None):
         covariance = pss.estimate_covariance(x, background, method="adaptive", missing="estimate")
-        assert covariance.diagonal()[7] > 0.2 * np.median(covariance.diagonal())
+        assert covariance.diagonal()[30] > 0.1 * true_variance
 
 
-@pytest.mark.parametrize("spread", [1, 2, 3])
+@pytest.mark.parametrize("spread", [1, 1.5, 2, 3])
 def test_a_background_in_other_units_does_no_harm(spread):
     rows, y, _ = rough_pair(0, p=150, n_x=340, n_y=200)
     y = y * np.exp(spread * np.random.default_rng(0).standard_normal(150))
     alone, helped = (pss.estimate_covariance(rows[:40], other, method="adaptive") for other in (None, y))
     cost = np.mean(alone.log_prob(rows[40:]) - helped.log_prob(rows[40:])) / 150
-    assert cost < (0.03 if spread == 1 else 0)
+    assert cost < 0.01

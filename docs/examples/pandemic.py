@@ -27,7 +27,8 @@ x, y = ((rows - rows.mean()).to_numpy() / fit.target_noise**0.5 for rows in (tar
 ranks = int(fit.target_rank), int(fit.background_rank)
 estimates = {
     "PSS": fit.covariance,
-    "PSS, adaptive": pss.fit(target, background, method="adaptive").covariance,
+    "PSS, adaptive": pss.estimate_covariance(target, background, method="adaptive"),
+    "target only, adaptive": pss.estimate_covariance(target, method="adaptive"),
     "target only, spiked": pss.fit(target).covariance,
     "MgCov": peers.mgcov(x, y, width=sum(ranks)).covariance,
     "PerPCA": peers.perpca(x, y, ranks, int(fit.shared_rank)).covariance,
@@ -38,7 +39,7 @@ risk = 100 * 252**0.5 * returns.expanding(min_periods=3).std()
 print("\nYearly risk over March, in percent", risk.iloc[-1].round(1).to_string(), sep="\n")
 
 figure, axes = pyplot.subplot_mosaic("AB;AC", figsize=(12, 6), width_ratios=(2, 3), layout="constrained")
-for name, style in zip(risk, ("-", "-", "--", "-.", "-.", ":"), strict=True):
+for name, style in zip(risk, ("-", "-", "--", "--", "-.", "-.", ":"), strict=True):
     axes["A"].plot(risk[name], style, label=name)
 axes["A"].set(title="Risk from 2 March 2020 to each day", ylabel="yearly standard deviation, %")
 axes["A"].xaxis.set(major_locator=dates.WeekdayLocator(dates.MO), major_formatter=dates.DateFormatter("%d %b"))

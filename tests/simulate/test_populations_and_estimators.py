@@ -5,7 +5,7 @@ import pytest
 
 import pss
 from pss.simulate import Population, draw, paper_design, run, sweep
-from tests.backends import close
+from tests.backends import Extra, close
 from tests.data import orthonormal, peak_bytes
 from tests.simulate.test_workers_and_checkpoints import DESIGN, assert_same_table
 
@@ -72,6 +72,12 @@ def test_a_factored_population_makes_no_square_array():
     assert peak_bytes(lambda: run(Population(truth, truth, 15, 20), 2)) < 8 * p**2 / 10
 
 
+def test_named_truths_are_aligned_by_name():
+    frame = Extra("pandas").DataFrame(TRUTH).add_prefix("f")
+    frame.index = frame.columns
+    close(Population(frame, frame.iloc[::-1, ::-1]).background.dense(), TRUTH)
+
+
 def test_a_sweep_has_a_column_for_each_scalar_field():
     table = sweep({"tilted": paper_design("model_1", 40, student_t=5), "own": POPULATION}, 1)
     assert table["design"].tolist() == ["tilted", "own"]
@@ -135,6 +141,13 @@ def test_a_function_whose_results_have_changed_is_never_mixed_in(tmp_path, size)
     with pytest.warns(UserWarning, match=r"other values in the columns \['scaled'\]"):
         table = run(DESIGN, 24, checkpoint=tmp_path, measure=measure)
     close(table["scaled"], size * 1.001 * table["target_noise"])
+
+
+def test_what_a_killed_run_left_half_written_is_removed(tmp_path):
+    run(DESIGN, 1, checkpoint=tmp_path)
+    (tmp_path / ".chunk.npz.1234.partial").write_bytes(b"PK")
+    run(DESIGN, 1, checkpoint=tmp_path)
+    assert not list(tmp_path.glob(".*"))
 
 
 def test_a_changed_rival_is_noticed(tmp_path):

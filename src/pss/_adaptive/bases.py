@@ -1,6 +1,5 @@
 """Step 3: the matrix that the target is shrunk against. It is diagonal, or holds the backgrounds' eigenvectors too."""
 
-import math
 from typing import NamedTuple
 
 from pss._adaptive import constants
@@ -30,7 +29,11 @@ class Base(NamedTuple):
 def borrowed_base(scatter: ScatterRoot, folds: Folds, features: Features, units: Array, theirs: JointAxes) -> Base:
     """Return the backgrounds' eigenvectors, with the target's monotone variances along them."""
     xp, whole = namespace(units), units[..., -1, :]
-    their_units = _units_of_eigenvectors(whole, theirs.units, features)
+    # A feature that is out of line, such as one with a wild value in either set, would rule every direction.
+    line = fences(whole, theirs.units, features.live)
+    expected = whole / line.median
+    their_units = xp.minimum(xp.maximum(theirs.units, expected / line.reach), expected * line.reach)
+
     variances = _variances_along(theirs, their_units, scatter, folds, features)
     variances, floor = variances[..., :-1], variances[..., -1:]
     excess = xp.where(resolved(theirs.values), xp.maximum(variances - floor, 0.0), 0.0)
@@ -42,17 +45,14 @@ def borrowed_base(scatter: ScatterRoot, folds: Folds, features: Features, units:
     return Base(units, floor, factor)
 
 
-def _units_of_eigenvectors(own: Array, theirs: Array, features: Features) -> Array:
-    """Return the units, (..., p), in which the backgrounds' eigenvectors are read: their own, as far as those suit."""
-    xp = namespace(own)
-    line = fences(own, theirs, features.live)
-    expected = own / line.median
-    # A feature that is out of line, such as one with a wild value in either set, would rule every direction.
-    departures = xp.minimum(xp.maximum(theirs / expected, 1 / line.reach), line.reach)
-    # If most features are far out, the columns are in other units, and only their correlations carry over.
-    start, end = (math.log(spread) for spread in constants.OTHER_UNITS)
-    believed = xp.minimum(xp.maximum((end - xp.log(line.spread)) / (end - start), 0.0), 1.0)
-    return expected * departures**believed
+def units_handicap(base: Base, theirs: JointAxes, features: Features) -> Array:
+    """Return what is added to the held-out loss, (..., 1), if the backgrounds' columns seem to be in other units.
+
+    Their matrix is then far too large for some features, and even a small share of it does harm in a blend.
+    """
+    xp = namespace(theirs.units)
+    spread = fences(base.units[..., -1, :], theirs.units, features.live).spread
+    return constants.OTHER_UNITS_HANDICAP * xp.log(xp.maximum(spread / constants.SAME_UNITS, 1.0))
 
 
 def _variances_along(theirs: JointAxes, units: Array, scatter: ScatterRoot, folds: Folds, features: Features) -> Array:

@@ -55,10 +55,6 @@ upper quartile, in logarithms. Both lie beyond chance and beyond the ordinary sp
 
 # The whole spectrum
 
-OTHER_UNITS = (15.0, 60.0)
-"""The upper quartile of the ratios of the two sets' units, over the lower one. Sets that share their units stay under
-the first number, however their noise differs. By the second, the target's units have replaced the background's."""
-
 DISTINCT_ABOVE = 30.0
 """Times the upper quartile of the whitened target's eigenvalues. Only a direction that the background lacks passes."""
 
@@ -73,6 +69,12 @@ FOLD_DISAGREEMENT = 0.3
 
 OWN_HANDICAP = 0.03
 """In the loss for each feature. The own estimate's held-out loss flatters it more than the transferred one's."""
+
+SAME_UNITS = 15.0
+"""The upper quartile of the ratios of two sets' units, over the lower one, if they differ only as noise levels do."""
+
+OTHER_UNITS_HANDICAP = 0.08
+"""In the loss, for each factor of e beyond that. The odds of the transferred estimate then fall as a square."""
 
 BLEND_WIDTH = 0.04
 """The difference in loss over which the weight moves from one estimate to the other. Close rivals do best mixed."""

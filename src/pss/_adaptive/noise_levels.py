@@ -114,6 +114,8 @@ def target_levels(
     steady = features.often_active(kurtosis)
     believed = (departures > 2 * clipped) & (clipped > 0) | (departures < xp.minimum(clipped, -fence)) & steady
     levels = xp.exp(prior + xp.where(believed, departures, shrunk))
+    # As in the units, a variance that rests on few rows leaves the prior at least the say of one.
+    levels = xp.where(steady, levels, xp.maximum(levels, features.say_of_one_row(xp.exp(prior))))
     levels = xp.maximum(xp.where(stuck, variances, 0.0), xp.where(live, levels, features.never_moved()))
     return features.with_unit_mean(levels)
 

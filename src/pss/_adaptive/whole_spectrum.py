@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from pss._adaptive import constants
 from pss._adaptive.background import Background, joint_axes, joint_pattern
-from pss._adaptive.bases import Base, borrowed_base
+from pss._adaptive.bases import Base, borrowed_base, units_handicap
 from pss._adaptive.features import Features
 from pss._adaptive.folds import Folds, ScatterRoot
 from pss._adaptive.partition import Partition
@@ -59,8 +59,10 @@ def whole_spectrum(
         return _alone(own, scatter)
 
     def transfer(source: list[Background], borrowed_units: Array) -> _Candidate:
-        base = borrowed_base(scatter, folds, features, borrowed_units, joint_axes(source))
-        return _Candidate(base, shrink(scatter, base, folds, features))
+        axes = joint_axes(source)
+        base = borrowed_base(scatter, folds, features, borrowed_units, axes)
+        shrunk = shrink(scatter, base, folds, features)
+        return _Candidate(base, shrunk._replace(loss=shrunk.loss + units_handicap(base, axes, features)))
 
     transferred = functools.reduce(_better, map(transfer, sources, units.borrowed))
 
