@@ -75,7 +75,8 @@ def test_a_factored_population_makes_no_square_array():
 def test_named_truths_are_aligned_by_name():
     frame = Extra("pandas").DataFrame(TRUTH).add_prefix("f")
     frame.index = frame.columns
-    close(Population(frame, frame.iloc[::-1, ::-1]).background.dense(), TRUTH)
+    order = np.random.default_rng(0).permutation(24)
+    close(Population(frame, frame.iloc[::-1, order]).background.dense(), TRUTH)
 
 
 def test_a_sweep_has_a_column_for_each_scalar_field():

@@ -23,7 +23,9 @@ def anomaly_model(
     target: DataSet, features: Features, partition: Partition, noise: Array, backgrounds: list[Covariance], center: bool
 ) -> AnomalyModel:
     """Model the target by its sample covariance plus a diagonal, which starts from `noise`, (..., p)."""
-    xp, drawn, folds = namespace(noise), partition.drawn, partition.folds
+    xp = namespace(noise)
+    drawn = partition.drawn
+    folds = partition.folds
     # Flatten the pattern, but not so far that a feature on a large scale drowns the others in its rounding.
     flattening = xp.exp((1 - constants.RIDGE_POWER) * (features.mean(xp.log(noise)) - xp.log(noise)))
     ridge = noise * xp.maximum(flattening, epsilon(noise) ** (1 / 3))
@@ -45,7 +47,8 @@ def anomaly_model(
     along = xp.where(present[..., None], along, 0.0)
     if partition.group_ranks is None:
         total = xp.sum(folds.roots**2, axis=-1, keepdims=True)
-        share, pull = partition.copy_weights / freedom, partition.copy_weights / total * float(center)
+        share = partition.copy_weights / freedom
+        pull = partition.copy_weights / total * float(center)
         distances = _one_by_one(along, outside, values, share, pull, features)
     else:
         parts = partition.group_ranks % constants.FOLDS
@@ -75,8 +78,10 @@ def _coordinates(rows: Rows, model: Covariance, offset: Array | None = None) -> 
 
     Only products with thin matrices are taken, so that large or sparse rows are never copied.
     """
-    xp, rows = namespace(model.noise), rows.in_units(model.noise)
-    along, lengths = rows.times(model.basis), rows.row_squares()
+    xp = namespace(model.noise)
+    rows = rows.in_units(model.noise)
+    along = rows.times(model.basis)
+    lengths = rows.row_squares()
     if offset is not None:
         offset = (offset * model.noise**-0.5)[..., None]
         along = along + offset.mT @ model.basis
@@ -95,7 +100,8 @@ def _one_by_one(along: Array, outside: Array, values: Array, share: Array, pull:
 
     `share` is each row's weight in the covariance, and `pull` its weight in the mean.
     """
-    xp, n = namespace(along), features.law.n[..., None]
+    xp = namespace(along)
+    n = features.law.n[..., None]
     growth = n / xp.maximum(n - 1, 1.0)  # the rest of the scatter has a degree of freedom less
     inside = (along**2 @ (1 / (1 + values * growth))[..., None])[..., 0]
     farther = 1 / xp.maximum(1 - pull, epsilon(pull))  # the mean of the rest lies further from the row
@@ -104,8 +110,10 @@ def _one_by_one(along: Array, outside: Array, values: Array, share: Array, pull:
 
 def _part_by_part(along: Array, values: Array, weights: Array, parts: Array, folds: Folds, center: float) -> Array:
     """Leave whole groups out, by refitting the model within its own span without each of the rows' `parts`."""
-    xp, freedom = namespace(along), folds.freedom[..., -1, :]
-    total, distances = xp.sum(weights, axis=-1, keepdims=True), xp.zeros_like(along[..., 0])
+    xp = namespace(along)
+    freedom = folds.freedom[..., -1, :]
+    total = xp.sum(weights, axis=-1, keepdims=True)
+    distances = xp.zeros_like(along[..., 0])
     for part in range(constants.FOLDS):
         own = xp.where(parts == part, weights, 0.0)
         kept = xp.maximum(total - xp.sum(own, axis=-1, keepdims=True), epsilon(total))

@@ -60,7 +60,8 @@ def reduce_background(data: DataSet, known: Known, options: Options) -> Backgrou
 
 def _wanted(whitened: Whitened, options: Options) -> int:
     """Return how many directions of a large background to find. Those that `_worth_lending` would drop are spared."""
-    spectrum, most = whitened.spectrum, leading_width(whitened.data)
+    spectrum = whitened.spectrum
+    most = leading_width(whitened.data)
     if spectrum.roughness is None or not reads_without_waiting(spectrum.roughness):
         return most
     flat = bool(namespace(spectrum.roughness).all(spectrum.roughness <= constants.MOST_ROUGHNESS))
@@ -70,7 +71,9 @@ def _wanted(whitened: Whitened, options: Options) -> int:
 @fused
 def _worth_lending(whitened: Whitened, values: Array, axes: Array, center: bool) -> tuple[Array, Array]:
     """Return eigenvalues and their vectors. Of a flat bulk only the first few count, since the rest are noise."""
-    xp, spectrum, width = namespace(values), whitened.spectrum, min(values.shape[-1], axes.shape[-1])
+    xp = namespace(values)
+    spectrum = whitened.spectrum
+    width = min(values.shape[-1], axes.shape[-1])
     values = values[..., :width]
     if spectrum.roughness is not None:
         rough = (spectrum.roughness > constants.MOST_ROUGHNESS)[..., None]
@@ -115,7 +118,8 @@ def _leaning(variances: Array, features: Features, seen: Array) -> Array:
     """Let the typical variance have the say of one row in those of the features that were hardly `seen`."""
     if features.observed is None:
         return variances
-    xp, (typical,) = namespace(variances), quantiles(variances, features.live & seen, 0.5)
+    xp = namespace(variances)
+    (typical,) = quantiles(variances, features.live & seen, 0.5)
     return xp.where(seen, variances, xp.maximum(variances, features.say_of_one_row(typical)))
 
 
@@ -124,7 +128,8 @@ def joint_pattern(backgrounds: list[Background]) -> Pattern:
     """Return what all backgrounds suggest: the geometric mean of their variances, and all their loadings."""
     if len(backgrounds) == 1:
         return backgrounds[0].pattern
-    xp, patterns = namespace(backgrounds[0].values), [background.pattern for background in backgrounds]
+    xp = namespace(backgrounds[0].values)
+    patterns = [background.pattern for background in backgrounds]
 
     variances = _geometric_mean([one.variances for one in patterns])
     sizes = [xp.mean(one.variances / variances, axis=-1)[..., None, None] * len(patterns) for one in patterns]
@@ -152,7 +157,8 @@ def joint_axes(backgrounds: list[Background]) -> JointAxes:
     xp = namespace(backgrounds[0].values)
     if len(backgrounds) == 1:
         return JointAxes(backgrounds[0].whitened.levels, backgrounds[0].values, backgrounds[0].vectors)
-    units, parts = _geometric_mean([one.whitened.levels for one in backgrounds]), []
+    units = _geometric_mean([one.whitened.levels for one in backgrounds])
+    parts = []
     for one in backgrounds:
         part = one.vectors * xp.sqrt(one.values)[..., None, :] * xp.sqrt(one.whitened.levels / units)[..., None]
         parts.append(finite_or_zero(part / xp.sqrt(xp.sum(part * part, axis=(-2, -1), keepdims=True))))

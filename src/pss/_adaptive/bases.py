@@ -28,7 +28,8 @@ class Base(NamedTuple):
 
 def borrowed_base(scatter: ScatterRoot, folds: Folds, features: Features, units: Array, theirs: JointAxes) -> Base:
     """Return the backgrounds' eigenvectors, with the target's monotone variances along them."""
-    xp, whole = namespace(units), units[..., -1, :]
+    xp = namespace(units)
+    whole = units[..., -1, :]
     # A feature that is out of line, such as one with a wild value in either set, would rule every direction.
     line = fences(whole, theirs.units, features.live)
     expected = whole / line.median
@@ -61,10 +62,13 @@ def _variances_along(theirs: JointAxes, units: Array, scatter: ScatterRoot, fold
     A strong direction that the backgrounds lack would leak into every one of these, and bury the small ones. So the
     rows are first mixed in a way that leaves such directions out. Step 4 restores them.
     """
-    xp, p = namespace(units), features.law.p[..., None]
+    xp = namespace(units)
+    p = features.law.p[..., None]
     root = scatter.root / xp.sqrt(units)[..., None, :]
-    gram, inside = outer_gram(root), root @ theirs.vectors
-    live, unexplained = resolved(theirs.values), _total(folds.unexplained / units)
+    gram = outer_gram(root)
+    inside = root @ theirs.vectors
+    live = resolved(theirs.values)
+    unexplained = _total(folds.unexplained / units)
     whole = _total(xp.linalg.diagonal(gram)) + unexplained
 
     # Whiten by the backgrounds. Their smallest eigenvalues are too small by chance, so those are raised to a floor.
@@ -77,14 +81,16 @@ def _variances_along(theirs: JointAxes, units: Array, scatter: ScatterRoot, fold
     scored = xp.reshape(folds.scored, (*folds.scored.shape[:-2], -1))
     counted = join([scored, filled(1.0, (mixing.shape[-2] - scored.shape[-1],), scored)], core=1)
     mixing = mixing * counted[..., None]
-    along, weights = column_squares(mixing @ inside), as_type(live, root)
+    along = column_squares(mixing @ inside)
+    weights = as_type(live, root)
     rest = _total(xp.vecdot(mixing @ gram, mixing)) + unexplained - _total(along)
     return falling_variances(along, weights, rest, p - _total(weights), whole) * (p / whole)
 
 
 def _without_spikes(gram: Array, rounding: Array, folds: Folds) -> Array:
     """Return the matrix, (..., r, r), that mixes whitened rows with this Gram matrix so that no spike is left."""
-    xp, (values, vectors) = namespace(gram), safe_eigh(gram)
+    xp = namespace(gram)
+    (values, vectors) = safe_eigh(gram)
     # The yardstick is the upper quartile. Replicates add only small eigenvalues, so it is one that the groups span.
     rank = as_type(count(values > rounding), values)[..., None]
     place = rank / 4 if folds.groups is None else xp.minimum(rank / 4, folds.groups - 2)

@@ -72,7 +72,8 @@ def data_cautions(
 @fused
 def coarse_cautions(covariance: Covariance, spectra: list[Spectrum]) -> Array:
     """Flag small variances that lie near the cut-offs for rounding, which stand at 100 epsilons of the largest."""
-    xp, (columns, weights) = namespace(covariance.noise), covariance._low_rank()
+    xp = namespace(covariance.noise)
+    (columns, weights) = covariance._low_rank()
     rounding = 100 * epsilon(columns)
     largest = xp.max(xp.vecdot(columns.mT, columns.mT) * weights, axis=-1)
     cautions = flag(largest * rounding > 1, Caution.TARGET_COARSE_FLOATS)
@@ -99,7 +100,8 @@ def ordinary_spread(features: Features, robust: Array) -> Array:
 
 def wild_value(data: DataSet, features: Features, spread: Array) -> Wild:
     """Look for a wild value in the column whose variance exceeds its `spread` most."""
-    xp, rows = namespace(spread), data.all_rows()
+    xp = namespace(spread)
+    rows = data.all_rows()
     column = xp.argmax(xp.where(features.live, features.variances / spread, 0.0), axis=-1)
     chosen = as_type(positions(data.p, spread) == column[..., None], spread)[..., None]
     # A stream has kept only some of its rows, so the value may be seen by its variance alone. It is then in row -1.
@@ -110,7 +112,8 @@ def wild_value(data: DataSet, features: Features, spread: Array) -> Wild:
         if kept is not None and (drawn := data.drawn(data.n, kept.weights)).numbers is not None:
             squares = (drawn.rows @ chosen)[..., 0] ** 2 / pick(spread, column)[..., None]
             seen = xp.max(squares, axis=-1) > constants.WILD_DEVIATIONS**2
-            found, row = found | seen, xp.where(seen, pick(drawn.numbers, xp.argmax(squares, axis=-1)), row)
+            found = found | seen
+            row = xp.where(seen, pick(drawn.numbers, xp.argmax(squares, axis=-1)), row)
         return Wild(found, row, column)
     squares = rows.times(chosen)[..., 0] ** 2
     found = xp.max(squares, axis=-1) > constants.WILD_DEVIATIONS**2 * pick(spread, column)
@@ -119,7 +122,8 @@ def wild_value(data: DataSet, features: Features, spread: Array) -> Wild:
 
 def quiet_features(features: Features, robust: Array, pattern: Pattern | None) -> Array:
     """Tell which features, (..., p), vary far less than the other features or the backgrounds suggest."""
-    xp, live = namespace(robust), features.live
+    xp = namespace(robust)
+    live = features.live
     variances = xp.where(live, features.variances, 0.0)
     # A sensor that is nearly stuck in every set looks like cash, and its small variance is believed.
     (small,) = quantiles(variances, live, 0.25)
@@ -136,12 +140,14 @@ def rows_are_alike(folds: Folds, features: Features) -> Array:
     In few dimensions some neighbour is always near, but the other distances then spread widely too. The ratio of
     their quartiles shows the dimension, and so how near the nearest of so many should be.
     """
-    xp, (used, size) = namespace(folds.rows), folds.scored.shape[-2:]
+    xp = namespace(folds.rows)
+    (used, size) = folds.scored.shape[-2:]
     m = used * size
     present = folds.roots[..., :m] > 0
     rows = folds.rows[..., :m, :] * inverse_root(folds.roots[..., :m] ** 2, present)[..., None]
     fold_of_row = positions(m, rows) // (size if used > 1 else 1)
-    probes, precisions = slice(None, None, math.ceil(m / _PROBE_ROWS)), 1 / features.variances[..., None]
+    probes = slice(None, None, math.ceil(m / _PROBE_ROWS))
+    precisions = 1 / features.variances[..., None]
     lengths = (rows * rows) @ precisions
     distances = lengths[..., probes, :] + lengths.mT - 2 * ((rows[..., probes, :] * precisions.mT) @ rows.mT)
     others = present[..., None, :] & (fold_of_row[probes, None] != fold_of_row)

@@ -46,12 +46,14 @@ class Features(NamedTuple):
 
     def with_unit_mean(self, levels: Array) -> Array:
         """Scale noise levels to a mean of 1. A member that has failed gets white noise."""
-        xp, levels = namespace(levels), levels / self.mean(levels)
+        xp = namespace(levels)
+        levels = levels / self.mean(levels)
         return xp.where(xp.isfinite(levels) & (levels > 0), levels, 1.0)
 
     def never_moved(self) -> Array:
         """Return the variance, of a constant feature: by the rule of succession it moves once in n + 2."""
-        xp, (large,) = namespace(self.variances), quantiles(self.variances, self.live, 0.9)
+        xp = namespace(self.variances)
+        (large,) = quantiles(self.variances, self.live, 0.9)
         return self.mean(xp.minimum(self.variances, large)) / (self.freedom + 2)
 
     def steady(self, robust: Array) -> Array:
@@ -79,7 +81,8 @@ class Pattern(NamedTuple):
 @fused
 def measured(data: DataSet, center: bool) -> tuple[DataSet, Features]:
     """Return a data set about its mean, and its features."""
-    xp, data = namespace(data.like), data.centred(center)
+    xp = namespace(data.like)
+    data = data.centred(center)
     assert data.mean is not None
     variances = data.column_squares() / (data.n - center)
     # What varies only in its last digits is constant. NaN counts as live, so that `status` reports it.
@@ -114,7 +117,8 @@ class Fences(NamedTuple):
 
 def fences(variances: Array, reference: Array, among: Array) -> Fences:
     """Compare variances with a reference, by the median and the spread of their ratios `among` some features."""
-    xp, ratios = namespace(variances), variances / reference
+    xp = namespace(variances)
+    ratios = variances / reference
     lower, median, upper = quantiles(ratios, among, 0.25, 0.5, 0.75)
     reach = xp.maximum(xp.maximum(upper / median, median / lower) ** constants.FENCE_SPREADS, constants.FENCE)
     return Fences(median, upper / lower, reach, ratios * reach < median, ratios > median * reach)
@@ -136,12 +140,14 @@ def robust_variances(data: DataSet, features: Features) -> Array | None:
 
     The rows are evenly spaced in the order of their standardised lengths, so their given order does not matter.
     """
-    xp, rows = namespace(data.like), data.known_rows()
+    xp = namespace(data.like)
+    rows = data.known_rows()
     if rows is None:
         return None
     present = rows.weights > 0
     by_length = xp.argsort(xp.where(present, rows.in_units(features.variances).row_squares(), xp.inf), axis=-1)
-    available, probes = count(present)[..., None], positions(min(_PROBE_ROWS, rows.n), by_length)
+    available = count(present)[..., None]
+    probes = positions(min(_PROBE_ROWS, rows.n), by_length)
     places = xp.where(available > _PROBE_ROWS, (2 * probes + 1) * available // (2 * _PROBE_ROWS), probes)
     chosen = xp.where((places < available)[..., None], rows.take(gather(by_length, places)), xp.inf)
     ordered = xp.sort(chosen.mT, axis=-1, stable=False)

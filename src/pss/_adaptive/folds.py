@@ -49,7 +49,8 @@ class Folds(NamedTuple):
 
     def trained_on(self, matrix: Array) -> Array:
         """Return each fold's training rows, (..., F, M - s, q), about their own mean."""
-        xp, index = namespace(matrix), namespace(matrix).reshape(self.training, (-1,))
+        xp = namespace(matrix)
+        index = xp.reshape(self.training, (-1,))
 
         def chosen(x: Array) -> Array:
             return xp.reshape(xp.take(x, index, axis=-2), (*x.shape[:-2], *self.training.shape, -1))
@@ -58,7 +59,8 @@ class Folds(NamedTuple):
 
     def kurtosis(self, variances: Array) -> Array:
         """Return each feature's fourth moment over its squared second one, (..., p), among the real rows."""
-        xp, real = namespace(variances), self.roots > 0
+        xp = namespace(variances)
+        real = self.roots > 0
         squares = self.rows * self.rows
         squares /= variances[..., None, :]
         inverse_weights = inverse_root(self.roots**2, real) ** 2
@@ -71,9 +73,12 @@ class Folds(NamedTuple):
 
         Also return the held-out rows' sums of squares, (..., F, q), as `held_out` would give them.
         """
-        xp, squares, mean = namespace(matrix), matrix * matrix, self.training_mean(matrix)[..., 0, :]
+        xp = namespace(matrix)
+        squares = matrix * matrix
+        mean = self.training_mean(matrix)[..., 0, :]
         total = (xp.sum(squares, axis=-2) + unexplained)[..., None, :]
-        roots, held_squares = self.held(self.roots[..., None]).mT, self.held(squares)
+        roots = self.held(self.roots[..., None]).mT
+        held_squares = self.held(squares)
         removed = xp.sum(held_squares, axis=-2) + mean**2 * inverse_root(self.mean_share, self.mean_share > 0) ** 2
         whole = total / self.freedom[..., -1:, :]
         freedom = self.freedom[..., :-1, :]
@@ -97,7 +102,8 @@ class ScatterRoot(NamedTuple):
         rows = folds.rows
         if rows.shape[-2] <= rows.shape[-1]:
             return cls(rows, None)
-        xp, deviations = namespace(rows), namespace(rows).sqrt(features.variances)[..., None, :]
+        xp = namespace(rows)
+        deviations = xp.sqrt(features.variances)[..., None, :]
         values, vectors = safe_eigh(outer_gram((rows / deviations).mT))
         # Directions too small to be resolved are kept, since held-out rows still have their variance there.
         lengths = xp.sqrt(xp.maximum(values, epsilon(values) * values[..., :1] + smallest(values)))[..., None]

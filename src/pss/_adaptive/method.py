@@ -65,7 +65,8 @@ def _estimate(
     target: DataSet, known: Known, backgrounds: list[Background], options: Options, groups: np.ndarray | None
 ) -> Estimate:
     _require_rows(target, groups)
-    xp, center = namespace(target.like), options.center
+    xp = namespace(target.like)
+    center = options.center
     pattern = joint_pattern(backgrounds) if backgrounds else None
     target, features = measured(target if groups is not None else condensed(target, with_sample=True), center)
     partition = make_folds(target, features, [background.centred for background in backgrounds], groups, options)
@@ -156,7 +157,8 @@ def _counted_once(partition: Partition, features: Features, center: bool) -> tup
 @fused
 def _by_joint_span(whitened: Whitened, lent: Lent, independence: Array, center: bool) -> _Choice:
     covariance, pooling = joint_span(whitened, lent, independence, center, pooling=True)
-    xp, gain = namespace(pooling), expected_gain(covariance, own_spikes(whitened))
+    xp = namespace(pooling)
+    gain = expected_gain(covariance, own_spikes(whitened))
     gain = xp.stack([gain, _optimism(whitened.features) + 0 * gain], axis=-1)
     blend = join([1 - pooling, 0 * pooling, pooling], core=1)
     return _Choice(covariance, blend, gain, covariance.noise)
@@ -165,16 +167,22 @@ def _by_joint_span(whitened: Whitened, lent: Lent, independence: Array, center: 
 @fused
 def _chosen(holds: Array, spiked: _Choice | None, rough: WholeSpectrum, features: Features, mean: Array) -> _Choice:
     """Return the whole spectrum, but the joint span for the members of a batch whose spiked model `holds`."""
-    xp, noise, factor, own_noise = namespace(mean), rough.noise, rough.factor, rough.own_noise
+    xp = namespace(mean)
+    noise = rough.noise
+    factor = rough.factor
+    own_noise = rough.own_noise
     blend = join([0 * rough.own_weight, rough.own_weight, 1 - rough.own_weight], core=1)
     chance = constants.STANDARD_ERRORS * rough.gain[..., 1] + _optimism(features)
     gain = xp.stack([rough.gain[..., 0] + 0 * chance, chance], axis=-1)
     if spiked is not None:
-        other, where = spiked.covariance, holds[..., None]
+        other = spiked.covariance
+        where = holds[..., None]
         width = max(other.basis.shape[-1], factor.shape[-1])
         factor = xp.where(where[..., None], padded(other._white_factor(), (width,)), padded(factor, (width,)))
-        noise, own_noise = xp.where(where, other.noise, noise), xp.where(where, spiked.own_noise, own_noise)
-        blend, gain = xp.where(where, spiked.blend, blend), xp.where(where, spiked.gain, gain)
+        noise = xp.where(where, other.noise, noise)
+        own_noise = xp.where(where, spiked.own_noise, own_noise)
+        blend = xp.where(where, spiked.blend, blend)
+        gain = xp.where(where, spiked.gain, gain)
     return _Choice(from_factor(noise, factor, mean), blend, gain, own_noise)
 
 
@@ -184,7 +192,8 @@ def _optimism(features: Features) -> Array:
 
 
 def _working_entries(n_target: int, n_background: int, p: int) -> int:
-    rank, side = min(n_target, p), min(n_target + n_background, p)
+    rank = min(n_target, p)
+    side = min(n_target + n_background, p)
     of_folds = constants.FOLDS * (20 * rank**2 + 100 * p)
     return spectrum_entries(n_target, p) + 12 * n_target * p + 6 * p * side + of_folds
 

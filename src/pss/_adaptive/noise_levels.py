@@ -32,7 +32,9 @@ def residual_variances(data: DataSet, features: Features, rank: Array | None, op
     A feature's variance bounds its noise from above. In those units, whatever stands out of unit noise is a true
     spike, however uneven the real levels are. Removing the spikes gives closer bounds for the next round.
     """
-    xp, law, units = namespace(data.like), features.law, features.variances
+    xp = namespace(data.like)
+    law = features.law
+    units = features.variances
     width = max(1, min(constants.MOST_REMOVED, min(data.n - options.center, data.p) // 2))
     values, axes = leading_axes(data.in_units(units), width, options)
     vectors = lifted(data.in_units(units), values, axes, options.center)
@@ -46,11 +48,13 @@ def residual_variances(data: DataSet, features: Features, rank: Array | None, op
         spiked = as_type(room & (values > edges if rank is None else first(rank, width)), values)
         freedom = law.n[..., None] - xp.sum(spiked, axis=-1, keepdims=True)
         sums = vectors**2 @ xp.stack([spiked * values, spiked], axis=-1)
-        explained, leverage = units * sums[..., 0], xp.minimum(sums[..., 1], constants.MOST_LEVERAGE)
+        explained = units * sums[..., 0]
+        leverage = xp.minimum(sums[..., 1], constants.MOST_LEVERAGE)
         left = xp.maximum(1 - explained / features.variances, epsilon(units))
         residuals = _floored(left * law.n[..., None] / (freedom * (1 - leverage)), features)
         if number < constants.RESIDUAL_ROUNDS:
-            start, units = vectors * xp.sqrt(units / residuals)[..., None], residuals
+            start = vectors * xp.sqrt(units / residuals)[..., None]
+            units = residuals
             values, vectors = nystrom(start, data.in_units(units).scatter_times(start) / (data.n - options.center))
     return Residuals(residuals, freedom, loadings)
 
@@ -60,7 +64,9 @@ def _floored(shares: Array, features: Features) -> Array:
 
     A column that is small need not be a copy, so the floor falls with its variance.
     """
-    xp, logs, log_shares = namespace(shares), namespace(shares).log(features.variances), namespace(shares).log(shares)
+    xp = namespace(shares)
+    logs = xp.log(features.variances)
+    log_shares = xp.log(shares)
     floor = xp.minimum(logs, features.mean(logs)) + features.mean(log_shares) + math.log(constants.LEAST_RESIDUAL)
     return xp.exp(xp.maximum(logs + log_shares, floor))
 
@@ -71,8 +77,10 @@ def background_levels(residuals: Residuals, features: Features) -> Array:
 
     This reads nothing but the covariance, since a background may be known by that alone.
     """
-    xp, logs = namespace(features.variances), namespace(features.variances).log(residuals.variances)
-    departures, sampling = xp.where(features.live, logs - features.mean(logs), 0.0), 2 / residuals.freedom
+    xp = namespace(features.variances)
+    logs = xp.log(residuals.variances)
+    departures = xp.where(features.live, logs - features.mean(logs), 0.0)
+    sampling = 2 / residuals.freedom
     spread = _real_spread(features.mean(departures**2), sampling, features)
     return features.with_unit_mean(xp.exp(departures * _believed_share(spread, sampling, features)))
 
@@ -85,8 +93,11 @@ def target_levels(
 
     A few features that are far off do not make the others' levels uneven.
     """
-    xp, live, variances = namespace(kurtosis), features.live, residuals.variances
-    stuck, guides = live & False, [xp.zeros_like(variances)]
+    xp = namespace(kurtosis)
+    live = features.live
+    variances = residuals.variances
+    stuck = live & False
+    guides = [xp.zeros_like(variances)]
     if pattern is not None:
         line = fences(xp.where(live, variances, 0.0), pattern.residuals, live & pattern.sound)
         stuck = line.low & pattern.sound
@@ -95,7 +106,8 @@ def target_levels(
         guides += [power * guide for power in constants.PRIOR_POWERS]
 
     # The departures from each prior, on the axes (..., prior, p), and their spread with the largest clipped.
-    logs, among = xp.log(variances)[..., None, :], live[..., None, :]
+    logs = xp.log(variances)[..., None, :]
+    among = live[..., None, :]
     priors = join([one[..., None, :] for one in guides], axis=-2)
     priors = priors + quantiles(logs - priors, among, 0.5)[0]
     departures = xp.where(among, logs - priors, 0.0)

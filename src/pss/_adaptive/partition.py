@@ -101,7 +101,8 @@ def _partitioned(
     plan: _Plan,
     options: Options,
 ) -> Partition:
-    xp, known = namespace(target.like), target.known_rows()
+    xp = namespace(target.like)
+    known = target.known_rows()
     directions = key_directions(features.variances)
     all_keys = keys_of(target, directions)
     assert known is not None
@@ -117,7 +118,8 @@ def _partitioned(
         layout = _layout_by_length(drawn, features, parts)
     else:
         drawn, layout = _layout_by_groups(known, merged, ranked, plan)
-        drawn, parts = _without_absent_rows(drawn, target), plan.parts
+        drawn = _without_absent_rows(drawn, target)
+        parts = plan.parts
 
     keys = xp.where((drawn.weights > 0)[..., None], drawn.rows @ directions, xp.nan)
     shared = stand_in_backgrounds(keys, target.mean, directions, backgrounds)
@@ -160,8 +162,10 @@ def _folds(
 
     `total` and `squared`, (..., 1), are the sums of all rows' weights and of their squares.
     """
-    xp, center = namespace(target.like), float(options.center)
-    size, used = layout.shape[-1] // plan.parts, min(plan.used, plan.parts)
+    xp = namespace(target.like)
+    center = float(options.center)
+    size = layout.shape[-1] // plan.parts
+    used = min(plan.used, plan.parts)
     roots = xp.where(layout >= 0, xp.sqrt(gather(drawn.weights, layout)), 0.0)
     rows = take_rows(drawn.rows, xp.maximum(layout, 0)) * roots[..., None]
     scored = gather(scored, layout[..., : used * size])
@@ -191,7 +195,9 @@ def _folds(
 
 def _layout_by_length(drawn: Drawn, features: Features, parts: int) -> Array:
     """Deal the rows into the parts, longest first."""
-    xp, rows, precisions = namespace(drawn.rows), drawn.rows, 1 / features.variances[..., None]
+    xp = namespace(drawn.rows)
+    rows = drawn.rows
+    precisions = 1 / features.variances[..., None]
     # Rows of counts are often equally long. Their sums then decide, and last a random direction.
     sums = rows @ xp.sqrt(precisions)
     random = rows @ (fixed_normals((rows.shape[-1], 1), 0, rows) * xp.sqrt(precisions))
@@ -206,7 +212,8 @@ def _ranked_groups(groups: _Groups, rows: Rows, features: Features, dealt: int) 
 
     Every second round of dealing runs backwards, so that the parts come out about equally large.
     """
-    xp, lengths = namespace(rows.like), rows.in_units(features.variances).row_squares()
+    xp = namespace(rows.like)
+    lengths = rows.in_units(features.variances).row_squares()
 
     def by_group(values: Array) -> Array:
         at_ends = gather(xp.cumulative_sum(gather(values, groups.order), axis=-1, include_initial=True), groups.ends)
@@ -222,13 +229,15 @@ def _ranked_groups(groups: _Groups, rows: Rows, features: Features, dealt: int) 
 
 def _layout_by_groups(rows: Rows, weights: Array, ranked: _Ranked, plan: _Plan) -> tuple[Drawn, Array]:
     """Deal whole groups into the parts, in the order of their ranks. Return the rows that are drawn too."""
-    xp, ranks = namespace(weights), ranked.ranks
+    xp = namespace(weights)
+    ranks = ranked.ranks
     size = plan.rows // plan.parts
     part_of_row = xp.where(weights > 0, ranks % plan.dealt, plan.dealt)
     chosen = ((2 * positions(plan.parts, ranks) + 1) * plan.dealt // (2 * plan.parts))[:, None]
     starts = count(part_of_row[..., None, :] < chosen)[..., None]
     sizes = count(part_of_row[..., None, :] == chosen)[..., None]
-    order, slots = sorted_by(part_of_row, then_by=-ranked.lengths), positions(size, ranks)
+    order = sorted_by(part_of_row, then_by=-ranked.lengths)
+    slots = positions(size, ranks)
     layout = xp.where(slots < sizes, gather(order[..., None, :], starts + slots), -1)
     layout = xp.reshape(layout, (*layout.shape[:-2], -1))
     if plan.dealt == plan.parts:
@@ -250,13 +259,16 @@ def _with_the_rest(
     target: DataSet, features: Features, rows: Array, roots: Array, total: Array, options: Options
 ) -> tuple[Array, Array]:
     """Add the mean of the rows that were not drawn, and a square root of their scatter about it."""
-    xp, deviations = namespace(rows), namespace(rows).sqrt(features.variances)[..., None, :]
+    xp = namespace(rows)
+    deviations = xp.sqrt(features.variances)[..., None, :]
     rest = xp.maximum(total - xp.sum(roots * roots, axis=-1, keepdims=True), 0.0)
     rest = xp.where(rest > 100 * epsilon(rest) * total, rest, 0.0)
     mean = -(roots * inverse_root(rest, rest > 0) * float(options.center))[..., None, :] @ rows
-    rows, roots = join([rows, mean], axis=-2), join([roots, xp.sqrt(rest)], core=1)
+    rows = join([rows, mean], axis=-2)
+    roots = join([roots, xp.sqrt(rest)], core=1)
 
-    standardised, known = target.in_units(features.variances), rows / deviations
+    standardised = target.in_units(features.variances)
+    known = rows / deviations
     if is_complete(target, options) and not target.wide:
         values, vectors = safe_eigh(standardised.gram(options.center)[0] - known.mT @ known)
     else:

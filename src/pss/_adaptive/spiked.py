@@ -53,7 +53,8 @@ def decomposed(
     options = replace(options, solver="exact") if is_complete(data, options) else options
     spare, all_above = (constants.MOST_REMOVED, constants.MOST_ROUGHNESS) if with_bulk else (1, None)
     found = decompose(data.in_units(levels), known, options, refit, law=features.law, spare=spare, all_above=all_above)
-    spectrum, rows = found.spectrum, data.all_rows()
+    spectrum = found.spectrum
+    rows = data.all_rows()
     if known.rank is None:
         spectrum = _with_caution_at_limit(spectrum, features.law, known.noise is not None)
     if rows is not None and rows.in_memory:
@@ -93,8 +94,10 @@ class _Round(NamedTuple):
 @fused
 def refit(eigenvalues: Array, law: NoiseLaw, rank: Array | None, noise: Array | None) -> Selection:
     """Select spikes. Each round sets those found so far aside, and matches the rest to (n - r) x (p - r) noise."""
-    xp, size = namespace(eigenvalues), eigenvalues.shape[-1]
-    place, edges = positions(size, eigenvalues), spike_edges(size, law)
+    xp = namespace(eigenvalues)
+    size = eigenvalues.shape[-1]
+    place = positions(size, eigenvalues)
+    edges = spike_edges(size, law)
     limit = _most_spikes(law, noise is not None)[..., None]
     margins = xp.where(as_type(place, limit) < limit, eigenvalues / edges, -1.0)
 
@@ -110,9 +113,11 @@ def refit(eigenvalues: Array, law: NoiseLaw, rank: Array | None, noise: Array | 
         return _Round(found, level, settled=found == last.found)
 
     if noise is not None:
-        found, level = count_above(noise) if rank is None else rank, noise
+        found = count_above(noise) if rank is None else rank
+        level = noise
     elif rank is not None:
-        found, level = rank, level_without(rank)
+        found = rank
+        level = level_without(rank)
     else:
         start = _Round(filled(0, (), place), filled(0.0, (), edges), settled=xp.zeros_like(margins[..., 0]) > 0)
         may_read = reads_without_waiting(margins)
@@ -155,7 +160,9 @@ def lent_spikes(others: list[Whitened], levels: Array, independence: Array) -> L
     """Move the spikes of `others` to the units of `levels`."""
     if not others:
         return Lent(filled(0.0, (levels.shape[-1], 1), levels), filled(0.0, (1,), levels))
-    xp, vectors, strengths = namespace(levels), [], []
+    xp = namespace(levels)
+    vectors = []
+    strengths = []
     for other in others:
         used = keep_columns(other.spectrum.vectors, other.spikes.detected & (independence > 0)[..., None])
         vectors.append(unit_columns(used * xp.sqrt(other.levels / levels)[..., None]))
@@ -179,7 +186,9 @@ def joint_span(
     With `pooling` it then moves toward the lent strengths, by a weight, (..., 1), that is returned too.
     `independence`, from 0 to 1, is how far the lent spikes may be taken as independent of this data set's rows.
     """
-    spectrum, spikes, xp = whitened.spectrum, whitened.spikes, namespace(independence)
+    spectrum = whitened.spectrum
+    spikes = whitened.spikes
+    xp = namespace(independence)
     # An orthonormal basis of the span: the own spikes, and then what is left of the lent ones.
     own = keep_columns(spectrum.vectors, spikes.detected)
     span = lent.span()
@@ -201,10 +210,12 @@ def joint_span(
     outward = column_squares(rotation[..., own.shape[-1] :, :])
     strengths = (1 - outward) * values + outward * (theory.shrink(1 + values, ratio, "frobenius") - 1)
 
-    weight, pooled = xp.zeros_like(ratio), strengths
+    weight = xp.zeros_like(ratio)
+    pooled = strengths
     if not pooling:
         order = xp.argsort(-strengths, axis=-1, stable=True)
-        pooled, rotation = gather(strengths, order), gather(rotation, order[..., None, :])
+        pooled = gather(strengths, order)
+        rotation = gather(rotation, order[..., None, :])
     else:
         signal = (rotation * strengths[..., None, :]) @ rotation.mT
         inside = basis.mT @ lent.vectors
@@ -223,7 +234,8 @@ def _three_blocks(spikes: Spikes, reach: Array, observed: Array, independence: A
 
     `reach` is Q'U in the basis V, for the lent spikes U, and `observed` is V'SV - I.
     """
-    xp, independence = namespace(reach), independence[..., None, None]
+    xp = namespace(reach)
+    independence = independence[..., None, None]
     excess = xp.where(spikes.detected, spikes.debiased - 1, 0.0)
     inner = diagonal_matrix(excess * (1 - spikes.squared_sines))
     # A true spike has unit length, so only so much of it can lie outside its sample vector.
@@ -240,7 +252,8 @@ def _pooling_weight(strengths: Array, step: Array, n: Array) -> Array:
 
     Both are measured where the estimate is white, as the likelihood does. The step is given in its eigenvectors.
     """
-    xp, scale = namespace(step), (1 + namespace(step).maximum(strengths, 0.0)) ** -0.5
+    xp = namespace(step)
+    scale = (1 + xp.maximum(strengths, 0.0)) ** -0.5
     squared_step = xp.sum((step * scale[..., None] * scale[..., None, :]) ** 2, axis=(-2, -1))[..., None]
     directions = as_type(count(_without_rounding(strengths) > 0), n)[..., None]
     error = directions * (directions + 1) / n
@@ -259,8 +272,11 @@ def _with_floor(whitened: Whitened, vectors: Array, strengths: Array, fitted: Ar
 
     The `fitted` strengths must come from the very rows that give the trace, since the two nearly cancel.
     """
-    xp, features, spectrum = namespace(strengths), whitened.features, whitened.spectrum
-    noise, p = whitened.levels * spectrum.noise[..., None], spectrum.p[..., None]
+    xp = namespace(strengths)
+    features = whitened.features
+    spectrum = whitened.spectrum
+    noise = whitened.levels * spectrum.noise[..., None]
+    p = spectrum.p[..., None]
     missed = p * (features.mean(features.variances / noise) - 1) - xp.sum(fitted, axis=-1, keepdims=True)
     floor = 1 + xp.maximum(missed, 0.0) / xp.maximum(p - as_type(count(fitted > 0), p)[..., None], 1.0)
     return Covariance(noise * floor, vectors, xp.maximum((1 + strengths) / floor - 1, 0.0), spectrum.mean)
@@ -269,7 +285,8 @@ def _with_floor(whitened: Whitened, vectors: Array, strengths: Array, fitted: Ar
 @fused
 def expected_gain(joint: Covariance, alone: Covariance) -> Array:
     """Return what the log-likelihood of a new row gains, (...), if `joint` is right and replaces `alone`."""
-    xp, p = namespace(joint.noise), joint.noise.shape[-1]
+    xp = namespace(joint.noise)
+    p = joint.noise.shape[-1]
     ratio = xp.mean(joint.noise / alone.noise, axis=-1)
     damping = alone.excess / (1 + alone.excess)
     absorbed = (damping[..., None, :] @ (alone.basis.mT @ joint.basis) ** 2)[..., 0, :]
@@ -284,7 +301,8 @@ def promoted(whitened: Whitened, axes: Array, lent: Lent, options: Options) -> S
     A spike near the threshold often stays just under it, yet its eigenvector still points the right way.
     Its eigenvalue is raised to the threshold, the least at which it has a direction.
     """
-    spectrum, xp = whitened.spectrum, namespace(axes)
+    spectrum = whitened.spectrum
+    xp = namespace(axes)
     size = spectrum.eigenvalues.shape[-1]
     width = min(axes.shape[-1], options.max_rank or size, size)
     vectors = lifted(whitened.data, spectrum.eigenvalues, axes[..., :width], options.center)

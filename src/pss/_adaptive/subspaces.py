@@ -40,7 +40,8 @@ def plan_subspaces(spectra: list[Spectrum], levels: list[Array], options: Option
 
     Both lists start with the target's entry.
     """
-    xp, target = namespace(levels[0]), spectra[0]
+    xp = namespace(levels[0])
+    target = spectra[0]
     # The median, because a feature on a far larger scale would carry any mean along with it.
     roots = [xp.sqrt(level / quantiles(level, level > 0, 0.5)[0])[..., None] for level in levels]
     eigenvectors = _in_data_units(spectra, roots)
@@ -64,7 +65,8 @@ def plan_subspaces(spectra: list[Spectrum], levels: list[Array], options: Option
         )
 
     def split_of(i: int, basis: Array, shared_rank: Array, gram: Array) -> Split:
-        strengths, offset = spikes[i].debiased - 1, target.vectors.shape[-1] if i else 0
+        strengths = spikes[i].debiased - 1
+        offset = target.vectors.shape[-1] if i else 0
         return split(basis, shared_rank, gram, offset=offset, strengths=strengths, rank=spectra[i].rank)
 
     pairs = [paired(i) for i in range(1, len(spectra))]
@@ -72,10 +74,12 @@ def plan_subspaces(spectra: list[Spectrum], levels: list[Array], options: Option
     splits = [split_of(i + 1, bases[i], pair.pooled.decision.rank, pair.gram) for i, pair in enumerate(pairs)]
     if len(pairs) == 1:
         shared_rank, target_shared = pairs[0].pooled.decision.rank, pairs[0].pooled.target_shared
-        frame, target_split = pairs[0].frame, split_of(0, bases[0], shared_rank, pairs[0].gram)
+        frame = pairs[0].frame
+        target_split = split_of(0, bases[0], shared_rank, pairs[0].gram)
     else:
         shared_rank, target_shared, union = _union(pairs)
-        frame, width = [eigenvectors[0], union], union.shape[-1]
+        frame = [eigenvectors[0], union]
+        width = union.shape[-1]
         gram = joint_gram(frame)
         on_union = keep_columns(identity(gram.shape[-1], gram)[:, -width:], first(shared_rank, width))
         target_split = split_of(0, on_union, shared_rank, gram)
@@ -121,7 +125,8 @@ def _spike_variances(spectrum: Spectrum, spikes: Spikes, levels: Array) -> Array
 
     The part of a sample eigenvector that is error lies on all features alike, and is taken off.
     """
-    xp, seen = namespace(levels), (levels[..., None, :] @ spectrum.vectors**2)[..., 0, :]
+    xp = namespace(levels)
+    seen = (levels[..., None, :] @ spectrum.vectors**2)[..., 0, :]
     error = spikes.squared_sines * xp.mean(levels, axis=-1, keepdims=True)
     level = xp.where(spikes.detected, (seen - error) / (1 - spikes.squared_sines), seen)
     level = xp.minimum(xp.maximum(level, seen / 2), 2 * seen)  # the correction is itself noisy
@@ -130,9 +135,12 @@ def _spike_variances(spectrum: Spectrum, spikes: Spikes, levels: Array) -> Array
 
 def deflated_spikes(spectrum: Spectrum) -> Spikes:
     """Debias spike j against the (n - j) x (p - j) noise that the j larger ones leave, as the noise refit does."""
-    xp, width, n = namespace(spectrum.noise), spectrum.vectors.shape[-1], spectrum.n[..., None]
+    xp = namespace(spectrum.noise)
+    width = spectrum.vectors.shape[-1]
+    n = spectrum.n[..., None]
     larger = as_type(positions(width, n), n)
-    rows, columns = xp.maximum(n - larger, 1.0), xp.maximum(spectrum.p[..., None] - larger, 1.0)
+    rows = xp.maximum(n - larger, 1.0)
+    columns = xp.maximum(spectrum.p[..., None] - larger, 1.0)
     sample = spectrum.eigenvalues[..., :width] / spectrum.noise[..., None] * (n / rows)
     return debiased(sample, spectrum.rank, n, columns / rows)
 
@@ -140,7 +148,8 @@ def deflated_spikes(spectrum: Spectrum) -> Spikes:
 def calibrated_rank(alignment: Alignment, x: Spikes, y: Spikes, p: Array, options: Options) -> SharedRank:
     """Count the principal pairs whose cosine is as large as a shared pair's would be, and beyond chance."""
     xp = namespace(alignment.cosines)
-    width, p = alignment.cosines.shape[-1], p[..., None]
+    width = alignment.cosines.shape[-1]
+    p = p[..., None]
     reach_x, variance_x = _expected_reach(alignment.left, x)
     reach_y, variance_y = _expected_reach(alignment.right, y)
     expected = xp.sqrt(reach_x * reach_y)
@@ -150,13 +159,16 @@ def calibrated_rank(alignment: Alignment, x: Spikes, y: Spikes, p: Array, option
     free_x, free_y = (xp.maximum(as_type(count(s.detected), p)[..., None] - taken, 0.0) for s in (x, y))
     chance = (chance_cosine(free_x, free_y, p) + p**-0.5) * xp.sqrt(slack)
     lowest = xp.maximum(expected - constants.COSINE_DEVIATIONS * deviation, constants.LEAST_COSINE_SHARE * expected)
-    real, cosines = first(alignment.pairs, width), alignment.cosines
+    real = first(alignment.pairs, width)
+    cosines = alignment.cosines
     bars = xp.where(real, xp.maximum(lowest, chance), 0.0)
     given = options.shared_rank
     rank = count(real & (cosines >= bars)) if given is None else xp.minimum(alignment.pairs, given)
 
     # One number must stand for the bars. That of the last shared pair serves if it parts the shared from the rest.
-    cutoff, last, following = pick(bars, rank - 1), pick(cosines, rank - 1), pick(cosines, rank)
+    cutoff = pick(bars, rank - 1)
+    last = pick(cosines, rank - 1)
+    following = pick(cosines, rank)
     following = xp.where(rank < alignment.pairs, following, 0.0)
     parts = (rank == 0) | ((following < cutoff) & (cutoff <= last))
     cutoff = xp.where(parts, cutoff, (last + following) / 2) if given is None else cutoff

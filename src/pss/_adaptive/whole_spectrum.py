@@ -135,7 +135,8 @@ def _better(best: _Candidate, rival: _Candidate) -> _Candidate:
 
 def _gain(own: Shrunk, transferred: Shrunk, folds: Folds) -> Array:
     """Return the mean and the standard error, (..., 2), of what the backgrounds saved on a held-out row."""
-    xp, saved = namespace(own.loss), own.row_losses - transferred.row_losses
+    xp = namespace(own.loss)
+    saved = own.row_losses - transferred.row_losses
     shares = folds.weights / xp.sum(folds.weights, axis=(-2, -1), keepdims=True)
     mean = xp.sum(shares * saved, axis=(-2, -1))
     variance = xp.sum(shares * (saved - mean[..., None, None]) ** 2, axis=(-2, -1))
