@@ -97,15 +97,25 @@ def test_a_stream_gives_the_answer_of_its_rows(method):
     assert loss(pss.fit(*streams, method=method).covariance, new) == pytest.approx(expected, abs=0.005)
 
 
-def test_jax_in_its_default_mode():
+def test_jax_in_its_default_mode_under_jit():
     x, y, new = steep(2)
     expected = loss(pss.fit(np.float64(x), np.float64(y), method="adaptive").covariance, np.float64(new))
     with jax.enable_x64(False):
-        x, y, new = map(jax.numpy.asarray, (x, y, new))
-        covariance = pss.estimate_covariance(x, pss.prepare(y, method="adaptive"), method="adaptive")
-        assert covariance.mean.dtype == np.float32
-        assert loss(covariance, new) == pytest.approx(expected, abs=0.005)
+        fit = jax.jit(lambda x, y: pss.fit(x, y, method="adaptive", max_rank=40))(*map(jax.numpy.asarray, (x, y)))
+        assert (fit.covariance.mean.dtype, fit.shared_rank.dtype) == (np.float32, np.int32)
+        assert loss(fit.covariance, jax.numpy.asarray(new)) == pytest.approx(expected, abs=0.005)
         assert jax.numpy.zeros(1).dtype == np.float32
+
+
+def test_jax_in_its_default_mode_with_a_stream_and_gaps():
+    x, y = map(np.float32, pair(1, p=12, n_x=20, n_y=30))
+    rows = np.where(np.eye(3, 12), np.nan, x[:3])
+    with jax.enable_x64(False):
+        stream = pss.Moments.from_batches(map(jax.numpy.asarray, np.split(y, 2)))
+        close(pss.fit(stream).covariance.dense(), pss.fit(y).covariance.dense(), 1e-4)
+        covariance = pss.fit(x, missing="estimate").covariance
+        moved = pss._backend.tracing.map_arrays(jax.numpy.asarray, covariance)
+        close(jax.jit(moved.log_prob)(jax.numpy.asarray(rows)), covariance.log_prob(rows), 1e-4)
 
 
 def test_jax_compiles_nothing_for_another_alpha_or_seed(caplog):

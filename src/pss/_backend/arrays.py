@@ -14,7 +14,7 @@ from pss._backend.standard import Array, Namespace
 # For what users are handed, and for code that calls one library's own methods. The rest is checked as `Array`.
 AnyArray: TypeAlias = Any
 
-_ADAPTED = ("numpy", "torch", "cupy")
+_ADAPTED = ("numpy", "torch", "cupy", "jax")
 # By the type of an array: a small fit asks hundreds of times.
 _namespaces: dict[type, Namespace] = {}
 _names: dict[type, str] = {}

@@ -98,12 +98,13 @@ class Scatter:
         if self.products is not None:
             scale = 1.0 if self.column_scale is None else self.column_scale * self.column_scale.mT
             return self.products * scale, self.mean
-        if center or self.mean is None:
-            total = self.covariance * (self.n - center)
-        else:
-            total = self.covariance * (self.n - 1) + self.n * self.mean[:, None] * self.mean
-        mean = xp.astype(self.mean, self.like.dtype) if center and self.mean is not None else None
-        return xp.astype(total, self.like.dtype, copy=False), mean
+        with float64_allowed(self.like):
+            if center or self.mean is None:
+                total = self.covariance * (self.n - center)
+            else:
+                total = self.covariance * (self.n - 1) + self.n * self.mean[:, None] * self.mean
+            mean = xp.astype(self.mean, self.like.dtype) if center and self.mean is not None else None
+            return xp.astype(total, self.like.dtype, copy=False), mean
 
     def scatter_times(self, vectors: Array) -> Array:
         """Return X'X V, shape (..., p, k), of centred data."""
