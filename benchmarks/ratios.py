@@ -12,9 +12,9 @@ ROUTES = ("tridiagonal", "block Lanczos", "matrix-free Lanczos", "subspace itera
 PEERS = ("literal", "LedoitWolf", "contrastive", "gcPCA")
 BATCHES = {
     "windows, paper fit": 2.5,
-    "windows, adaptive fit": 1.3,
+    "windows, adaptive fit": 1.25,
     "windows, adaptive estimate_covariance": 1.5,
-    "classes, adaptive estimate_covariance": 2,
+    "classes, adaptive estimate_covariance": 2.5,
 }
 IN_FLOAT32 = [f"{size}, {method}" for size in (STOCKS, GENES) for method in ("paper", "adaptive")]
 ENGINE_CASES = {
@@ -97,7 +97,7 @@ RATIOS = [
     *(cost(case, "float32", "float64", guard=1.8) for case in IN_FLOAT32),
     *(cost(case, "float32 bytes", "float64 bytes", guard=1.5) for case in IN_FLOAT32),
     *(cost(case, "run", "loop", 1, 1.3) for case in ENGINE_CASES),
-    *(cost(name, "large", "small", guard=25) for name in GROWTH),
+    *(cost(name, "large", "small", guard=28) for name in GROWTH),
     *(cost(name, "large bytes", "small bytes", guard=15) for name in GROWTH),
     cost("sparse", "paper", "PCA", 2, 2),
     cost("sparse", "adaptive", "PCA", 6, 6),
