@@ -1,7 +1,11 @@
 """Sphinx's settings. `make docs` builds the manual, and runs the tutorials."""
 
 import logging
+import os
+import re
 from importlib.metadata import version as installed
+
+os.environ["TQDM_DISABLE"] = "1"  # progress bars would be printed among the tutorials' results
 
 project, release = "pss", installed("pss-cov")
 extensions = [
@@ -35,3 +39,12 @@ html_static_path, html_css_files = ["_static"], ["wide.css"]
 
 # The theme's syntax colours would otherwise print every library's INFO messages.
 logging.basicConfig(handlers=[logging.NullHandler()], force=True)
+
+
+def link_to_built_tutorials(app, name, source):
+    """In a checkout the pages link to the tutorials' scripts. On the site they link to the results."""
+    source[0] = re.sub(r"\]\(gallery/(\w+)\.py\)", r"](auto_gallery/\1)", source[0])
+
+
+def setup(app):
+    app.connect("source-read", link_to_built_tutorials)
