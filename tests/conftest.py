@@ -34,6 +34,8 @@ def pytest_ignore_collect(collection_path):
 def pytest_runtest_setup(item):
     if NUMPY_ONLY and item.get_closest_marker("slow"):
         pytest.skip("slow")
+    if item.get_closest_marker("thorough_on_jax") and "[jax" in item.name and "PSS_THOROUGH" not in os.environ:
+        pytest.skip("it compiles for long; set PSS_THOROUGH")
 
 
 @pytest.fixture(params=BACKENDS, ids=lambda backend: backend.name)

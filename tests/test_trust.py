@@ -49,9 +49,8 @@ def test_against_a_loop_of_fits_to_the_same_halves():
     assert report.shared_ranks.tolist() == ranks
 
 
+@pytest.mark.thorough_on_jax
 def test_every_backend_gets_the_same_halves(backend):
-    if backend.library == "jax":
-        pytest.skip("it compiles for half a minute")
     expected, found = pss.stability(X, Y, reps=2), pss.stability(backend.array(X), backend.array(Y), reps=2)
     backend.check(found.agreement, expected.agreement, 10)
     backend.check(found.frequencies, expected.frequencies)

@@ -18,7 +18,7 @@ jobs:
       matrix:
         include:
           - { python: "3.11", command: bash .ci/run }
-          - { python: "3.13", command: make test }
+          - { python: "3.13", command: make test PSS_THOROUGH=1 }
           - { python: "3.11", command: make test-lowest }
           - { python: "3.11", command: make docs }
           - { python: "3.11", command: make bench }

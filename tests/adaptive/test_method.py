@@ -275,6 +275,7 @@ def test_a_fold_that_trains_on_copies_of_one_row(dtype):
 
 
 @pytest.mark.parametrize("scale", [1e4, 1e9])
+@pytest.mark.thorough_on_jax
 def test_a_column_on_a_far_larger_scale(backend, scale):
     a, b, _ = rough_pair(p=60, n_x=250, n_y=200)
     units = np.r_[scale, np.ones(59)]
@@ -286,6 +287,7 @@ def test_a_column_on_a_far_larger_scale(backend, scale):
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.thorough_on_jax
 def test_huge_columns_among_few(backend, seed):
     rng = np.random.default_rng(seed)
     loadings, units = rng.normal(size=(3, 8)), np.r_[1e10, 1e10, np.ones(6)]

@@ -46,6 +46,7 @@ def test_the_spectrum_is_that_of_the_weighted_covariance():
     close(fit.covariance.mean, np.average(x, axis=0, weights=DECAY))
 
 
+@pytest.mark.thorough_on_jax
 def test_one_fit_for_each_class(backend, method):
     rows, classes = pair(1, n_x=100)[0], np.arange(100) % 5 // 3
     fit = pss.fit(backend.array(rows), backend.array(y), method=method, weights=backend.array(classes == np.c_[:2]))

@@ -71,6 +71,7 @@ def test_the_projected_solver_matches_a_dense_one_within_its_bound(monkeypatch, 
     close(np.abs(fast.vectors[:, :5]), np.abs(dense.vectors[:, :5]), 2e-3)
 
 
+@pytest.mark.thorough_on_jax
 def test_a_million_features(named_backend):
     place = {"backend": named_backend.library, "device": named_backend.device, "dtype": named_backend.dtype}
     table = run(paper_design("top", 1_000_000), 2, engine="spectral", **place)

@@ -60,6 +60,7 @@ def test_a_shared_background_is_decomposed_once(monkeypatch):
     assert sorted(shapes) == [(4, 40, 40), (60, 60)]
 
 
+@pytest.mark.thorough_on_jax
 def test_a_member_is_its_own_fit_without_padding(backend, method):
     fit, single = pss.fit(backend.array(X), backend.array(Y), method=method), pss.fit(X[1], Y[1], method=method)
     for member in (fit[1], fit[-3], fit[1:3][0], list(fit)[1], fit[[3, 1]][1], fit[np.arange(4) == 1][0]):

@@ -72,6 +72,7 @@ def test_perpca_runs_to_the_end_of_the_papers_grid_when_nothing_is_shared():
     assert peers.perpca(a, b, (4, 7), 0).rank.tolist() == [15, 15]
 
 
+@pytest.mark.thorough_on_jax
 def test_other_backends(backend):
     a, b = backend.array(x[:, :200]), backend.array(y[:, :200])
     for method in (lambda a, b: peers.mgcov(a, b, 10), lambda a, b: peers.perpca(a, b, (4, 4), 2, most=2)):
