@@ -60,6 +60,18 @@ def test_the_order_of_rows_columns_and_groups_does_not_matter(kind, problem):
     assert_same(shuffled, fit(kind, x, y, groups), new, columns)
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_rounding_under_a_steep_background_does_not_pass_for_a_direction_of_the_target(seed):
+    """More strong factors than the target has rows, over hardly any noise. Reordering changes only the rounding."""
+    rng = np.random.default_rng(seed)
+    loadings = rng.standard_normal((40, 80)) * np.geomspace(1, 0.1, 40)[:, None]
+    x, y, new = (rng.standard_normal((n, 40)) @ loadings + 1e-4 * rng.standard_normal((n, 80)) for n in (30, 200, 20))
+    columns = rng.permutation(80)
+    expected = pss.estimate_covariance(x, y, method="adaptive")
+    found = pss.estimate_covariance(x[:, columns], y[:, columns], method="adaptive")
+    np.testing.assert_allclose(found.mahalanobis(new[:, columns]), expected.mahalanobis(new), rtol=1e-4)
+
+
 @pytest.mark.parametrize("kind", ["paper", "adaptive"])
 @given(problems())
 def test_streams_and_prepared_backgrounds_give_the_fit_of_their_rows(kind, problem):

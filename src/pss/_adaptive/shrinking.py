@@ -12,6 +12,7 @@ from pss._adaptive.features import Features
 from pss._adaptive.folds import Folds, ScatterRoot
 from pss._backend.arrays import Array, epsilon, namespace
 from pss._backend.constants import positions
+from pss._backend.linalg import outer_gram
 from pss._eigen.small import principal_axes, safe_eigh
 from pss._linalg.columns import finite_or_zero, inverse_root, resolved
 from pss._linalg.factored import times_inverse
@@ -88,13 +89,14 @@ def _whitened_by(base: Base, scatter: ScatterRoot, features: Features) -> _White
     """Decompose Q B^-1 Q', which has the eigenvalues of the whitened scatter."""
     xp = namespace(base.floor)
     root = scatter.root / xp.sqrt(base.diagonal)[..., None, :]
-    solved = root
     logdet = features.law.p[..., None] * features.mean(xp.log(base.diagonal))
-    if base.factor is not None:
-        solved, of_factor = times_inverse(root, base.factor.mT)
+    if base.factor is None:
+        solved, gram = root, outer_gram(root)
+    else:
+        solved, gram, of_factor = times_inverse(root, base.factor.mT)
         logdet = logdet + of_factor[..., None]
 
-    values, vectors = safe_eigh(solved @ root.mT)
+    values, vectors = safe_eigh(gram)
     coordinates = vectors * xp.sqrt(values)[..., None, :]
     if scatter.coefficients is not None:
         coordinates = scatter.coefficients @ coordinates

@@ -26,10 +26,15 @@ def inverse_core_root(factor: Array) -> Array:
     return inverse_cholesky(_core(factor))
 
 
-def times_inverse(rows: Array, factor: Array) -> tuple[Array, Array]:
-    """Return rows, (..., n, p), times the inverse of I + F F', and the log-determinant of that matrix, (...)."""
+def times_inverse(rows: Array, factor: Array) -> tuple[Array, Array, Array]:
+    """Return R M^-1, R M^-1 R' and log det M, (...), for the rows R, (..., n, p), and M = I + F F'.
+
+    The second is a sum of squares, as in `least_squares`. The first times R' would cancel if F is large, and its
+    rounding would pass for a direction that the rows lack.
+    """
     coefficients, logdet = cholesky_solve(_core(factor), (rows @ factor).mT)
-    return rows - coefficients.mT @ factor.mT, logdet
+    residuals = rows - coefficients.mT @ factor.mT
+    return residuals, outer_gram(residuals) + outer_gram(coefficients.mT), logdet
 
 
 def _core(factor: Array) -> Array:
