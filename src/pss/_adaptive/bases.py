@@ -26,8 +26,10 @@ class Base(NamedTuple):
         return self.floor * self.units[..., -1, :]
 
 
-def borrowed_base(scatter: ScatterRoot, folds: Folds, features: Features, units: Array, theirs: JointAxes) -> Base:
-    """Return the backgrounds' eigenvectors, with the target's monotone variances along them."""
+def borrowed_base(
+    scatter: ScatterRoot, folds: Folds, features: Features, units: Array, theirs: JointAxes
+) -> tuple[Base, Array]:
+    """Return the backgrounds' eigenvectors, with the target's monotone variances along them, and their handicap."""
     xp = namespace(units)
     whole = units[..., -1, :]
     # A feature that is out of line, such as one with a wild value in either set, would rule every direction.
@@ -43,16 +45,15 @@ def borrowed_base(scatter: ScatterRoot, folds: Folds, features: Features, units:
     floor = floor * xp.exp(features.mean(xp.log(their_units / whole)))
     factor = theirs.vectors.mT * xp.sqrt(their_units / (floor * whole))[..., None, :]
     factor *= xp.sqrt(excess)[..., None]
-    return Base(units, floor, factor)
+    return Base(units, floor, factor), _units_handicap(line.spread)
 
 
-def units_handicap(base: Base, theirs: JointAxes, features: Features) -> Array:
+def _units_handicap(spread: Array) -> Array:
     """Return what is added to the held-out loss, (..., 1), if the backgrounds' columns seem to be in other units.
 
     Their matrix is then far too large for some features, and even a small share of it does harm in a blend.
     """
-    xp = namespace(theirs.units)
-    spread = fences(base.units[..., -1, :], theirs.units, features.live).spread
+    xp = namespace(spread)
     return constants.OTHER_UNITS_HANDICAP * xp.log(xp.maximum(spread / constants.SAME_UNITS, 1.0))
 
 
@@ -90,7 +91,7 @@ def _variances_along(theirs: JointAxes, units: Array, scatter: ScatterRoot, fold
 def _without_spikes(gram: Array, rounding: Array, folds: Folds) -> Array:
     """Return the matrix, (..., r, r), that mixes whitened rows with this Gram matrix so that no spike is left."""
     xp = namespace(gram)
-    (values, vectors) = safe_eigh(gram)
+    values, vectors = safe_eigh(gram)
     # The yardstick is the upper quartile. Replicates add only small eigenvalues, so it is one that the groups span.
     rank = as_type(count(values > rounding), values)[..., None]
     place = rank / 4 if folds.groups is None else xp.minimum(rank / 4, folds.groups - 2)

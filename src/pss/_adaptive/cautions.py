@@ -73,7 +73,7 @@ def data_cautions(
 def coarse_cautions(covariance: Covariance, spectra: list[Spectrum]) -> Array:
     """Flag small variances that lie near the cut-offs for rounding, which stand at 100 epsilons of the largest."""
     xp = namespace(covariance.noise)
-    (columns, weights) = covariance._low_rank()
+    columns, weights = covariance._low_rank()
     rounding = 100 * epsilon(columns)
     largest = xp.max(xp.vecdot(columns.mT, columns.mT) * weights, axis=-1)
     cautions = flag(largest * rounding > 1, Caution.TARGET_COARSE_FLOATS)
@@ -141,7 +141,7 @@ def rows_are_alike(folds: Folds, features: Features) -> Array:
     their quartiles shows the dimension, and so how near the nearest of so many should be.
     """
     xp = namespace(folds.rows)
-    (used, size) = folds.scored.shape[-2:]
+    used, size = folds.scored.shape[-2:]
     m = used * size
     present = folds.roots[..., :m] > 0
     rows = folds.rows[..., :m, :] * inverse_root(folds.roots[..., :m] ** 2, present)[..., None]

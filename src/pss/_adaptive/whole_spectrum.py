@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from pss._adaptive import constants
 from pss._adaptive.background import Background, joint_axes, joint_pattern
-from pss._adaptive.bases import Base, borrowed_base, units_handicap
+from pss._adaptive.bases import Base, borrowed_base
 from pss._adaptive.features import Features
 from pss._adaptive.folds import Folds, ScatterRoot
 from pss._adaptive.partition import Partition
@@ -59,10 +59,9 @@ def whole_spectrum(
         return _alone(own, scatter)
 
     def transfer(source: list[Background], borrowed_units: Array) -> _Candidate:
-        axes = joint_axes(source)
-        base = borrowed_base(scatter, folds, features, borrowed_units, axes)
+        base, handicap = borrowed_base(scatter, folds, features, borrowed_units, joint_axes(source))
         shrunk = shrink(scatter, base, folds, features)
-        return _Candidate(base, shrunk._replace(loss=shrunk.loss + units_handicap(base, axes, features)))
+        return _Candidate(base, shrunk._replace(loss=shrunk.loss + handicap))
 
     transferred = functools.reduce(_better, map(transfer, sources, units.borrowed))
 

@@ -28,17 +28,18 @@ def cholesky_solve(matrix: AnyArray, columns: AnyArray) -> tuple[AnyArray, AnyAr
     backend = backend_name(matrix)
     if backend == "numpy":
         lower = linalg("cholesky", matrix)
-        return _substituted(lower, columns), _logdet_from(lower)
+        return _substituted(lower, columns), logdet_from_root(lower)
     if backend == "torch":
         torch = sys.modules["torch"]
         lower = torch.linalg.cholesky_ex(matrix).L
         half = torch.linalg.solve_triangular(lower, columns, upper=False)
-        return torch.linalg.solve_triangular(lower.mT, half, upper=True), _logdet_from(lower)
+        return torch.linalg.solve_triangular(lower.mT, half, upper=True), logdet_from_root(lower)
     root = inverse_cholesky(matrix)
-    return root.mT @ (root @ columns), -_logdet_from(root)
+    return root.mT @ (root @ columns), -logdet_from_root(root)
 
 
-def _logdet_from(triangle: Array) -> Array:
+def logdet_from_root(triangle: Array) -> Array:
+    """Return the log-determinant, (...), of T T' for a triangular T with a positive diagonal."""
     xp = namespace(triangle)
     return 2 * xp.sum(xp.log(xp.linalg.diagonal(triangle)), axis=-1)
 

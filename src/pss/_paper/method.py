@@ -79,14 +79,13 @@ def _plug_in(
 ) -> tuple[Covariance, _Pooling]:
     x, y = spikes_of(target), spikes_of(background)
     width = target.vectors.shape[-1]
-    gram = joint_gram([target.vectors, background.vectors])
+    eigenvectors = [target.vectors, background.vectors]
+    gram = joint_gram(eigenvectors)
     alignment = align(gram[..., :width, width:], x, y)
     decision = algorithm_one(alignment, x, y, options, draws)
     pooled = pool(alignment, decision, x, y, options)
     parts = _split_of(target, x, 0, gram, pooled, options)
-    return _covariance(target, [target.vectors, background.vectors], parts), _Pooling(
-        x, y, gram, alignment, pooled, parts
-    )
+    return _covariance(target, eigenvectors, parts), _Pooling(x, y, gram, alignment, pooled, parts)
 
 
 def _split_of(spectrum: Spectrum, spikes: Spikes, offset: int, gram: Array, pooled: Pooled, options: Options) -> Split:

@@ -52,7 +52,7 @@ def _plain(span: Array, covariances: list[Covariance], noise: Array) -> Array:
     xp, total = namespace(span), added(covariance.noise for covariance in covariances)
     level = xp.mean(total, axis=-1, keepdims=True)
     swap = noise / xp.mean(noise, axis=-1, keepdims=True) - total / level
-    products = sum(times_power(covariance, span.mT, 1) for covariance in covariances) / level[..., None]
+    products = added(times_power(covariance, span.mT, 1) for covariance in covariances) / level[..., None]
     return finite_or_zero((products + span.mT * swap[..., None, :]) @ span)  # a failed member is zero
 
 

@@ -3,6 +3,7 @@
 from typing import Any, Self
 
 from pss._backend.arrays import Array, has_values, item_bytes, namespace
+from pss._backend.cholesky import logdet_from_root
 from pss._backend.precision import outside_inference_mode, widest_precision
 from pss._backend.tracing import assembled, fused, pytree
 from pss._eigen.small import principal_axes
@@ -49,8 +50,7 @@ class FactorCovariance(Covariance):
         return self._factor, filled(1.0, self._factor.shape[-1:], self._factor)
 
     def _white_logdet(self) -> Array:
-        xp = namespace(self._core_root)
-        return -2 * xp.sum(xp.log(xp.linalg.diagonal(self._core_root)), axis=-1)
+        return -logdet_from_root(self._core_root)
 
     def _white_times(self, rows: Array, power: int) -> Array:
         xp = namespace(rows)

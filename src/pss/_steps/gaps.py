@@ -77,7 +77,7 @@ def _filled_together(tables: dict[int, Rows], options: Options) -> tuple[dict[in
     for _ in range(_ROUNDS):
         sets = _refilled(sets, options.center)
     # What nothing is known of stays NaN, so that a member of a batch fails by itself.
-    fillable = [(sum(observed) > 0) & xp.any(shares > 0, axis=-1, keepdims=True) for shares in observed]
+    fillable = [(added(observed) > 0) & xp.any(shares > 0, axis=-1, keepdims=True) for shares in observed]
     parts = zip(data, _with_spread(sets, noise, options.center), origins, units, fillable, strict=True)
     whole = [
         xp.where(xp.isnan(given), xp.where(seen, origin + rows * unit, xp.nan), given) + extra * unit
@@ -103,9 +103,9 @@ def _standardised(
     shares = [w / xp.maximum(xp.sum(w, axis=-2, keepdims=True), tiny) for w in weights]
     masses = [s.mT @ as_type(k, s) for s, k in zip(shares, known, strict=True)]
     totals = [s.mT @ xp.where(k, x, 0.0) for s, k, x in zip(shares, known, data, strict=True)]
-    mass = xp.maximum(sum(masses), tiny)
+    mass = xp.maximum(added(masses), tiny)
     origins = [
-        xp.where(m > 0, t / xp.maximum(m, tiny), sum(totals) / mass) * float(center)
+        xp.where(m > 0, t / xp.maximum(m, tiny), added(totals) / mass) * float(center)
         for m, t in zip(masses, totals, strict=True)
     ]
     rows = [xp.where(k, x - origin, 0.0) for k, x, origin in zip(known, data, origins, strict=True)]
@@ -113,7 +113,7 @@ def _standardised(
     # Each set has a level of its own, and they share one pattern over the columns.
     levels = [xp.ones_like(mass[..., :1])] * len(data)
     for _ in range(3):
-        pattern = sum(s / level for s, level in zip(squares, levels, strict=True)) / mass
+        pattern = added(s / level for s, level in zip(squares, levels, strict=True)) / mass
         live = [m * as_type(pattern > tiny, m) for m in masses]
         ratios = [xp.sum(s / xp.maximum(pattern, tiny), axis=-1, keepdims=True) for s in squares]
         levels = [

@@ -157,7 +157,12 @@ _ALL_SHARED = _LEADING | {
     "target_spikes": [_TARGET[i] for i in _MIXED_X],
     "background_spikes": [_BACKGROUND[i] for i in _MIXED_Y],
 }
-_PAPER_DESIGNS: dict[str, dict[str, Any]] = {
+
+PaperDesign = Literal[
+    "top", "top_overlap", "mixed", "mixed_overlap", "model_1", "model_2", "model_3", "model_4", "nothing_shared",
+    "all_shared",
+]  # fmt: skip
+_PAPER_DESIGNS: dict[PaperDesign, dict[str, Any]] = {
     "top": _MAIN | _LEADING,
     "top_overlap": _MAIN | _LEADING | _OVERLAP,
     "mixed": _MIXED,
@@ -172,12 +177,6 @@ _PAPER_DESIGNS: dict[str, dict[str, Any]] = {
     },
     "all_shared": _ALL_SHARED,
 }
-
-
-PaperDesign = Literal[
-    "top", "top_overlap", "mixed", "mixed_overlap", "model_1", "model_2", "model_3", "model_4", "nothing_shared",
-    "all_shared",
-]  # fmt: skip
 
 
 class _Changes(TypedDict, total=False):
@@ -214,5 +213,6 @@ def paper_design(name: PaperDesign = "top", p: int = 1000, **changes: Unpack[_Ch
     """
     p = whole_number(p, "p", least=4)
     sizes: dict[str, Any] = {"p": p, "n_target": p // 4, "n_background": p}
-    fields: dict[str, Any] = {**sizes, **_PAPER_DESIGNS[one_of(name, "name", _PAPER_DESIGNS)], **changes}
+    one_of(name, "name", _PAPER_DESIGNS)
+    fields: dict[str, Any] = {**sizes, **_PAPER_DESIGNS[name], **changes}
     return Design(**fields)
