@@ -16,7 +16,7 @@ kinds = pytest.mark.parametrize("kind", ["paper", "adaptive", "adaptive with gro
 
 @st.composite
 def problems(draw):
-    """A target, a background, new rows and groups. Some have copies of rows, a constant column, or counts."""
+    """A target, a background, new rows and groups. Some have copies of rows, or a constant column."""
     seed, n_x = draw(st.integers(0, 10_000)), draw(st.integers(24, 60))
     make = draw(st.sampled_from([pair, rough_pair]))
     x, y = make(seed, p=draw(st.sampled_from([12, 45, 80])), n_x=n_x + 8, n_y=draw(st.sampled_from([30, 100])))[:2]

@@ -1,4 +1,7 @@
-"""Every use of another library's private interface. Each serves a released feature, and has a way to fail safely."""
+"""Other libraries' private interfaces. Each serves a released feature, and has a way to fail safely.
+
+Two more stand beside their only use: the LAPACK calls of `_eigen/tridiagonal.py`, and `Covariance.__array__`.
+"""
 
 import sys
 from collections.abc import Iterator
@@ -27,13 +30,19 @@ def torch_under_transforms(tensor: Any) -> Any:
 
 
 def torch_may_compile() -> bool:
-    """Tell whether Torch's compiler has been imported. Asking it anything would import it, which takes seconds."""
+    """Tell whether Torch's compiler has been imported. Asking it anything would import it, which takes seconds.
+
+    If Torch renames that module, `torch.compile` traces into a fit, as it would into any other function.
+    """
     return "torch._dynamo" in sys.modules
 
 
 @contextmanager
 def cupy_without_tf32() -> Iterator[None]:
-    """Undo CUPY_TF32=1, which CuPy reads at import and offers no public way to change."""
+    """Undo CUPY_TF32=1, which CuPy reads at import and offers no public way to change.
+
+    The setting is put back on exit. If it cannot be reached, the call is refused rather than made in TF32.
+    """
     try:
         core = sys.modules["cupy"]._core
         before, full = core.get_compute_type(np.float32), core._routines_linalg.COMPUTE_TYPE_DEFAULT
