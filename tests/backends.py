@@ -30,6 +30,11 @@ class Extra:
 jax, strict, torch = Extra("jax"), Extra("array_api_strict"), Extra("torch")
 
 
+def jax_default_mode():
+    """Switch JAX's float64 off for a block. The switch moved in JAX 0.8."""
+    return (jax if hasattr(jax, "enable_x64") else Extra("jax.experimental")).enable_x64(False)
+
+
 @dataclass(frozen=True)
 class Backend:
     name: str

@@ -11,7 +11,7 @@ from scipy import sparse
 
 import pss
 from pss._backend.arrays import to_numpy
-from tests.backends import Backend, Extra, close, jax, torch
+from tests.backends import Backend, Extra, close, jax, jax_default_mode, torch
 from tests.data import pair, peak_bytes, rough_pair, smooth_spectra, sparse_counts
 
 pytestmark = pytest.mark.filterwarnings("ignore::pss.FitWarning")
@@ -100,7 +100,7 @@ def test_a_stream_gives_the_answer_of_its_rows(method):
 def test_jax_in_its_default_mode_under_jit():
     x, y, new = steep(2)
     expected = loss(pss.fit(np.float64(x), np.float64(y), method="adaptive").covariance, np.float64(new))
-    with jax.enable_x64(False):
+    with jax_default_mode():
         fit = jax.jit(lambda x, y: pss.fit(x, y, method="adaptive", max_rank=40))(*map(jax.numpy.asarray, (x, y)))
         assert (fit.covariance.mean.dtype, fit.shared_rank.dtype) == (np.float32, np.int32)
         assert loss(fit.covariance, jax.numpy.asarray(new)) == pytest.approx(expected, abs=0.005)
@@ -110,12 +110,24 @@ def test_jax_in_its_default_mode_under_jit():
 def test_jax_in_its_default_mode_with_a_stream_and_gaps():
     x, y = map(np.float32, pair(1, p=12, n_x=20, n_y=30))
     rows = np.where(np.eye(3, 12), np.nan, x[:3])
-    with jax.enable_x64(False):
+    with jax_default_mode():
         stream = pss.Moments.from_batches(map(jax.numpy.asarray, np.split(y, 2)))
         close(pss.fit(stream).covariance.dense(), pss.fit(y).covariance.dense(), 1e-4)
         covariance = pss.fit(x, missing="estimate").covariance
         moved = pss._backend.tracing.map_arrays(jax.numpy.asarray, covariance)
         close(jax.jit(moved.log_prob)(jax.numpy.asarray(rows)), covariance.log_prob(rows), 1e-4)
+
+
+def test_a_prepared_background_and_a_result_serve_under_jit_in_the_default_mode():
+    x, y = map(np.float32, pair(1, p=12, n_x=20, n_y=30))
+    expected = pss.fit(x, y, method="adaptive").covariance
+    with jax_default_mode():
+        prepared = pss.prepare(jax.numpy.asarray(y), method="adaptive")
+
+        def whitened(rows):
+            return pss.estimate_covariance(rows, prepared, method="adaptive", max_rank=6).whiten(rows)
+
+        close(jax.jit(whitened)(jax.numpy.asarray(x)), expected.whiten(x), 1e-3)
 
 
 def test_jax_compiles_nothing_for_another_alpha_or_seed(caplog):

@@ -6,7 +6,6 @@ import sys
 from pathlib import Path
 
 import jax
-import jax.experimental
 import jax.export
 import jax.numpy as jnp
 import numpy as np
@@ -17,7 +16,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 import pss
 from pss._backend import precision
 from pss._backend.random import Streams
-from tests.backends import close
+from tests.backends import close, jax_default_mode
 from tests.data import pair
 from tests.steps.test_batched_fits import MEMBERS, X, Y, assert_member
 
@@ -34,8 +33,7 @@ def test_jit_and_vmap(method):
 
 def test_jax_without_x64():
     expected = pss.fit(x, y).covariance.dense()
-    enable_x64 = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64  # it moved in JAX 0.8
-    with enable_x64(False):
+    with jax_default_mode():
         for run in (pss.fit, jax.jit(lambda a, b: pss.fit(a, b, max_rank=6))):
             dense = run(jnp.asarray(x), jnp.asarray(y)).covariance.dense()
             assert dense.dtype == jnp.float32

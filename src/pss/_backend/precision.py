@@ -6,7 +6,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -127,7 +127,10 @@ def float64_allowed(like: AnyArray) -> AbstractContextManager[Any]:
     platform = next(iter(like.devices())).platform if has_values(like) else jax.default_backend()
     if platform not in ("cpu", "gpu"):
         return nullcontext()
-    return (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64(True)  # it moved in JAX 0.8
+    if hasattr(jax, "enable_x64"):
+        return cast(AbstractContextManager[Any], jax.enable_x64(True))
+    # Before 0.8, JAX cannot lower a trace in which the switch has changed. Traced work then keeps its caller's mode.
+    return jax.experimental.enable_x64(True) if has_values(like) else nullcontext()
 
 
 def can_widen(like: Array) -> bool:

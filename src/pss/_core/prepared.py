@@ -3,8 +3,11 @@
 from dataclasses import dataclass
 from typing import Any
 
+from pss._backend.arrays import is_array
+from pss._backend.tracing import map_arrays
 from pss._input.dataset import DataSet
 from pss._methods import method_for
+from pss._outcome.building import Form
 from pss._settings.known import Known
 from pss._settings.options import Options
 
@@ -50,6 +53,10 @@ def require_suitable(prepared: Prepared, source: DataSet, known: Known, weights:
 def reduced_for(prepared: Prepared, source: DataSet, reordered: bool) -> Any:
     """Return the decomposition, with the order of the features and the floating type that `source` has."""
     key, kept = (source.labels if reordered else None, source.like.dtype), prepared._reduced
+    if prepared._widened and source.like.dtype == prepared._source.like.dtype and not reordered:
+        # Float64 is out of this fit's reach, as in a trace of JAX before 0.8, where no rank could be found again.
+        form = Form.like(source.like, (), ())
+        return map_arrays(lambda x: form.of(x, x.ndim) if is_array(x) else x, next(iter(kept.values())))
     if (reduced := kept.get(key)) is None:
         reduced = method_for(prepared._options).reduce(source.unnamed(), prepared._known, prepared._options)
         for other in list(kept)[1:]:
