@@ -100,6 +100,7 @@ class _Buffered(torch.nn.Module):
     def _through(self, function: Callable[[torch.Tensor, _Buffers], torch.Tensor], x: torch.Tensor) -> torch.Tensor:
         """Apply a formula at full precision, and answer in the type of `x`, or for half precision in the buffers'."""
         # Torch compiles anew for each shape of a module's attributes. In a plain dict, the ranks may wander.
+        # Torch 2.9 sees through this, and compiles for each rank.
         buffers: _Buffers = vars(self)["_buffers"]
         mean = buffers["mean"]
         features, batched = mean.shape[-1], mean.ndim > 1

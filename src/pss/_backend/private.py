@@ -1,6 +1,7 @@
 """Other libraries' private interfaces. Each serves a released feature, and has a way to fail safely.
 
-Two more stand beside their only use: the LAPACK calls of `_eigen/tridiagonal.py`, and `Covariance.__array__`.
+Three more stand beside their only use: the LAPACK calls of `_eigen/tridiagonal.py`, `Covariance.__array__`, and the
+buffers of the modules in `torch.py`.
 """
 
 import sys
