@@ -1,4 +1,4 @@
-# Each target sets up what it needs in $(VENV), so a fresh clone needs only Python 3.11 or newer.
+# Each target but gpu-report sets up what it needs in $(VENV), so a fresh clone needs only Python 3.11 or newer.
 PYTHON ?= python3
 VENV ?= .venv
 BACKEND ?= numpy
@@ -13,7 +13,7 @@ PYTEST := -m pytest -W error -n auto --maxprocesses 4 --dist worksteal
 BENCH := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m pytest benchmarks --backend=$(BACKEND) \
 	--device=$(DEVICE) --benchmark-columns=min,median,rounds --benchmark-time-unit=ms
 
-.PHONY: demo test test-numpy test-cupy test-lowest lint docs bench bench-full accuracy
+.PHONY: demo test test-numpy test-minimal test-cupy test-lowest lint docs bench bench-full gpu-report accuracy
 
 demo: $(VENV)/.base
 	$(BIN)/pss demo
@@ -23,6 +23,12 @@ test: $(VENV)/.test
 
 test-numpy: $(VENV)/.test-numpy
 	PSS_NUMPY_ONLY=1 $(SERIAL) $(BIN)/python $(PYTEST)
+
+# With no optional package at all, every test must pass or skip.
+test-minimal:
+	$(PYTHON) -m venv $(VENV)-minimal
+	$(VENV)-minimal/bin/python -m pip install --quiet -e . pytest pytest-xdist
+	$(SERIAL) $(VENV)-minimal/bin/python $(PYTEST) -m "not slow"
 
 test-cupy: $(VENV)/.test
 	$(SERIAL) $(WITH_CUPY) $(BIN)/python $(PYTEST) -k cupy
@@ -48,6 +54,10 @@ bench: $(VENV)/.bench
 
 bench-full: $(VENV)/.bench
 	$(BENCH) --full $(ARGS)
+
+# It installs nothing, so that it runs without a network.
+gpu-report:
+	$(WITH_CUPY) $(if $(wildcard $(VENV)/.test),$(BIN)/python,$(PYTHON)) -m benchmarks.gpu_report $(ARGS)
 
 accuracy: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.accuracy $(PSS_DATA)

@@ -1,13 +1,18 @@
 """Data for the speed benchmarks, and waiting for a device."""
 
 import functools
+import os
+from pathlib import Path
 
-import jax
 import numpy as np
 
 import pss
+from pss._backend.arrays import is_array
 from pss._backend.devices import synchronize
+from pss._backend.tracing import map_arrays
 from pss.simulate import draw, paper_design
+
+MEMBERS = 128
 
 
 @functools.lru_cache(maxsize=1)
@@ -25,14 +30,22 @@ def rough_data(p, n_target, n_background):
     return np.split(rows * np.exp(0.5 * rng.standard_normal(p) + 0.2 * rng.standard_normal((n, 1))), [n_target])
 
 
+def windows():
+    """Of 63 days of stocks, on a background of 378. Without the real data, rough rows of that size stand in."""
+    if "PSS_DATA" in os.environ:
+        with np.load(Path(os.environ["PSS_DATA"]) / "problems" / "sp500.npz") as archive:
+            background, rows = np.split(archive["returns"].astype(float), [378])
+    else:
+        rows, background = rough_data(438, 63 + 5 * MEMBERS, 378)
+    return np.stack([rows[5 * i : 5 * i + 63] for i in range(MEMBERS)]), background
+
+
 def finished(function, *args, **kwargs):
     """Return a call that waits until every array of its result has been computed."""
 
     def call():
         result = function(*args, **kwargs)
-        for leaf in jax.tree.leaves(result):
-            if hasattr(leaf, "shape"):
-                synchronize(leaf)
+        map_arrays(lambda leaf: is_array(leaf) and synchronize(leaf), tuple(result) if type(result) is list else result)
         return result
 
     return call
@@ -41,5 +54,7 @@ def finished(function, *args, **kwargs):
 def fitter(library, **options):
     """Return `pss.fit`, jitted for JAX."""
     if library == "jax":
+        import jax
+
         return jax.jit(functools.partial(pss.fit, max_rank=16, **options))
     return functools.partial(pss.fit, **options)

@@ -9,24 +9,15 @@ import pytest
 import torch
 
 import pss
-from benchmarks.cases import rough_data
+from benchmarks.cases import MEMBERS, rough_data, windows
 from benchmarks.protocols import arrays
 from benchmarks.ratios import GENES, STOCKS
+from benchmarks.script import ridge_script
 from tests.backends import close
 from tests.data import peak_bytes
 
 pytestmark = pytest.mark.filterwarnings("ignore::pss.FitWarning")
-MEMBERS, LOOPED = 128, 32
-
-
-def windows():
-    """Of 63 days of stocks, on a background of 378. Without the real data, rough rows of that size stand in."""
-    if "PSS_DATA" in os.environ:
-        (returns,) = arrays(Path(os.environ["PSS_DATA"]) / "problems", "sp500", "returns")
-        background, rows = np.split(returns, [378])
-    else:
-        rows, background = rough_data(438, 63 + 5 * MEMBERS, 378)
-    return np.stack([rows[5 * i : 5 * i + 63] for i in range(MEMBERS)]), background
+LOOPED = 32
 
 
 def classes():
@@ -37,15 +28,6 @@ def classes():
         rows, background = rough_data(381, 150, 1200)
     rng = np.random.default_rng(0)
     return np.stack([rng.permutation(rows)[:20] for _ in range(MEMBERS)]), background
-
-
-def ridge_script(targets):
-    """What a Torch user would write: a covariance, a ridge and a Cholesky factor for each member."""
-    centred = targets - targets.mean(dim=-2, keepdim=True)
-    covariances = centred.mT @ centred / (targets.shape[-2] - 1)
-    variances = covariances.diagonal(dim1=-2, dim2=-1)
-    variances += 0.1 * variances.mean(dim=-1, keepdim=True)
-    return torch.linalg.cholesky(covariances)
 
 
 @pytest.mark.parametrize(

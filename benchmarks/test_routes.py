@@ -55,6 +55,6 @@ def test_subspace_iteration(timed):
 
 def test_rational_krylov(timed):
     sweep = partial(run, paper_design("top", 1_000_000), 2, engine="spectral")
-    beside = {"without": partial(with_limit, "LARGEST_DENSE_BAND", sweep)}
+    beside = {"without": partial(with_limit, "_LARGEST_DENSE_BAND", sweep)}
     ours = timed("rational Krylov", "with", sweep, 2, False, beside)
     close(ours["covariance_error"], timed.results["without"]["covariance_error"], 0.02)

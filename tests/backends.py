@@ -11,6 +11,8 @@ import pytest
 from pss._backend.arrays import to_numpy
 
 NUMPY_ONLY = "PSS_NUMPY_ONLY" in os.environ
+# With one library named, the others are not started, and so take no memory on the GPU.
+LIBRARY = os.environ.get("PSS_LIBRARY")
 
 
 class Extra:
@@ -82,24 +84,31 @@ def close(actual, expected, tolerance=1e-8):
     np.testing.assert_allclose(actual, expected, rtol=0, atol=tolerance * scale, equal_nan=False)
 
 
-def _gpus():
-    if torch.cuda.is_available():
-        yield Backend("torch-cuda", "torch", "cuda")
-        yield Backend("torch-cuda-float32", "torch", "cuda", "float32")
-    if jax.default_backend() == "gpu":
-        yield Backend("jax-cuda", "jax", "gpu")
+def _in_both_types(name, library, device=None):
+    return [Backend(name, library, device), Backend(f"{name}-float32", library, device, "float32")]
+
+
+def _is_wanted(library):
+    return not NUMPY_ONLY and LIBRARY in (None, library) and importlib.util.find_spec(library) is not None
+
+
+def _available_backends():
+    yield Backend("numpy", "numpy")
+    if _is_wanted("torch"):
+        yield from _in_both_types("torch", "torch")
+        if torch.cuda.is_available():
+            yield from _in_both_types("torch-cuda", "torch", "cuda")
+    if _is_wanted("jax"):
+        # Each floating type compiles anew, which the usual run has no time for.
+        yield from _in_both_types("jax", "jax")[: 2 if LIBRARY or "PSS_THOROUGH" in os.environ else 1]
+        if jax.default_backend() == "gpu":
+            yield from _in_both_types("jax-cuda", "jax", "gpu")
+    if _is_wanted("array_api_strict"):
+        yield Backend("strict-device1", "strict", "device1")
+        yield Backend("strict-float32", "strict", "no_float64", "float32")
     # CuPy imports without a GPU, so finding it proves nothing.
-    if importlib.util.find_spec("cupy") and importlib.import_module("cupy").is_available():
-        yield Backend("cupy", "cupy", "cuda")
+    if _is_wanted("cupy") and importlib.import_module("cupy").is_available():
+        yield from _in_both_types("cupy", "cupy", "cuda")
 
 
-BACKENDS = [Backend("numpy", "numpy")]
-if not NUMPY_ONLY:
-    BACKENDS += [
-        Backend("torch", "torch"),
-        Backend("torch-float32", "torch", dtype="float32"),
-        Backend("jax", "jax"),
-        Backend("strict-device1", "strict", "device1"),
-        Backend("strict-float32", "strict", "no_float64", "float32"),
-        *_gpus(),
-    ]
+BACKENDS = list(_available_backends())

@@ -6,36 +6,74 @@ os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 os.environ.setdefault("JAX_ENABLE_X64", "true")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
+import importlib.util
 import re
+from contextlib import contextmanager
 from pathlib import Path
 
-import hypothesis
 import pytest
 
 from tests.backends import BACKENDS, NUMPY_ONLY
 
-hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
-hypothesis.settings.load_profile("seeded")
+if importlib.util.find_spec("hypothesis"):
+    from hypothesis import settings
+
+    settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
+    settings.load_profile("seeded")
+
+_EXTRAS = (
+    *("anndata", "array_api_strict", "cupy", "dask", "distributed", "h5py", "jax", "matplotlib", "mypy", "pandas"),
+    *("PIL", "polars", "pypfopt", "scanpy", "skfolio", "sklearn", "torch", "transformers", "xarray", "zarr"),
+)
+_OPTIONAL = {*_EXTRAS, "hypothesis"}
+_IMPORTS_AN_EXTRA = re.compile(rf"^(import|from) ({'|'.join(_EXTRAS)}|benchmarks|tests.result.test_saving)\b", re.M)
 
 
-_EXTRAS = "anndata|cupy|dask|h5py|jax|matplotlib|pandas|polars|scanpy|skfolio|sklearn|torch"
-_EXTRAS += "|benchmarks|tests.result.test_saving"  # which import some of those
+@contextmanager
+def _skipped_without_optional_packages():
+    """Turn the failure to import an optional package into a skip, also if another error has wrapped it."""
+    try:
+        yield
+    except Exception as error:
+        cause = error
+        while cause is not None:
+            if isinstance(cause, ModuleNotFoundError) and (cause.name or "").partition(".")[0] in _OPTIONAL:
+                pytest.skip(f"needs {cause.name}", allow_module_level=True)
+            cause = cause.__cause__ or cause.__context__
+        raise
+
+
+class _Module(pytest.Module):
+    def collect(self):
+        with _skipped_without_optional_packages():
+            return super().collect()
+
+
+def pytest_pycollect_makemodule(module_path, parent):
+    return _Module.from_parent(parent, path=module_path)
 
 
 def pytest_ignore_collect(collection_path):
-    """A NumPy-only run leaves out the files that import an extra, which need not be installed."""
+    """A NumPy-only run leaves out the files that import an extra, even if it is installed."""
     if NUMPY_ONLY and collection_path.suffix == ".py":
-        return (
-            bool(re.search(rf"^(import|from) ({_EXTRAS})\b", collection_path.read_text("utf-8"), re.MULTILINE)) or None
-        )
+        return bool(_IMPORTS_AN_EXTRA.search(collection_path.read_text("utf-8"))) or None
     return None
 
 
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call():
+    with _skipped_without_optional_packages():
+        return (yield)
+
+
+@pytest.hookimpl(wrapper=True)
 def pytest_runtest_setup(item):
     if NUMPY_ONLY and item.get_closest_marker("slow"):
         pytest.skip("slow")
     if item.get_closest_marker("thorough_on_jax") and "[jax" in item.name and "PSS_THOROUGH" not in os.environ:
         pytest.skip("it compiles for long; set PSS_THOROUGH")
+    with _skipped_without_optional_packages():
+        return (yield)
 
 
 @pytest.fixture(params=BACKENDS, ids=lambda backend: backend.name)
@@ -46,6 +84,11 @@ def backend(request):
 @pytest.fixture(params=[b for b in BACKENDS if b.library != "strict"], ids=lambda backend: backend.name)
 def named_backend(request):
     """The backends that `backend=` can name."""
+    return request.param
+
+
+@pytest.fixture(params=[b for b in BACKENDS if b.library == "torch"], ids=lambda backend: backend.name)
+def torch_backend(request):
     return request.param
 
 

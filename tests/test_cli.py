@@ -1,13 +1,11 @@
-"""`pss demo`, `pss study` and `pss check`."""
+"""`pss demo` and `pss study`."""
 
 import dataclasses
 import re
 
 import pandas as pd
 import pytest
-import torch
 
-from pss import _check
 from pss._cli import main
 from pss.studies.catalogue import STUDIES
 
@@ -59,28 +57,3 @@ def test_list_and_a_missing_name(capsys):
     assert [line.split()[0] for line in capsys.readouterr().out.splitlines()] == list(STUDIES)
     assert main(["study"]) == 2
     assert "--list" in capsys.readouterr().err
-
-
-def test_check_agrees(capsys):
-    assert main(["check", "--backend", "torch", "--dtype", "float32"]) == 0
-    report = capsys.readouterr().out
-    assert report.count(" ok") == 6
-    assert all(text in report for text in ("all 6 agree", f"torch {torch.__version__}", "cpu", "NumPy ms"))
-
-
-def test_check_notices_a_faulty_solver(capsys, monkeypatch):
-    def skewed(matrix):
-        values, vectors = torch.linalg.eigh(matrix)
-        return values, vectors + 1e-3 * vectors.roll(1, -1)
-
-    monkeypatch.setattr("array_api_compat.torch.linalg.eigh", skewed)
-    monkeypatch.setattr(_check, "_ENGINE_REPS", 20)
-    assert main(["check", "--backend", "torch"]) == 1
-    assert "DISAGREES" in capsys.readouterr().out
-
-
-@pytest.mark.parametrize("library", ["torch", "jax", "cupy", "numpy"])
-def test_check_without_the_device_says_so_in_a_line(capsys, library):
-    assert main(["check", "--backend", library, "--device", "cuda:99"]) == 2
-    output = capsys.readouterr()
-    assert len((output.out + output.err).splitlines()) == 1

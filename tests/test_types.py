@@ -38,6 +38,7 @@ pss.simulate.run(pss.simulate.paper_design(), weights=x)  # slip
 
 @pytest.mark.slow
 def test_mypy_finds_a_users_slips_and_nothing_else(tmp_path):
+    pytest.importorskip("mypy")
     (tmp_path / "program.py").write_text(PROGRAM)
     (tmp_path / "mypy.ini").write_text(
         "[mypy]\nfollow_imports = silent\n[mypy-torch.*,jax.*,scipy.*,sklearn.*,pandas.*,matplotlib.*]\n"

@@ -9,6 +9,7 @@ from scipy import stats
 import pss
 from pss._backend import cholesky, linalg, memory, threads
 from pss._backend.counters import Counters
+from pss._backend.random import Streams
 from tests.backends import close, torch
 from tests.data import pair
 
@@ -21,6 +22,12 @@ def test_products_and_factors(backend):
     backend.check(linalg.minus_product(product, thin, thin.mT), a[..., 3:] @ a[..., 3:].mT)
     definite = a[:, :130] @ a[:, :130].mT + np.eye(130)
     backend.check(cholesky.inverse_cholesky(backend.array(definite)), np.linalg.inv(np.linalg.cholesky(definite)))
+    for members in (slice(None), slice(1), 0):
+        matrix, columns = definite[members], a[members, :130]
+        for solve in (cholesky.cholesky_solve, cholesky.solve_with_logdet):
+            solution, logdet = solve(backend.array(matrix), backend.array(columns))
+            backend.check(solution, np.linalg.solve(matrix, columns))
+            close(logdet, np.linalg.slogdet(matrix)[1], backend.tolerance)
 
 
 def test_a_stack_goes_to_a_device_in_pieces_that_its_workspace_allows(monkeypatch):
@@ -60,6 +67,20 @@ def test_a_counter_stream_depends_on_its_seed_and_number_alone():
     close(draws(3, [7, 2])[0], draws(3, range(9))[7], 0)
     assert len(np.unique(np.vstack([draws(0, range(100_000)), draws(1, range(100_000))])[:, 0])) == 200_000
     close(draws(3, [7, 2], torch.empty(0, dtype=torch.float64)), draws(3, [7, 2]), 1e-12)
+
+
+def test_a_large_draw_is_hashed_in_blocks_that_change_no_number(monkeypatch):
+    like = torch.empty(0, dtype=torch.float64)
+    whole = Counters(3, [7, 2], like).normal((5, 11))
+    monkeypatch.setattr("pss._backend.counters._MOST_HASHED_AT_ONCE", 14)
+    close(Counters(3, [7, 2], like).normal((5, 11)), whole, 0)
+
+
+def test_torch_draws_on_a_gpu_do_not_depend_on_its_generator(monkeypatch):
+    """That generator's numbers depend on the model of GPU."""
+    monkeypatch.setattr("pss._backend.random.on_cpu", lambda like: False)
+    draws = Streams(3, [7], torch.empty(0, dtype=torch.float64)).normal(600, 600)
+    close(draws, Counters(3, [7], np.empty(0)).normal((600, 600)), 1e-12)
 
 
 def test_work_shared_between_cores_gives_the_same_fit(monkeypatch, method):

@@ -1,4 +1,6 @@
-"""CuPy on two devices, with its launches and copies counted. It runs under `hostcupy`, and is skipped elsewhere."""
+"""CuPy, on a GPU or under `hostcupy`. Only that emulator counts launches and copies."""
+
+import importlib.util
 
 import numpy as np
 import pytest
@@ -7,11 +9,17 @@ from scipy import sparse
 import pss
 from pss._backend.counters import Counters
 from pss._backend.linalg import linalg
-from pss.simulate import draw, paper_design, run
-from tests.backends import Extra, close
-from tests.data import pair
+from pss.simulate import _schedule, draw, paper_design, run
+from pss.simulate._chunk import run_chunk
+from tests.backends import BACKENDS, Extra, close
+from tests.data import pair, rough_pair
 
-hostcupy, cupy = pytest.importorskip("hostcupy"), pytest.importorskip("cupy")
+if not any(backend.library == "cupy" for backend in BACKENDS):
+    pytest.skip("needs CuPy and a device", allow_module_level=True)
+hostcupy, cupy = Extra("hostcupy"), Extra("cupy")
+EMULATED = importlib.util.find_spec("hostcupy") is not None
+needs_counts = pytest.mark.skipif(not EMULATED, reason="only hostcupy counts")
+LAST = cupy.cuda.runtime.getDeviceCount() - 1  # not the current device, if there are several
 x, y = pair(1)
 DESIGN = paper_design("top", 60)
 
@@ -28,7 +36,7 @@ def counted(call):
     return hostcupy.counts.copy()
 
 
-def test_every_entry_point_and_result_works_on_the_other_device(method, tmp_path):
+def test_every_entry_point_and_result_works_on_the_last_device(method, tmp_path):
     def results(put):
         a, b, gapped = put(x), put(y), put(np.where(np.eye(40, 60), np.nan, x))
         streamed = pss.Moments().update(b[:70]).merge(pss.Moments().update(b[70:]))
@@ -62,26 +70,28 @@ def test_every_entry_point_and_result_works_on_the_other_device(method, tmp_path
         yield pss.fit(pss.Moments.from_covariance(put(np.cov(y.T)), 90, mean=b[0])).covariance.diagonal()
         yield from [fit.p_value(), fit.anomaly_score(b)] if method == "adaptive" else []
 
-    for actual, expected in zip(results(lambda array: on(1, array)), results(np.asarray), strict=True):
-        assert (actual.device.id, cupy.cuda.Device().id) == (1, 0)
+    for actual, expected in zip(results(lambda array: on(LAST, array)), results(np.asarray), strict=True):
+        assert (actual.device.id, cupy.cuda.Device().id) == (LAST, 0)
         close(actual, expected, 1e-6)
-    assert pss.load(tmp_path / "fit.npz", backend="cupy", device="cuda:1").covariance.sample(3).device.id == 1
+    assert pss.load(tmp_path / "fit.npz", backend="cupy", device=f"cuda:{LAST}").covariance.sample(3).device.id == LAST
 
 
 def test_simulations_run_on_the_device_that_is_named():
-    sample = draw(DESIGN, backend="cupy", device="cuda:1")
-    assert {sample.target.device.id, sample.truth.shared_basis.device.id} == {1}
-    tables = [run(DESIGN, 2, backend="cupy", device=device) for device in ("cuda:0", "cuda:1")]
+    sample = draw(DESIGN, backend="cupy", device=f"cuda:{LAST}")
+    assert {sample.target.device.id, sample.truth.shared_basis.device.id} == {LAST}
+    tables = [run(DESIGN, 2, backend="cupy", device=device) for device in ("cuda:0", f"cuda:{LAST}")]
     close(*(table["covariance_error"] for table in tables))
 
 
+@pytest.mark.skipif(LAST == 0, reason="needs two devices")
 def test_two_devices_get_our_own_message():
     fit = pss.fit(on(0, x), on(0, y))
-    for call in (lambda: pss.fit(on(0, x), on(1, y)), lambda: fit.transform(on(1, x))):
+    for call in (lambda: pss.fit(on(0, x), on(LAST, y)), lambda: fit.transform(on(LAST, x))):
         with pytest.raises(ValueError, match=r"is on the device.*Move"):
             call()
 
 
+@needs_counts
 @pytest.mark.parametrize(("name", "launches", "reads"), [("paper", 1200, 3), ("adaptive", 4000, 4)])
 def test_launches_and_reads(name, launches, reads):
     a, b, _ = draw(paper_design("top", 200), reps=6, backend="cupy")
@@ -96,12 +106,55 @@ def test_launches_and_reads(name, launches, reads):
     assert batch["d2h"] <= one["d2h"]
 
 
+@needs_counts
 @pytest.mark.parametrize("engine", ["direct", "spectral"])
 def test_calls_do_not_grow_with_the_replications(engine):
     few, many = (counted(lambda n=n: run(DESIGN, n, engine=engine, backend="cupy", chunk_size=n)) for n in (4, 40))
     assert few["launches"]
     for key in ("launches", "rng_calls", "h2d", "d2h"):
         assert many[key] <= few[key]
+
+
+@needs_counts
+def test_the_spectral_engine_decomposes_a_chunk_at_once_at_every_size():
+    """At p = 1000 its band matrix has side 276, which CuPy would decompose one at a time."""
+    design = paper_design("top", 1000)
+    few, many = (counted(lambda n=n: run(design, n, engine="spectral", backend="cupy")) for n in (2, 6))
+    assert many["eigh_calls"] == few["eigh_calls"]
+
+
+@needs_counts
+@pytest.mark.parametrize("engine", ["direct", "spectral"])
+def test_a_default_chunk_fills_the_free_memory_but_no_more(monkeypatch, method, engine):
+    if (method, engine) == ("adaptive", "spectral"):
+        pytest.skip("the spectral engine serves the paper's method")
+    free, chunks = 2**27, []
+    monkeypatch.setattr(_schedule, "free_memory", lambda like: free)
+    monkeypatch.setattr(_schedule, "run_chunk", lambda job, some: chunks.append(len(some)) or run_chunk(job, some))
+    cupy.get_default_memory_pool().free_all_blocks()
+    hostcupy.reset()
+    before = hostcupy.counts["device_bytes"]
+    run(DESIGN, 4, engine=engine, backend="cupy", method=method)
+    assert chunks == [4]
+    assert hostcupy.counts["peak_device_bytes"] - before < free
+    free = 1
+    run(DESIGN, 2, engine=engine, backend="cupy", method=method)
+    assert chunks == [4, 1, 1]
+
+
+def test_no_large_matrix_goes_to_an_lu_factorisation(monkeypatch):
+    """The batched LU takes seconds on one large matrix (cupy#2735)."""
+    for name in ("inv", "solve", "slogdet"):
+        monkeypatch.delattr(f"array_api_compat.cupy.linalg.{name}")
+    target, background, _ = rough_pair()
+    target[0, :5] = np.nan
+    ours, expected = (
+        pss.estimate_covariance(put(target), put(background), method="adaptive", missing="estimate").log_prob(
+            put(target)
+        )
+        for put in (cupy.asarray, np.asarray)
+    )
+    close(ours, expected, 1e-6)
 
 
 def test_the_kernel_draws_what_the_formula_does():
@@ -123,14 +176,15 @@ def test_a_solver_that_stops_early_inside_a_fit_is_an_error(monkeypatch, batch):
 
     monkeypatch.setattr("array_api_compat.cupy.linalg.eigh", unrotated)
     with pytest.raises(np.linalg.LinAlgError, match="did not converge"):
-        pss.fit(on(1, x[None] if batch else x), on(1, y))
+        pss.fit(on(LAST, x[None] if batch else x), on(LAST, y))
 
 
-def test_an_error_after_a_decomposition_on_the_other_device_keeps_its_message():
+def test_an_error_after_a_decomposition_on_the_last_device_keeps_its_message():
     with pytest.raises(ValueError, match="needs some of the target's rows"):
-        pss.fit(pss.Moments.from_covariance(on(1, np.cov(x.T)), 40), on(1, y), method="adaptive")
+        pss.fit(pss.Moments.from_covariance(on(LAST, np.cov(x.T)), 40), on(LAST, y), method="adaptive")
 
 
+@needs_counts
 @pytest.mark.parametrize(
     ("shape", "calls", "batched"), [((1, 40), 1, False), ((2, 300), 2, False), ((3000, 2), 2, True)]
 )
@@ -146,11 +200,12 @@ def test_the_eigensolvers_route_follows_the_size(shape, calls, batched):
 def test_sparse_matrices(method, layout, monkeypatch):
     from cupyx.scipy import sparse as on_gpu
 
-    monkeypatch.setattr("cupyx.cusparse.MatDescriptor.create", lambda: None)  # all that they need of cuSPARSE
+    if EMULATED:
+        monkeypatch.setattr("cupyx.cusparse.MatDescriptor.create", lambda: None)  # all that they need of cuSPARSE
 
     def moved(rows):
         host = getattr(sparse, f"{layout}_matrix")(rows)
-        with cupy.cuda.Device(1):
+        with cupy.cuda.Device(LAST):
             parts = tuple(map(cupy.asarray, (host.data, host.indices, host.indptr)))
             return getattr(on_gpu, f"{layout}_matrix")(parts, shape=host.shape)
 

@@ -64,7 +64,7 @@ def test_the_projected_solver_matches_a_dense_one_within_its_bound(monkeypatch, 
     spikes = (1e5, 1 + 9 * threshold, 1 + 1.3 * threshold, 1 + 1.03 * threshold, 1 + threshold / 2)
     corner = _corner.corner_for(5, n, p)
     fast = _corner.draw_leading(spikes, corner, 5, Streams(0, range(3), np.empty(0)))
-    monkeypatch.setattr("pss._eigen.routes.LARGEST_DENSE_BAND", np.inf)
+    monkeypatch.setattr("pss._eigen.routes._LARGEST_DENSE_BAND", np.inf)
     dense = _corner.draw_leading(spikes, corner, 5, Streams(0, range(3), np.empty(0)))
     assert np.all(np.abs(fast.values - dense.values) <= fast.residuals + 1e-9)
     np.testing.assert_allclose(fast.values, dense.values, rtol=2e-6)

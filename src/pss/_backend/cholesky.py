@@ -1,13 +1,17 @@
 """Solves and inverses of positive definite matrices. The standard has no triangular solver, and neither has NumPy."""
 
+import importlib
+import math
 import sys
 
 import numpy as np
 
 from pss._backend.arrays import AnyArray, Array, backend_name, namespace
+from pss._backend.constants import identity
 from pss._backend.linalg import linalg, stack_across_cores
 
 _LARGEST_UNSPLIT = 32  # the side up to which NumPy's general inverse beats that of a triangle's halves
+_HAVE_TRIANGULAR_SOLVER = ("torch", "cupy")
 
 
 def inverse_cholesky(matrix: AnyArray) -> AnyArray:
@@ -15,12 +19,9 @@ def inverse_cholesky(matrix: AnyArray) -> AnyArray:
     backend = backend_name(matrix)
     if backend == "numpy":
         return stack_across_cores(lambda stack: _inverted_in_place(np.linalg.cholesky(stack)), matrix)
-    if backend == "torch":
-        torch = sys.modules["torch"]
-        eye = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
-        return torch.linalg.solve_triangular(torch.linalg.cholesky_ex(matrix).L, eye, upper=False)
-    # As a stack, one matrix takes the same routines as a batch does on CuPy.
-    return linalg("inv", linalg("cholesky", matrix[None, ...]))[0, ...]
+    if backend in _HAVE_TRIANGULAR_SOLVER:
+        return _solve_triangular(_cholesky_factor(matrix), identity(matrix.shape[-1], matrix))
+    return linalg("inv", linalg("cholesky", matrix))
 
 
 def cholesky_solve(matrix: AnyArray, columns: AnyArray) -> tuple[AnyArray, AnyArray]:
@@ -29,13 +30,49 @@ def cholesky_solve(matrix: AnyArray, columns: AnyArray) -> tuple[AnyArray, AnyAr
     if backend == "numpy":
         lower = linalg("cholesky", matrix)
         return _substituted(lower, columns), logdet_from_root(lower)
-    if backend == "torch":
-        torch = sys.modules["torch"]
-        lower = torch.linalg.cholesky_ex(matrix).L
-        half = torch.linalg.solve_triangular(lower, columns, upper=False)
-        return torch.linalg.solve_triangular(lower.mT, half, upper=True), logdet_from_root(lower)
+    if backend in _HAVE_TRIANGULAR_SOLVER:
+        lower = _cholesky_factor(matrix)
+        return _solve_triangular(lower, _solve_triangular(lower, columns), transposed=True), logdet_from_root(lower)
     root = inverse_cholesky(matrix)
     return root.mT @ (root @ columns), -logdet_from_root(root)
+
+
+def solve_with_logdet(matrix: Array, columns: Array) -> tuple[Array, Array]:
+    """Return what `cholesky_solve` does, for a large stack of matrices that may be nearly singular.
+
+    An LU factorisation cannot break down on those. CuPy's is very slow above a side of a few hundred (cupy#2735).
+    """
+    if backend_name(matrix) == "cupy":
+        return cholesky_solve(matrix, columns)
+    return linalg("solve", matrix, columns), linalg("slogdet", matrix)[1]
+
+
+def _cholesky_factor(matrix: AnyArray) -> AnyArray:
+    """Return the lower factor on Torch or CuPy, without waiting for the device to report success."""
+    if backend_name(matrix) == "torch":
+        return sys.modules["torch"].linalg.cholesky_ex(matrix).L
+    if not matrix.size:
+        return matrix
+    return sys.modules["cupy"].linalg.cholesky(_without_batch_of_one(matrix)).reshape(matrix.shape)
+
+
+def _solve_triangular(lower: AnyArray, columns: AnyArray, transposed: bool = False) -> AnyArray:
+    """Solve with a lower triangle or its transpose on Torch or CuPy. Batch axes broadcast."""
+    if backend_name(lower) == "torch":
+        solve = sys.modules["torch"].linalg.solve_triangular
+        return solve(lower.mT if transposed else lower, columns, upper=transposed)
+    cupy, batch = sys.modules["cupy"], np.broadcast_shapes(lower.shape[:-2], columns.shape[:-2])
+    lower, columns = (cupy.broadcast_to(x, (*batch, *x.shape[-2:])) for x in (lower, columns))
+    if not columns.size:
+        return columns.copy()
+    solve = importlib.import_module("cupyx.scipy.linalg").solve_triangular
+    solution = solve(_without_batch_of_one(lower), _without_batch_of_one(columns), trans=int(transposed), lower=True)
+    return solution.reshape(columns.shape)
+
+
+def _without_batch_of_one(matrices: AnyArray) -> AnyArray:
+    """CuPy sends any stack to the batched routines, which are made for many small matrices and not one large one."""
+    return matrices.reshape(matrices.shape[-2:]) if math.prod(matrices.shape[:-2]) == 1 else matrices
 
 
 def logdet_from_root(triangle: Array) -> Array:

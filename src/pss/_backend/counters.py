@@ -15,6 +15,7 @@ from pss._backend.arrays import AnyArray, backend_name, device_of, namespace, pl
 
 _STRIDE, _FIRST, _SECOND = (value - 2**64 for value in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB))
 _TRIES = 8  # each is accepted 19 times in 20 or more
+_MOST_HASHED_AT_ONCE = 2**24  # without a fused kernel, the hash holds several 64-bit arrays of this size
 
 
 class Counters:
@@ -22,13 +23,8 @@ class Counters:
 
     def __init__(self, seed: int, indices: Sequence[int], like: AnyArray) -> None:
         start = np.random.SeedSequence(seed).generate_state(1, np.uint64).view(np.int64)
-        self._host_keys = _mixed(start + _STRIDE * np.asarray(indices, np.int64))
-        self._keys, self._like, self._used = place(self._host_keys, like)[:, None], like, 0
-
-    def seeds(self) -> list[int]:
-        """Return a new 63-bit seed for each replication, for a library's own generator."""
-        self._used += 1
-        return list((_hashed(self._host_keys, np.array([2 * self._used - 2])) & (2**63 - 1)).tolist())
+        keys = _mixed(start + _STRIDE * np.asarray(indices, np.int64))
+        self._keys, self._like, self._used = place(keys, like)[:, None], like, 0
 
     def normal(self, shape: tuple[int, ...]) -> AnyArray:
         """Draw standard normals, (replications, *shape)."""
@@ -46,14 +42,16 @@ class Counters:
         """Draw at the next even positions; a normal also takes the odd one after its own."""
         xp, start, like = namespace(self._like), self._used, self._like
         self._used += math.prod(shape)
+        count, size = self._keys.shape[0], self._used - start
         places = xp.arange(2 * start, 2 * self._used, 2, dtype=xp.int64, device=device_of(like))
+        draws: AnyArray = xp.empty((count, size), dtype=like.dtype, device=device_of(like))
         if backend_name(like) == "cupy":
-            draws = _cupy_kernel(law)(
-                self._keys, places, xp.empty((self._keys.shape[0], places.shape[0]), dtype=like.dtype)
-            )
+            _cupy_kernel(law)(self._keys, places, draws)
         else:
-            draws = law(self._keys, places, like)
-        return xp.reshape(draws, (len(self._host_keys), *shape))
+            step = max(1, _MOST_HASHED_AT_ONCE // count)
+            for first in range(0, size, step):
+                draws[:, first : first + step] = law(self._keys, places[first : first + step], like)
+        return xp.reshape(draws, (count, *shape))
 
 
 def _mixed(z: AnyArray) -> AnyArray:

@@ -29,7 +29,7 @@ from pss._backend.tracing import fused
 
 _LEAST_THREADED_WORK = 4e6  # members times the side cubed
 _MOST_WORKSPACE = 2**30  # bytes; CUDA 12 refuses 2^31 entries
-_LARGEST_JACOBI = 256  # a larger matrix fills a GPU alone, and divide and conquer is the faster and more accurate
+LARGEST_JACOBI = 256  # a larger matrix fills a GPU alone, and divide and conquer is the faster and more accurate
 _SMALLEST_IN_STRIPS, _STRIPS = 600, 5
 _STRIP_ENTRIES = 2**18
 _LOST_NORM = 1e-3  # of the squared norm; far above the rounding of float32
@@ -138,7 +138,7 @@ def _within_workspace(routine: Callable[[Array], Any], matrices: Array) -> Any:
         return routine(matrices)
     members = math.prod(batch)
     stack = xp.reshape(matrices, (members, side, side))
-    if backend == "cupy" and (members == 1 or side > _LARGEST_JACOBI):
+    if backend == "cupy" and (members == 1 or side > LARGEST_JACOBI):
         # CuPy takes Jacobi's method for any stack, even of one large matrix.
         singles = (routine(stack[member, ...]) for member in range(members))
         parts = [tuple(x[None, ...] for x in one) if isinstance(one, tuple) else one[None, ...] for one in singles]

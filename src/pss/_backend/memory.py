@@ -7,10 +7,11 @@ from pathlib import Path
 
 import psutil
 
-from pss._backend.arrays import AnyArray, Array, backend_name, has_values, item_bytes, on_cpu
+from pss._backend.arrays import AnyArray, Array, backend_name, has_values, item_bytes, on_cpu, on_device_of
 
 _ALWAYS_FITS = 2**26
 _CPU_PIECE = 200e6
+_ASSUMED_FREE = 2**32  # on a device that does not report its memory, as under some of JAX's allocators
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -23,11 +24,33 @@ def batch_bytes(like: Array) -> float:
     """Return the working memory that one piece of a batch should take.
 
     On a CPU, that of a few members keeps each step's arrays in the cache. Where each call is costly, only the
-    device's memory sets a limit.
+    memory that is free on the device sets a limit.
     """
     if backend_name(like) in ("numpy", "torch") and on_cpu(like):
         return _CPU_PIECE
-    return _capacity(like) / 2
+    return max(_ALWAYS_FITS, free_memory(like) / 2)
+
+
+def free_memory(like: AnyArray) -> float:
+    """Return the bytes that new arrays can take now, with those that the library holds in its pool for reuse."""
+    name = backend_name(like)
+    if name == "cupy":
+        with on_device_of(like):
+            return float(like.device.mem_info[0] + sys.modules["cupy"].get_default_memory_pool().free_bytes())
+    if name == "torch" and like.is_cuda:
+        cuda = sys.modules["torch"].cuda
+        pooled = cuda.memory_reserved(like.device) - cuda.memory_allocated(like.device)
+        return float(cuda.mem_get_info(like.device)[0] + pooled)
+    if name == "jax" and not on_cpu(like):
+        statistics = _jax_memory_statistics(like)
+        if "bytes_limit" not in statistics:
+            return _ASSUMED_FREE
+        return float(statistics["bytes_limit"] - statistics.get("bytes_in_use", 0))
+    return min(host_capacity(), psutil.virtual_memory().available)
+
+
+def _jax_memory_statistics(like: AnyArray) -> dict[str, int]:
+    return (next(iter(like.devices())).memory_stats() or {}) if has_values(like) else {}
 
 
 def require_memory(shape: tuple[int, ...], like: AnyArray, what: str, remedy: str) -> None:
@@ -49,7 +72,7 @@ def _capacity(like: AnyArray) -> float:
     if name == "torch" and like.is_cuda:
         return float(sys.modules["torch"].cuda.mem_get_info(like.device)[1])
     if name == "jax" and has_values(like):
-        return float((next(iter(like.devices())).memory_stats() or {}).get("bytes_limit", math.inf))
+        return float(_jax_memory_statistics(like).get("bytes_limit", math.inf))
     return host_capacity()
 
 

@@ -1,6 +1,5 @@
 """Random numbers on each backend's own device, one independent stream for each replication."""
 
-import math
 import sys
 from collections.abc import Sequence
 from statistics import NormalDist
@@ -17,7 +16,6 @@ SEEDS = 2**31 - 1
 """JAX's default integers hold so many seeds. A compiled step gets the remainder."""
 
 _ODD_STRIDE = 0x9E3779B1
-_LARGEST_HASHED = 2**18  # Torch makes a pass over memory for each step of the hash, so its own generator wins above
 
 
 def fixed_normals(shape: tuple[int, ...], seed: int, like: Array) -> Array:
@@ -49,8 +47,9 @@ def _shuffled_quantiles(rows: int, count: int, seed: int) -> np.ndarray:
 class Streams:
     """Draws with a leading axis of replications; row i depends on the seed and on `indices[i]` alone.
 
-    JAX draws from many streams in one call, and so do `Counters` on the GPUs of CuPy and Torch. On a CPU, NumPy
-    and Torch have a generator for each stream.
+    JAX draws from many streams in one call, and so do `Counters` on the GPUs of CuPy and Torch. Torch's own generator
+    would give other numbers on each model of GPU (pytorch#196613). On a CPU, NumPy and Torch have a generator for each
+    stream.
     """
 
     def __init__(self, seed: int, indices: Sequence[int], like: AnyArray) -> None:
@@ -82,9 +81,7 @@ class Streams:
             random = self._library.random
             return self._library.vmap(lambda key: random.normal(key, shape, like.dtype))(self._next_keys())
         if self._counters is not None:
-            if self._backend == "cupy" or math.prod(shape) <= _LARGEST_HASHED:
-                return self._counters.normal(shape)
-            self._generators = [self._library.Generator(like.device).manual_seed(s) for s in self._counters.seeds()]
+            return self._counters.normal(shape)
         if self._backend not in ("numpy", "torch"):
             return constant([generator.standard_normal(shape) for generator in self._generators], like)
         draws: AnyArray = xp.empty((len(self._generators), *shape), dtype=like.dtype, device=device_of(like))

@@ -146,7 +146,8 @@ class TorchCoordinates(TorchRows):
         torch = sys.modules["torch"]
         rows = torch.repeat_interleave(self.starts.diff(), output_size=len(self.values))
         places = torch.stack([rows, self.columns])
-        return torch.sparse_coo_tensor(places, values, self.shape, check_invariants=False)
+        # Unless it is told that the entries are in order, CUDA sorts them in every product.
+        return torch.sparse_coo_tensor(places, values, self.shape, check_invariants=False, is_coalesced=True)
 
 
 class CuPyRows(Compressed):
@@ -178,7 +179,7 @@ def _cupy_kernel(name: str, given: str, result: str, start: str, step: str) -> A
 def compressed(x: Any) -> Compressed | None:
     """Return a sparse matrix of any library and layout by its rows, or None if `x` is not one. `x` is left alone."""
     for module, kind in [("scipy.sparse", SciPyRows), ("cupyx.scipy.sparse", CuPyRows)]:
-        if module in sys.modules and sys.modules[module].issparse(x):
+        if sys.modules.get(module) and sys.modules[module].issparse(x):
             with on_device_of(x.data) if kind is CuPyRows else nullcontext():
                 flipped = kind is CuPyRows and x.format == "csc"
                 rows = (x.T if flipped else x.reshape(1, -1) if x.ndim == 1 else x).tocsr()

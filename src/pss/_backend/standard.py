@@ -80,9 +80,6 @@ class _Linalg(Protocol):
     """Factorisations go through `pss._backend.linalg`, which knows what each device needs."""
 
     diagonal: _Unary
-    svdvals: _Unary
-
-    def svd(self, x: Array, /, *, full_matrices: bool = True) -> tuple[Array, Array, Array]: ...
 
 
 class Namespace(Protocol):

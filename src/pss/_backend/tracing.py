@@ -42,7 +42,7 @@ def pytree(cls: type[T]) -> type[T]:
 
 def register_pytrees() -> None:
     """Register the marked classes if JAX has been imported by now."""
-    if _unregistered and "jax" in sys.modules:
+    if _unregistered and sys.modules.get("jax"):
         while _unregistered:
             _register(_unregistered.pop())
 

@@ -3,7 +3,8 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from pss._backend.arrays import Array, namespace, numpy_view
+from pss._backend.arrays import Array, namespace, numpy_view, on_cpu
+from pss._backend.linalg import LARGEST_JACOBI
 from pss._backend.tracing import branch, can_branch, first_columns
 from pss._eigen import banded, lanczos, matrix_free, subspace, tridiagonal
 from pss._eigen.banded import BlockTridiagonal
@@ -15,7 +16,7 @@ LARGEST_EXACT = 2000
 _SMALLEST_ITERATED = 400  # below it a Krylov space would fill the matrix
 _SMALLEST_ROUGH = 600
 _SMALLEST_TRIDIAGONAL = 48
-LARGEST_DENSE_BAND = 300
+_LARGEST_DENSE_BAND = 300
 
 Matrix = Any  # an array, (..., m, m), an `Operator` or a `BlockTridiagonal`
 
@@ -48,6 +49,11 @@ def takes_products(side: int, request: Request, cheap_products: bool) -> bool:
     return cheap_products and _iterates(side, request)
 
 
+def largest_dense_band(on_a_cpu: bool) -> int:
+    """Return the side up to which a band matrix is decomposed whole. A GPU must be able to take a stack at once."""
+    return _LARGEST_DENSE_BAND if on_a_cpu else LARGEST_JACOBI
+
+
 def _iterates(side: int, request: Request) -> bool:
     wanted = request.solver == "iterative" or (request.solver == "auto" and side > LARGEST_EXACT)
     return wanted and side >= _SMALLEST_ITERATED and request.leading is None and request.spare < side - 1
@@ -76,7 +82,7 @@ def _by_lanczos(matrix: Array, request: Request) -> Eigenpairs:
 
 
 def _by_projection(matrix: BlockTridiagonal, request: Request) -> Eigenpairs:
-    if matrix.side <= LARGEST_DENSE_BAND:
+    if matrix.side <= largest_dense_band(on_cpu(matrix.diagonal)):
         return eigenpairs(banded.block_tridiagonal(matrix.diagonal, matrix.below[:, :-1, ...]), request)
     projected, lift = banded.projected(matrix)
     pairs = eigenpairs(projected, request)

@@ -4,11 +4,11 @@ All of them use `eigh`: GPUs batch it at every size, whereas they loop over QR a
 """
 
 from pss._backend.arrays import Array, epsilon, namespace, smallest
-from pss._backend.linalg import outer_gram
+from pss._backend.linalg import linalg, outer_gram
 from pss._backend.tracing import fused
 from pss._eigen.routes import eigh
 from pss._linalg.columns import column_squares, diagonal_matrix, finite_or_zero, inverse_root, resolved
-from pss._linalg.masks import as_type, count, first, keep_columns
+from pss._linalg.masks import as_type, count, filled, first, keep_columns
 
 
 def safe_eigh(matrix: Array) -> tuple[Array, Array]:
@@ -51,6 +51,27 @@ def padded_svd(matrix: Array, live_rows: Array, live_columns: Array) -> tuple[Ar
     right = xp.where(paired, image / xp.where(paired, values[..., None, :], 1.0), null_space)
     live = first(xp.minimum(count(live_rows), count(live_columns)), width)
     return keep_columns(left, live), xp.where(live, xp.minimum(values, 1.0), 0.0), keep_columns(right, live)
+
+
+def square_svd(matrix: Array) -> tuple[Array, Array, Array]:
+    """Return the SVD (left, values, right) of a square matrix."""
+    if not matrix.shape[-1]:
+        return matrix, filled(0.0, matrix.shape[:-1], matrix), matrix
+    xp, live = namespace(matrix), filled(1.0, matrix.shape[:-1], matrix) > 0
+    bound = xp.sqrt(xp.sum(column_squares(matrix), axis=-1, keepdims=True) + smallest(matrix))
+    left, values, right = padded_svd(matrix / bound[..., None], live, live)
+    return left, values * bound, right
+
+
+def singular_values(matrix: Array) -> Array:
+    """Return the singular values of A, largest first. As eigenvalues of [[0, A], [A', 0]], small ones stay accurate."""
+    xp, (*batch, rows, columns) = namespace(matrix), matrix.shape
+    if not min(rows, columns):
+        return filled(0.0, (*batch, 0), matrix)
+    top = xp.concat([filled(0.0, (*batch, rows, rows), matrix), matrix], axis=-1)
+    bottom = xp.concat([matrix.mT, filled(0.0, (*batch, columns, columns), matrix)], axis=-1)
+    values = xp.flip(linalg("eigvalsh", xp.concat([top, bottom], axis=-2)), axis=-1)
+    return xp.maximum(values[..., : min(rows, columns)], 0.0)
 
 
 def matrix_power(matrix: Array, exponent: float) -> Array:

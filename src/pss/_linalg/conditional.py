@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 from pss._backend.arrays import Array, has_values, namespace, widest_float
+from pss._backend.cholesky import solve_with_logdet
 from pss._backend.constants import identity
-from pss._backend.linalg import linalg
 from pss._backend.precision import float64_allowed
 from pss._linalg.factored import inverse_core_root
 from pss._linalg.masks import as_count, as_type, count, filled, gather, take_rows
@@ -46,12 +46,11 @@ def _conditioned(rows: Array, mean: Array, noise: Array, factor: Array) -> Condi
     chosen = xp.reshape(chosen, (*order.shape, rank)) * as_type(gather(gaps, order), white)[..., None]
     pulls = (white @ damped)[..., None]
     if most < rank:
-        inner = identity(most, white) - chosen @ chosen.mT
-        fills = linalg("solve", inner, chosen @ pulls)
+        fills, logdet = solve_with_logdet(identity(most, white) - chosen @ chosen.mT, chosen @ pulls)
     else:
-        inner = identity(rank, white) - chosen.mT @ chosen
-        fills = chosen @ linalg("solve", inner, pulls)
+        coefficients, logdet = solve_with_logdet(identity(rank, white) - chosen.mT @ chosen, pulls)
+        fills = chosen @ coefficients
     places = xp.cumulative_sum(as_count(gaps), axis=-1) - 1
     whole = xp.where(gaps, mean[..., None, :] + root * gather(fills[..., 0], places), rows)
-    logdet = linalg("slogdet", inner)[1] - xp.sum(as_type(gaps, white) * xp.log(noise)[..., None, :], axis=-1)
+    logdet = logdet - xp.sum(as_type(gaps, white) * xp.log(noise)[..., None, :], axis=-1)
     return Conditioned(whole, p - missing, logdet)

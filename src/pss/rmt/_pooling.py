@@ -2,6 +2,7 @@
 
 from pss._backend.arrays import AnyArray, Array, namespace, unboxed
 from pss._backend.constants import identity
+from pss._eigen.small import singular_values, square_svd
 from pss._linalg.columns import column_squares
 from pss._theory import pooling, spikes
 from pss.rmt._arguments import floats, fractions, on_their_device, positive
@@ -33,7 +34,7 @@ def limiting_cosines(
         The singular values of ``Phi_X Q'U Phi_Y``, falling.
     """
     x, y, overlap = _phis(target_spikes, background_spikes, c_target, c_background, overlap, "overlap")
-    return namespace(x).linalg.svdvals(x[..., None] * overlap * y[..., None, :])
+    return singular_values(x[..., None] * overlap * y[..., None, :])
 
 
 @on_their_device
@@ -71,10 +72,10 @@ def pooling_loss(
     if not exact:
         target_loss, background_loss, gain = _losses(x, y, rotation)
         return unboxed(alpha * target_loss + (1 - alpha) * background_loss - alpha * (1 - alpha) * gain)
-    left, cosines, right = xp.linalg.svd(x[..., None] * rotation * y[..., None, :])
+    left, cosines, right = square_svd(x[..., None] * rotation * y[..., None, :])
     along_x, along_y = pooling.pooled_pair(cosines, alpha[..., None])
     captured = x[..., None] * left * along_x[..., None, :]
-    captured = captured + rotation @ (y[..., None] * right.mT) * along_y[..., None, :]
+    captured = captured + rotation @ (y[..., None] * right) * along_y[..., None, :]
     return unboxed(x.shape[-1] - xp.sum(column_squares(captured), axis=-1))
 
 

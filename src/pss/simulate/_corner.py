@@ -15,7 +15,7 @@ from pss._backend.random import Streams
 from pss._backend.tracing import fused
 from pss._eigen.banded import BlockTridiagonal, banded_product, shifted
 from pss._eigen.problem import Request
-from pss._eigen.routes import LARGEST_DENSE_BAND, eigenpairs
+from pss._eigen.routes import eigenpairs, largest_dense_band
 from pss._linalg.columns import column_squares, diagonal_matrix
 from pss._theory.bulk import tracy_widom_scale
 from pss._theory.spikes import bulk_edge
@@ -48,16 +48,16 @@ def corner_for(spikes: int, n: int, p: int) -> Corner:
     return Corner(band, min(wanted, math.ceil(min(p, n + band) / band)), n, p)
 
 
-def corner_entries(corner: Corner) -> int:
+def corner_entries(corner: Corner, on_a_cpu: bool) -> int:
     """Return roughly how many numbers one replication holds at its peak."""
     side = corner.band * corner.blocks
-    return 6 * side**2 if side <= LARGEST_DENSE_BAND else 12 * _POLES * side * corner.band
+    return 6 * side**2 if side <= largest_dense_band(on_a_cpu) else 12 * _POLES * side * corner.band
 
 
 def decomposed_side(corner: Corner) -> int:
-    """Return the side of the dense matrix that stands for the corner."""
+    """Return the side of the dense matrix that stands for the corner on a GPU."""
     side = corner.band * corner.blocks
-    return side if side <= LARGEST_DENSE_BAND else (2 + _POLES) * corner.band
+    return side if side <= largest_dense_band(on_a_cpu=False) else (2 + _POLES) * corner.band
 
 
 def draw_leading(spikes: tuple[float, ...], corner: Corner, width: int, streams: Streams) -> Leading:

@@ -17,6 +17,7 @@ from pss.simulate._population import Population, signature_of
 from pss.simulate._spectral import SPARE_SPIKES, spectral_entries, spectral_side
 
 _DENSE_COPIES = 6  # of a rival's p x p estimate, while it is made and scored
+_GPU_STREAM_REVISIONS = {"jax": 1, "cupy": 2, "torch": 3}
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,8 @@ class Job:
 
     def runs_on_cpu(self) -> bool:
         """Tell where the job runs, without touching a device that only the workers may have."""
+        if self.backend == "numpy":
+            return True
         if self.device is None and self.backend != "cupy":
             return on_cpu(self.prototype())
         return str(self.device).lower().startswith(("cpu", "tfrt_cpu"))
@@ -75,7 +78,7 @@ class Job:
         if isinstance(design, Population):
             of_truth = 3 * design.p * max(len(design.target.excess), len(design.background.excess))
         elif self.engine == "spectral":
-            return spectral_entries(design)
+            return spectral_entries(design, self.runs_on_cpu())
         else:
             of_truth = 20 * design.p * (span_of(design) + 2 * SPARE_SPIKES)
         sizes = design.n_target, design.n_background, design.p
@@ -90,8 +93,8 @@ class Job:
             for name, estimator in self.estimators.items()
             if isinstance(estimator, Ours)
         }
-        hashed = self.backend != "jax" and not self.runs_on_cpu()
-        return of_methods | {"random streams": 2 if hashed else 1}
+        of_streams = 1 if self.runs_on_cpu() else _GPU_STREAM_REVISIONS[self.backend]
+        return of_methods | {"random streams": of_streams}
 
     def identity(self) -> dict[str, Any]:
         """Return the settings that decide the results, for a checkpoint to compare. It must try a function."""

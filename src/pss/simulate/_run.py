@@ -78,7 +78,8 @@ def run(
     chunk_size : int, optional
         Replications in a batch; by default as many as fit in `memory`.
     memory : int, optional
-        The bytes that a worker may use, roughly: by default 128 MiB on a CPU and 2 GiB on a GPU.
+        The bytes that a worker may use, roughly: by default 128 MiB on a CPU. On a GPU it is half of the memory that
+        is free, or with an executor a quarter of what is free on a worker's.
     progress : bool or None
         Show a progress bar; with None, only on a terminal.
     **fit_options

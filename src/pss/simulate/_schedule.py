@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pss._backend.memory import require_memory
+from pss._backend.memory import free_memory, require_memory
 from pss._backend.threads import across_cores, blas_threads, progress_bar
 from pss._input.numbers import switch, whole_number
 from pss.simulate._checkpoint import Checkpoint
@@ -17,7 +17,7 @@ from pss.simulate._chunk import run_chunk
 from pss.simulate._job import Job
 from pss.simulate._table import Columns, in_order, measured_names, stack_tables
 
-_CPU_MEMORY, _GPU_MEMORY = 2**27, 2**31
+_CPU_MEMORY = 2**27
 _LARGEST_THREADED = 2**29  # bytes of one replication; a larger one keeps BLAS busy by itself
 _FEWEST_CHUNKS = 16
 _ROW_ENTRIES = 100  # the columns, twice over while they are stacked, and the lists of replications
@@ -63,6 +63,10 @@ def run_jobs(jobs: list[Job], execution: Execution, new_designs: bool) -> list[C
         for job in jobs:
             job.require_room()
     threads = _own_threads(jobs) if executor is None else 1
+    if hasattr(executor, "get_executor"):
+        executor = executor.get_executor(pure=False)  # Dask's futures, in the standard form
+    if execution.memory is None and execution.chunk_size is None:
+        execution = execution._replace(memory=_default_memory(jobs[0], executor))
     sizes = [_chunk_size(job, execution, threads) for job in jobs]
     store = None if execution.checkpoint is None else Checkpoint(execution.checkpoint, jobs, new_designs)
 
@@ -113,14 +117,26 @@ def _own_threads(jobs: list[Job]) -> int:
     return blas_threads() if small else 1
 
 
+def _default_memory(job: Job, executor: Any) -> int:
+    """Return the bytes for one chunk: little on a CPU, to stay in the cache, and a share of what a GPU has free."""
+    if job.runs_on_cpu():
+        return _CPU_MEMORY
+    if executor is None:
+        return max(1, _free_device_memory(job) // 2)
+    # Only a worker can see its device, and other workers may share it.
+    return max(1, executor.submit(_free_device_memory, job).result() // 4)
+
+
+def _free_device_memory(job: Job) -> int:
+    return int(free_memory(job.prototype()))
+
+
 def _chunk_size(job: Job, execution: Execution, threads: int) -> int:
     memory, reps = execution.memory, int(execution.reps)
     if execution.chunk_size is not None:
         if memory is not None:
             raise ValueError("memory is not used when chunk_size is given. Leave one of them out.")
         return whole_number(execution.chunk_size, "chunk_size", least=1)
-    if memory is None:
-        memory = _CPU_MEMORY if job.runs_on_cpu() else _GPU_MEMORY
     most = max(1, whole_number(memory, "memory, in bytes,", least=1) // (threads * job.replication_bytes()))
     # Workers need several chunks to share, and a checkpoint several to save.
     fewest = threads if execution.executor is None and execution.checkpoint is None else _FEWEST_CHUNKS
@@ -144,8 +160,6 @@ def _run_chunks(
         for chunk in chunks:
             run_here(chunk)
         return
-    if hasattr(executor, "get_executor"):
-        executor = executor.get_executor(pure=False)  # Dask's futures, in the standard form
     futures = {executor.submit(run_chunk, jobs[chunk.job], chunk.replications): chunk for chunk in chunks}
     try:
         for future in as_completed(futures):

@@ -107,13 +107,14 @@ def check_spectral(design: Design | Population, estimators: list[Estimator]) -> 
                 refuse("a noise level under the true 1, which counts the bulk as spikes")
 
 
-def spectral_entries(design: Design) -> int:
+def spectral_entries(design: Design, on_a_cpu: bool) -> int:
     """Return roughly how many numbers one replication holds at its peak."""
-    return max(map(corner_entries, _corners(design))) + 100 * (span_of(design) + 2 * SPARE_SPIKES) ** 2
+    of_corner = max(corner_entries(corner, on_a_cpu) for corner in _corners(design))
+    return of_corner + 100 * (span_of(design) + 2 * SPARE_SPIKES) ** 2
 
 
 def spectral_side(design: Design) -> int:
-    """Return the side of the largest matrix that one replication decomposes."""
+    """Return the side of the largest matrix that one replication decomposes on a GPU."""
     return max(map(decomposed_side, _corners(design)))
 
 

@@ -1,14 +1,12 @@
-"""The `pss` command."""
+"""The arguments of `pss`, and its subcommands."""
 
 import argparse
 import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from tqdm import tqdm
-
 from pss._backend.devices import BACKENDS, prototype
-from pss._check import findings, report
+from pss._cli.check import print_check
 from pss._fit import fit
 from pss._version import __version__
 from pss.simulate import draw, paper_design
@@ -18,17 +16,13 @@ from pss.studies.runner import Settings, run_study
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command. The exit status is 1 if a check disagrees, and 2 if the command could not run."""
+    """Run a command. The exit status is 1 if a check fails, and 2 if the command could not run."""
     arguments = _parser().parse_args(argv)
     try:
         return int(arguments.command(arguments))
     except (ValueError, TypeError, ImportError, OSError, MemoryError) as error:
-        return _could_not_run(str(error))
-
-
-def _could_not_run(reason: str) -> int:
-    print(f"pss: {' '.join(reason.split())}", file=sys.stderr)
-    return 2
+        print(f"pss: {' '.join(str(error).split())}", file=sys.stderr)
+        return 2
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -92,11 +86,4 @@ def _study(arguments: argparse.Namespace) -> int:
 
 
 def _check(arguments: argparse.Namespace) -> int:
-    like = prototype(arguments.backend, arguments.device, arguments.dtype)
-    try:
-        checks = findings(arguments.backend, arguments.device, arguments.dtype)
-        found = list(tqdm(checks, "checks", disable=None, leave=False))
-        print(report(like, found))
-    except Exception as error:  # a device that has never been tried may fail in any way
-        return _could_not_run(f"{arguments.backend} could not run the check. {type(error).__name__}: {error}")
-    return 0 if all(finding.agrees for finding in found) else 1
+    return 0 if print_check(prototype(arguments.backend, arguments.device, arguments.dtype)) else 1

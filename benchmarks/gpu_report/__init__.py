@@ -1,0 +1,1 @@
+"""`make gpu-report`: check, test and time every array library that has a GPU, within a fixed time."""
