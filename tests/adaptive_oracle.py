@@ -4,6 +4,7 @@ It shares no code with the package, and states each constant again. It takes com
 spectrum also takes a target with weights, with copies of rows and with constant columns.
 """
 
+import copy
 import itertools
 from types import SimpleNamespace
 
@@ -11,6 +12,7 @@ import numpy as np
 from scipy import linalg, optimize, special
 
 from tests.oracle import bulk_quantiles, debias, phi
+from tests.row_scales_oracle import row_scales, without_row_scales
 
 
 def eigenpairs(matrix):
@@ -79,12 +81,23 @@ def describe_background(Y):
     logs = np.log(Y.residuals / geometric_mean(Y.residuals))
     levels = np.exp(logs * believed_share(logs, 2 / freedom))
     Y.levels = levels / levels.mean()
-    noise_refit(Y)
+    noise_refit(Y, Y.S)
     kept = len(Y.values) if roughness(Y) > 7 else Y.rank + 32
     Y.lent = in_units((Y.vectors * Y.values)[:, :kept] @ Y.vectors[:, :kept].T, 1 / Y.levels)
+    Y.unscaled = copy.copy(Y)
+    count_spikes(Y)
 
 
-def describe_target(X, Y):
+def count_spikes(data, groups=None):
+    """The spiked model takes the rows less their scales. `S` remains the covariance of the rows as they are."""
+    rows = data.rows / np.sqrt(data.levels)
+    t = row_scales(rows, groups)
+    rows = without_row_scales(rows, t) * np.sqrt(data.levels)
+    data.is_rescaled = np.ptp(t) > 0
+    noise_refit(data, rows.T @ rows / data.n if data.is_rescaled else data.S)
+
+
+def describe_target(X, Y, groups):
     freedom, variances, stuck, trials = residual_variances(X), X.residuals, False, []
     kurtosis = (X.n + 1) * np.sum(X.rows**4, axis=0) / np.sum(X.rows**2, axis=0) ** 2
     if Y:
@@ -102,7 +115,7 @@ def describe_target(X, Y):
     levels = np.maximum(np.exp(prior + np.where(loud | quiet, departures, shrunk)), stuck * variances)
     levels = np.maximum(levels, (X.n <= 4 * kurtosis) * np.exp(prior) / (X.n + 1))
     X.levels = levels / levels.mean()
-    noise_refit(X)
+    count_spikes(X, groups)
 
 
 def stack(Ys):
@@ -194,7 +207,7 @@ def choose_units(X, Y, folds, borrow):
     return moderated(X, own, folds, [rows @ residual for rows in held], Y and Y.residuals, borrow)
 
 
-# Steps 3 to 6: the whole spectrum
+# Steps 3 to 7: the whole spectrum
 
 
 def falling(totals, weights):
@@ -263,6 +276,15 @@ def shrink(X, folds, base, diagonal, units):
     )  # fmt: skip
 
 
+def with_leading_variances(covariance, diagonal, X, Y, groups):
+    k = min(6, max(int((X.n + 1.5) / 10), 1), np.inf if groups is None else len(set(groups)) // 2 + 1)
+    axes, low_rank = eigenpairs(Y.leading)[1][:, :k], covariance - np.diag(diagonal)
+    ratios, rotation = linalg.eigh(axes.T @ X.S @ axes, axes.T @ covariance @ axes)
+    directions, stretches = axes @ rotation, np.sqrt((X.n * ratios + k) / (X.n + k)) - 1
+    transform = X.eye + low_rank @ directions * stretches @ directions.T
+    return np.diag(diagonal) + transform @ low_rank @ transform.T
+
+
 def whole_spectrum(X, Ys, folds, groups):
     Y = stack(Ys) if Ys else None
     own_units = choose_units(X, Y, folds, borrow=False)
@@ -278,8 +300,9 @@ def whole_spectrum(X, Ys, folds, groups):
     transferred = min(rivals, key=lambda rival: rival.loss)
     w = special.expit((own.loss + 0.03 - transferred.loss) / 0.04)
     saved = own.row_losses - transferred.row_losses
+    blend = (1 - w) * own.covariance + w * transferred.covariance, (1 - w) * own.diagonal + w * transferred.diagonal
     return SimpleNamespace(
-        covariance=(1 - w) * own.covariance + w * transferred.covariance, weights=[0, 1 - w, w], diagonal=own.diagonal,
+        covariance=with_leading_variances(*blend, X, Y, groups), weights=[0, 1 - w, w], diagonal=own.diagonal,
         gain=[saved.mean(), 3 * saved.std(ddof=1) / np.sqrt(len(saved)) + 3 * np.log(X.p) / X.n],
     )  # fmt: skip
 
@@ -287,9 +310,9 @@ def whole_spectrum(X, Ys, folds, groups):
 # The spiked model
 
 
-def noise_refit(data):
-    n, p = data.n, data.p
-    (data.values, data.vectors), rank = eigenpairs(in_units(data.S, data.levels)), 0
+def noise_refit(data, S):
+    n, p, data.counted = data.n, data.p, S
+    (data.values, data.vectors), rank = eigenpairs(in_units(S, data.levels)), 0
     for _ in range(4):
         numbers, quantiles = bulk_quantiles(n - rank, p - rank)
         data.noise = n / (n - rank) * quantiles @ data.values[rank + numbers - 1] / (quantiles @ quantiles)
@@ -353,7 +376,7 @@ def spiked_model(X, Ys):
     lent = [lent_by(Y, X.levels) for Y in Ys]
     others = np.hstack([np.zeros((X.p, 0)), *(vectors for vectors, _ in lent)])
     units, trace = X.levels * X.noise, np.sum(X.variances / X.levels / X.noise)
-    joint, alone = joint_span(in_units(X.S, units), X.n, X.rank, others)
+    joint, alone = joint_span(in_units(X.counted, units), X.n, X.rank, others)
     step = sum(vectors * strengths @ vectors.T for vectors, strengths in lent) / max(len(Ys), 1) - joint
     values, vectors = np.linalg.eigh(joint)
     whitener, k = vectors / np.sqrt(1 + values.clip(0)), np.sum(values > 1e-10)
@@ -412,7 +435,7 @@ def shared_rank(X, rank, Y):
 
 def anomaly_model(X, Ys, diagonal, held_out):
     ridge, alone = np.diag(diagonal**0.4 * np.exp(0.6 * np.log(diagonal).mean())), []
-    for Y in Ys:
+    for Y in (one.unscaled for one in Ys):
         units = Y.levels * Y.noise
         signal = joint_span(in_units(Y.S, units), Y.n, Y.rank, np.zeros(0))[1]
         alone.append((Y.mean, in_units(with_leak(signal, np.sum(Y.variances / units)), 1 / units)))
@@ -443,15 +466,16 @@ def fit(target, backgrounds, groups=None):
     for Y in Ys:
         describe_background(Y)
     folds, both = list(folds_of(X, groups)), stack(Ys) if Ys else None
-    describe_target(X, both)
+    describe_target(X, both, groups)
     spiked, holds = spiked_model(X, Ys), model_holds([X, *Ys])
+    holds = holds and (groups is None or len(set(groups)) == len(groups))
     chosen = spiked if holds else whole_spectrum(X, Ys, folds, groups)
     held_out = [[row] for row in range(len(target))] if groups is None else [fold.index for fold in folds]
     score, own_scores, p_value = anomaly_model(X, Ys, chosen.diagonal, held_out)
     rank, theirs = promoted_rank(X, spiked.others), []
     for Y in Ys:
         units = Y.levels * Y.noise
-        signal = joint_span(in_units(Y.S, units), Y.n, Y.rank, lent_by(X, Y.levels)[0])[0]
+        signal = joint_span(in_units(Y.counted, units), Y.n, Y.rank, lent_by(X, Y.levels)[0])[0]
         theirs.append(in_units(with_leak(signal, np.sum(Y.variances / units)), 1 / units))
     return SimpleNamespace(
         target=X, backgrounds=Ys, covariance=chosen.covariance, blend=chosen.weights, holds=holds, gain=chosen.gain,

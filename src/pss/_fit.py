@@ -33,6 +33,7 @@ def fit(
     solver: Solver = "auto",
     seed: int = 0,
     missing: Missing = "refuse",
+    heavy_tails: bool | None = None,
 ) -> Fit:
     """Find the subspace that two covariances share, and use it to estimate both.
 
@@ -74,6 +75,10 @@ def fit(
         For the steps that draw. The same call always gives the same answer.
     missing : {"refuse", "estimate"}
         With ``"estimate"``, NaN marks a gap, here and in the rows that the result scores. A blank row is absent.
+    heavy_tails : bool, optional
+        Allow each row its own scale, so that a few large rows do not count as spikes. Rows that vary no more than
+        Gaussian ones are left alone. By default it is on for the adaptive method, wherever the rows are at hand,
+        and off for the paper's.
 
     Returns
     -------
@@ -108,6 +113,7 @@ def fit(
         solver=solver,
         seed=seed,
         missing=missing,
+        heavy_tails=heavy_tails,
     )
     # The eigensolver's checks stay open until the report, so that one wait for a GPU serves both.
     with outside_inference_mode(), convergence_required():
@@ -135,6 +141,7 @@ def estimate_covariance(
     solver: Solver = "auto",
     seed: int = 0,
     missing: Missing = "refuse",
+    heavy_tails: bool | None = None,
 ) -> Covariance:
     """Estimate the target's covariance as `pss.fit` does, and stop there.
 
@@ -144,7 +151,9 @@ def estimate_covariance(
     ----------
     target : array, frame, AnnData, sparse matrix or Moments, shape (..., n_X, p)
     background : the same kinds or Prepared, shape (..., n_Y, p), optional
-    groups, weights, method, center, ranks, noise, shared_rank, alpha, margin, spikes, max_rank, solver, seed, missing
+    groups, weights, method, center, ranks, noise, shared_rank, alpha, margin, spikes, max_rank, solver, seed
+        As in `pss.fit`.
+    missing, heavy_tails
         As in `pss.fit`.
 
     Returns
@@ -173,6 +182,7 @@ def estimate_covariance(
         solver=solver,
         seed=seed,
         missing=missing,
+        heavy_tails=heavy_tails,
     )
     with outside_inference_mode(), convergence_required():
         problem = read_problem(target, background, options, ranks=ranks, noise=noise, groups=groups, weights=weights)

@@ -30,6 +30,7 @@ def prepare(
     solver: Solver = "auto",
     seed: int = 0,
     missing: Missing = "refuse",
+    heavy_tails: bool | None = None,
 ) -> Prepared:
     """Decompose a background once, for use in many calls of `pss.fit` or `pss.estimate_covariance`.
 
@@ -39,7 +40,7 @@ def prepare(
         It is referred to, not copied. A fit may read it again, so leave it unchanged.
     rank, noise, weights : optional
         The background's entries of `ranks`, `noise` and `weights`.
-    method, center
+    method, center, heavy_tails
         As in `pss.fit`, which must be given the same.
     max_rank, solver, seed, missing
         As in `pss.fit`.
@@ -48,7 +49,15 @@ def prepare(
     -------
     Prepared
     """
-    options = Options(method=method, center=center, max_rank=max_rank, solver=solver, seed=seed, missing=missing)
+    options = Options(
+        method=method,
+        center=center,
+        max_rank=max_rank,
+        solver=solver,
+        seed=seed,
+        missing=missing,
+        heavy_tails=heavy_tails,
+    )
     estimator = method_for(options)
 
     def decomposed(working: Array) -> tuple[DataSet, Any]:

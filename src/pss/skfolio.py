@@ -39,6 +39,8 @@ class PSSCovariance(BaseCovariance):
         As in `pss.fit`.
     max_rank : int, optional
         As in `pss.fit`.
+    heavy_tails : bool, optional
+        As in `pss.fit`.
 
     Attributes
     ----------
@@ -50,6 +52,8 @@ class PSSCovariance(BaseCovariance):
         Of the assets that have a return.
     """
 
+    heavy_tails: bool | None = None  # also for an estimator that was pickled before the option existed
+
     def __init__(
         self,
         recent: int = 63,
@@ -57,9 +61,11 @@ class PSSCovariance(BaseCovariance):
         method: MethodName = "adaptive",
         missing: Missing = "refuse",
         max_rank: int | None = None,
+        heavy_tails: bool | None = None,
     ) -> None:
         super().__init__(nearest=False)
         self.recent, self.method, self.missing, self.max_rank = recent, method, missing, max_rank
+        self.heavy_tails = heavy_tails
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -95,7 +101,8 @@ class PSSCovariance(BaseCovariance):
         latest, history = (
             selected(table, rows, listed) for rows in (np.arange(days - recent, days), np.arange(days - recent))
         )
-        self.fit_ = fit_model(latest, history, method=self.method, missing=self.missing, max_rank=self.max_rank)
+        options = {name: getattr(self, name) for name in ("method", "missing", "max_rank", "heavy_tails")}
+        self.fit_ = fit_model(latest, history, **options)
         record_features(self, table)
         self._labels, assets = table.labels, table.values.shape[1]
         listed = np.arange(assets) if listed is None else listed

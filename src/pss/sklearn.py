@@ -28,7 +28,7 @@ __all__ = ["PSSCovariance", "PSSTransformer"]
 _SHARED_DOC = """background : data set, or list of data sets, optional
         Anything that `pss.fit` takes. Cross-validation leaves it whole, but a `Pipeline` does not transform
         it. Without one here or in `fit`, the estimate uses X alone.
-    method, center, ranks, noise, shared_rank, alpha, margin, spikes, max_rank, solver, seed, missing
+    method, center, ranks, noise, shared_rank, alpha, margin, spikes, max_rank, solver, seed, missing, heavy_tails
         As in `pss.fit`. Under the paper's method, data with under four rows or columns, too few to
         measure the noise, get the level that their smallest sample eigenvalue suggests."""
 
@@ -118,7 +118,8 @@ class _PSSEstimator(Keywords, BaseEstimator):
         warn("X has a single row, so its covariance is that of the background.")
         data = prepared_source(background) if isinstance(background, Prepared) else background
         _, data = reconcile([read(table, "X"), read(data, "background")])[0]
-        lent = fit_model(data, method=self.method, max_rank=self.max_rank, missing=self.missing, seed=self.seed)
+        options = {name: getattr(self, name) for name in ("method", "max_rank", "missing", "seed", "heavy_tails")}
+        lent = fit_model(data, **options)
         rows, _ = read_samples(table, lent.covariance)
         row = map_rows(lambda block: block, rows, scores_gaps(lent.covariance))[0]
         mean = np.where(np.isnan(row), lent.covariance.mean, row)

@@ -57,6 +57,11 @@ CASES = {
     "weak spikes": lambda seed: designed("mixed", 120, seed),
     "equal spikes": lambda seed: designed("model_4", 100, seed),
     "heavy tails": lambda seed: designed("top", 80, seed, n_target=60, student_t=6),
+    "heavy tails, tall": lambda seed: designed("top", 40, seed, n_target=90, student_t=4),
+    "heavy tails in groups": lambda seed: (
+        *designed("top", 80, seed, n_target=50, student_t=6),
+        [row // 2 for row in range(50)],
+    ),
     "uneven noise": uneven_noise,
     "rough": rough,
     "rough and wide": lambda seed: rough(seed, p=110, n_x=23, n_y=50),
@@ -91,6 +96,7 @@ def assert_agrees(case, seed, convert=np.asarray, tolerance=1e-6):
     close(fit.covariance.dense(), oracle.covariance, tolerance)
     close(fit.covariance.logdet() / x.shape[1], np.linalg.slogdet(oracle.covariance)[1] / x.shape[1], 10 * tolerance)
     close(fit.target_noise, oracle.target.noise, tolerance)
+    assert ("heavy tails" in fit.summary()) == any(data.is_rescaled for data in (oracle.target, *oracle.backgrounds))
     assert int(fit.target_rank) == oracle.target_rank
     rows = (x[:20] + x[::-1][:20] - 2 * x.mean(axis=0)) * np.linspace(0.6, 2.5, len(x[:20]))[:, None] + x.mean(axis=0)
     rows += 0.3 * np.random.default_rng(0).standard_normal(rows.shape) * np.sqrt(oracle.target.residuals)
@@ -113,7 +119,7 @@ def test_every_result(case, seed):
     assert_agrees(case, seed)
 
 
-@pytest.mark.parametrize("case", ["spiked", "rough"])
+@pytest.mark.parametrize("case", ["heavy tails", "rough"])
 def test_every_backend(backend, case):
     assert_agrees(case, 0, backend.array, max(1e-6, 10 * backend.tolerance))
 
@@ -144,3 +150,4 @@ def test_the_cases_reach_every_branch():
     assert any(0 < result.blend[2] < 0.25 for result in results if result.holds)
     assert any(0.1 < result.blend[1] < 0.9 for result in results if not result.holds)
     assert any(result.target_rank > result.target.rank for result in results)
+    assert {(result.target.is_rescaled, result.holds) for result in results} >= {(True, True), (True, False)}

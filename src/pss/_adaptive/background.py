@@ -11,17 +11,17 @@ from pss._adaptive.features import (
     is_complete,
     leading_width,
     measured,
-    quantiles,
     robust_variances,
 )
 from pss._adaptive.noise_levels import background_levels, residual_variances
-from pss._adaptive.spiked import Whitened, decomposed, own_spikes
+from pss._adaptive.spiked import Whitened, decomposed, own_spikes, ready_to_count
 from pss._backend.arrays import Array, namespace, reads_without_waiting
 from pss._backend.tracing import fused
 from pss._eigen.small import principal_axes
 from pss._input.dataset import DataSet, condensed
+from pss._input.rescaled import RescaledRows
 from pss._linalg.columns import finite_or_zero
-from pss._linalg.masks import added, first, join
+from pss._linalg.masks import added, first, join, quantiles
 from pss._result.covariance import Covariance
 from pss._settings.known import Known
 from pss._settings.options import Options
@@ -45,17 +45,24 @@ class Background(NamedTuple):
 
 def reduce_background(data: DataSet, known: Known, options: Options) -> Background:
     """Estimate the noise levels, and decompose in their units. A given noise level means white noise."""
-    data, features = measured(condensed(data, with_sample=False), options.center)
+    data, features = measured(data if options.heavy_tails else condensed(data, with_sample=False), options.center)
     features, levels, pattern, wild = _levels_and_pattern(data, features, known.rank_beside(data), options)
     if known.noise is not None:
         levels = namespace(levels).ones_like(levels)
     complete = is_complete(data, options)
-    whitened, axes = decomposed(data, features, levels, known, options, with_bulk=complete)
+    rescaled = ready_to_count(data, features, levels, known, options)
+
+    # The whole spectrum and the anomaly scores take the rows as they are, and the spiked model the rescaled ones.
+    unscaled = rescaled.rows if isinstance(rescaled, RescaledRows) else rescaled
+    whitened, axes = decomposed(unscaled, features, levels, known, options, with_bulk=complete)
     values = whitened.spectrum.eigenvalues
     if not complete:
-        values, axes = leading_axes(data.in_units(levels), _wanted(whitened, options), options)
+        values, axes = leading_axes(unscaled, _wanted(whitened, options), options)
     values, vectors = _worth_lending(whitened, values, axes, options.center)
-    return Background(data, whitened, values, vectors, pattern, own_spikes(whitened), wild)
+    alone = own_spikes(whitened)
+    if rescaled is not unscaled:
+        whitened, _ = decomposed(rescaled, features, levels, known, options, with_bulk=False)
+    return Background(data, whitened, values, vectors, pattern, alone, wild)
 
 
 def _wanted(whitened: Whitened, options: Options) -> int:

@@ -4,14 +4,14 @@ from typing import NamedTuple
 
 from pss._adaptive import constants
 from pss._adaptive.background import JointAxes
-from pss._adaptive.features import Features, fences, quantiles
+from pss._adaptive.features import Features, fences
 from pss._adaptive.folds import Folds, ScatterRoot
 from pss._backend.arrays import Array, epsilon, namespace
 from pss._backend.linalg import outer_gram
 from pss._eigen.small import safe_eigh
 from pss._linalg.columns import column_squares, finite_or_zero, resolved
 from pss._linalg.isotonic import falling_variances
-from pss._linalg.masks import as_count, as_type, count, filled, gather, join
+from pss._linalg.masks import as_count, as_type, count, filled, gather, join, quantiles
 
 
 class Base(NamedTuple):

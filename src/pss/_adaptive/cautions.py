@@ -6,7 +6,7 @@ import operator
 from typing import NamedTuple
 
 from pss._adaptive import constants
-from pss._adaptive.features import Features, Pattern, fences, quantiles, robust_variances
+from pss._adaptive.features import Features, Pattern, fences, robust_variances
 from pss._adaptive.folds import Folds
 from pss._adaptive.partition import Partition
 from pss._backend.arrays import Array, epsilon, namespace
@@ -14,7 +14,7 @@ from pss._backend.constants import positions
 from pss._backend.tracing import fused
 from pss._input.dataset import DataSet
 from pss._linalg.columns import inverse_root
-from pss._linalg.masks import as_count, as_type, count, join, pick
+from pss._linalg.masks import as_count, as_type, count, join, pick, quantiles
 from pss._result.covariance import Covariance
 from pss._result.status import Caution, Culprits, flag
 from pss._steps.spectrum import Spectrum

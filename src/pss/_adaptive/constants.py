@@ -79,6 +79,9 @@ OTHER_UNITS_HANDICAP = 0.08
 BLEND_WIDTH = 0.04
 """The difference in loss over which the weight moves from one estimate to the other. Close rivals do best mixed."""
 
+LEADING_AXES, ROWS_FOR_EACH_LEADING_AXIS = 6, 10
+"""The variances along so many principal axes are restored. More gain nothing, and with fewer rows cost likelihood."""
+
 # The spiked model
 
 MOST_ROUGHNESS = 7.0

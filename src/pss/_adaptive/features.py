@@ -2,15 +2,13 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
 from pss._adaptive import constants
 from pss._backend.arrays import Array, epsilon, namespace, smallest
-from pss._backend.constants import positions, table
+from pss._backend.constants import positions
 from pss._backend.tracing import fused
 from pss._eigen.routes import LARGEST_EXACT
-from pss._input.dataset import DataSet
-from pss._linalg.masks import as_count, as_type, count, gather
+from pss._input.dataset import DataSet, Multipliable
+from pss._linalg.masks import as_type, count, gather, quantiles
 from pss._settings.options import Options
 from pss._steps.noise import NoiseLaw, noise_law
 
@@ -96,15 +94,6 @@ def measured(data: DataSet, center: bool) -> tuple[DataSet, Features]:
     return data, Features(xp.where(live, variances, median), live, law, observed)
 
 
-def quantiles(values: Array, among: Array, *levels: float) -> list[Array]:
-    """Return each quantile, (..., 1), of the entries of (..., p) that a mask chooses; 1 if it chooses none."""
-    xp = namespace(values)
-    ordered = xp.sort(xp.where(among, values, xp.inf), axis=-1, stable=False)
-    size = as_type(count(among), values)[..., None]
-    found = xp.where(size > 0, gather(ordered, as_count(table(np.array, size, levels) * (size - 1))), 1.0)
-    return [found[..., i : i + 1] for i in range(len(levels))]
-
-
 class Fences(NamedTuple):
     """Which features are out of line with a reference pattern. Masks are (..., p)."""
 
@@ -124,13 +113,13 @@ def fences(variances: Array, reference: Array, among: Array) -> Fences:
     return Fences(median, upper / lower, reach, ratios * reach < median, ratios > median * reach)
 
 
-def is_complete(data: DataSet, options: Options) -> bool:
+def is_complete(data: Multipliable, options: Options) -> bool:
     """Tell whether a data set's whole spectrum is used, and not its leading part alone."""
     largest = constants.LARGEST_COMPLETE_SPARSE if data.cheap_products else LARGEST_EXACT
     return min(data.n, data.p) <= largest or options.solver == "exact"
 
 
-def leading_width(data: DataSet) -> int:
+def leading_width(data: Multipliable) -> int:
     """Return how many directions stand for a data set that is not complete."""
     return constants.LEADING_SPARSE if data.cheap_products else constants.LEADING_DENSE
 

@@ -22,6 +22,7 @@ from pss._adaptive.spiked import (
     model_holds,
     own_spikes,
     promoted,
+    ready_to_count,
 )
 from pss._adaptive.subspaces import plan_subspaces
 from pss._adaptive.whole_spectrum import WholeSpectrum, whole_spectrum
@@ -33,9 +34,11 @@ from pss._outcome.method import Method
 from pss._outcome.outcome import Description, Estimate
 from pss._result.covariance import Covariance
 from pss._result.factor_covariance import from_factor
+from pss._result.status import ROWS_RESCALED
 from pss._settings.known import Known
 from pss._settings.options import Options
 from pss._steps.spectrum import no_spikes, spectrum_entries
+from pss._steps.warning_signs import heavy_tails_flag
 
 
 class _Choice(NamedTuple):
@@ -68,7 +71,8 @@ def _estimate(
     xp = namespace(target.like)
     center = options.center
     pattern = joint_pattern(backgrounds) if backgrounds else None
-    target, features = measured(target if groups is not None else condensed(target, with_sample=True), center)
+    needs_all_rows = groups is not None or options.heavy_tails
+    target, features = measured(target if needs_all_rows else condensed(target, with_sample=True), center)
     partition = make_folds(target, features, [background.centred for background in backgrounds], groups, options)
     features, kurtosis = _counted_once(partition, features, center)
 
@@ -77,26 +81,29 @@ def _estimate(
     if known.noise is None:
         residuals = residual_variances(target, features, known.rank_beside(target), options)
         levels = target_levels(residuals, features, kurtosis, pattern, partition.independence)
-    whitened, axes = decomposed(target, features, levels, known, options, with_bulk=False)
+    rescaled = ready_to_count(target, features, levels, known, options, partition.group_ranks)
+    whitened, axes = decomposed(rescaled, features, levels, known, options, with_bulk=False)
     others = [background.whitened for background in backgrounds]
     lent = lent_spikes(others, levels, partition.independence)
 
     # One test chooses the covariance. Where its answer can be read, only the estimate that it calls for is made.
     spectra = [one.spectrum for one in (whitened, *others)]
     holds = model_holds(spectra)
+    if groups is not None and np.bincount(groups).max() > 1:
+        holds = holds & False  # it assumes independent rows, whereas held-out groups measure what a new group is like
     holding = int(count(xp.reshape(holds, (-1,)))) if has_values(holds) else None
     spiked = None if holding == 0 else _by_joint_span(whitened, lent, partition.independence, center)
     if spiked is not None and holding == math.prod(holds.shape):
         choice = spiked
     else:
-        rough = whole_spectrum(partition, features, kurtosis, backgrounds)
+        rough = whole_spectrum(target, partition, features, kurtosis, backgrounds)
         choice = _chosen(holds, spiked, rough, features, whitened.spectrum.mean)
 
     cautions, culprits = data_cautions(target, features, partition, [one.wild for one in backgrounds], pattern)
     return Estimate(
         covariance=choice.covariance,
         spectra=spectra if others else [*spectra, no_spikes(target.p, target.like)],
-        cautions=cautions | coarse_cautions(choice.covariance, spectra),
+        cautions=cautions | coarse_cautions(choice.covariance, spectra) | heavy_tails_flag(spectra, ROWS_RESCALED),
         culprits=culprits,
         target_levels=levels,
         working=_Working(target, partition, whitened, axes, known.rank is not None, backgrounds, lent, holds, choice),
@@ -203,7 +210,7 @@ ADAPTIVE = Method(
     estimate=_estimate,
     describe=_describe,
     spectrum=lambda background: background.whitened.spectrum,
-    revision=4,
+    revision=5,
     fewest_eigenvalues=1,
     unused={"margin": "calibrates its own cutoff", "spikes": "shrinks the spikes itself"},
     needs_float64=True,
@@ -212,4 +219,5 @@ ADAPTIVE = Method(
     holds_out_rows=True,
     working_entries=_working_entries,
     largest_stack=constants.FOLDS,
+    heavy_tails_by_default=True,
 )

@@ -4,12 +4,12 @@ import math
 from typing import NamedTuple
 
 from pss._adaptive import constants
-from pss._adaptive.features import Features, Pattern, fences, quantiles
+from pss._adaptive.features import Features, Pattern, fences
 from pss._backend.arrays import Array, epsilon, namespace
 from pss._backend.tracing import fused
 from pss._eigen.subspace import nystrom
 from pss._input.dataset import DataSet
-from pss._linalg.masks import as_count, as_type, first, gather, join, keep_columns
+from pss._linalg.masks import as_count, as_type, first, gather, join, keep_columns, quantiles
 from pss._settings.options import Options
 from pss._steps.noise import spike_edges
 from pss._steps.spectrum import leading_axes, lifted

@@ -4,13 +4,14 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from pss._adaptive import constants
-from pss._adaptive.features import Features, is_complete, quantiles
+from pss._adaptive.features import Features, is_complete
 from pss._backend.arrays import AnyArray, Array, epsilon, namespace, reads_without_waiting
 from pss._backend.constants import positions
 from pss._backend.tracing import fused, repeat
 from pss._eigen.problem import Selection, orthonormaliser
 from pss._eigen.small import principal_axes, safe_eigh
-from pss._input.dataset import DataSet
+from pss._input.dataset import DataSet, Multipliable
+from pss._input.rescaled import RescaledRows
 from pss._input.rows import Rows
 from pss._linalg.columns import (
     column_squares,
@@ -21,12 +22,13 @@ from pss._linalg.columns import (
     polish_in_float32,
     unit_columns,
 )
-from pss._linalg.masks import as_count, as_type, count, filled, first, gather, join, keep_columns, pick
+from pss._linalg.masks import as_count, as_type, count, filled, first, gather, join, keep_columns, pick, quantiles
 from pss._result.covariance import Covariance
 from pss._result.status import Caution, flag
 from pss._settings.known import Known
 from pss._settings.options import Options
 from pss._steps.noise import NoiseLaw, matched_noise, spike_edges
+from pss._steps.row_scales import rescale_rows
 from pss._steps.spectrum import Spectrum, decompose, lifted
 from pss._steps.spikes import Spikes, spikes_of
 from pss._steps.warning_signs import with_wild_row
@@ -36,7 +38,7 @@ from pss._theory import spikes as theory
 class Whitened(NamedTuple):
     """A centred data set in the units of its noise levels, with its spectrum there."""
 
-    data: DataSet
+    data: Multipliable  # its rows may have been rescaled
     features: Features
     levels: Array  # (..., p), with a mean of 1
     spectrum: Spectrum
@@ -44,16 +46,18 @@ class Whitened(NamedTuple):
 
 
 def decomposed(
-    data: DataSet, features: Features, levels: Array, known: Known, options: Options, *, with_bulk: bool
+    data: Multipliable, features: Features, levels: Array, known: Known, options: Options, *, with_bulk: bool
 ) -> tuple[Whitened, Array]:
-    """Count the spikes in the units of `levels`.
+    """Count the spikes of data that are in the units of `levels`.
 
     Also return the axes of the spikes and of one more; or, `with_bulk`, all those that a target may borrow.
     """
     options = replace(options, solver="exact") if is_complete(data, options) else options
     spare, all_above = (constants.MOST_REMOVED, constants.MOST_ROUGHNESS) if with_bulk else (1, None)
-    found = decompose(data.in_units(levels), known, options, refit, law=features.law, spare=spare, all_above=all_above)
+    found = decompose(data, known, options, refit, law=features.law, spare=spare, all_above=all_above)
     spectrum = found.spectrum
+    if isinstance(data, RescaledRows):
+        spectrum, data = spectrum._replace(heavy_tailed=data.heavy_tailed), data.rows
     rows = data.all_rows()
     if known.rank is None:
         spectrum = _with_caution_at_limit(spectrum, features.law, known.noise is not None)
@@ -61,6 +65,14 @@ def decomposed(
         spectrum = with_wild_row(spectrum, _standardised_lengths(rows, features), options.center)
     assert found.axes is not None
     return Whitened(found.data, features, levels, spectrum, spikes_of(spectrum)), found.axes
+
+
+def ready_to_count(
+    data: DataSet, features: Features, levels: Array, known: Known, options: Options, groups: Array | None = None
+) -> Multipliable:
+    """Put the data in the units of `levels`, and unless `heavy_tails` is switched off, divide out the rows' scales."""
+    data = data.in_units(levels)
+    return data if options.heavy_tails is False else rescale_rows(data, known, options, refit, features.law, groups)
 
 
 @fused
@@ -277,7 +289,10 @@ def _with_floor(whitened: Whitened, vectors: Array, strengths: Array, fitted: Ar
     spectrum = whitened.spectrum
     noise = whitened.levels * spectrum.noise[..., None]
     p = spectrum.p[..., None]
-    missed = p * (features.mean(features.variances / noise) - 1) - xp.sum(fitted, axis=-1, keepdims=True)
+    mean_variance = features.mean(features.variances / noise)
+    if isinstance(whitened.data, RescaledRows) and whitened.data.trace_ratio is not None:
+        mean_variance = mean_variance * whitened.data.trace_ratio
+    missed = p * (mean_variance - 1) - xp.sum(fitted, axis=-1, keepdims=True)
     floor = 1 + xp.maximum(missed, 0.0) / xp.maximum(p - as_type(count(fitted > 0), p)[..., None], 1.0)
     return Covariance(noise * floor, vectors, xp.maximum((1 + strengths) / floor - 1, 0.0), spectrum.mean)
 

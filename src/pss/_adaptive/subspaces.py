@@ -4,14 +4,13 @@ import functools
 from typing import NamedTuple
 
 from pss._adaptive import constants
-from pss._adaptive.features import quantiles
 from pss._backend.arrays import Array, epsilon, namespace
 from pss._backend.constants import identity, positions
 from pss._backend.tracing import fused
 from pss._eigen.routes import eigh
 from pss._eigen.small import matrix_power, principal_axes
 from pss._linalg.columns import column_squares, inverse_root
-from pss._linalg.masks import added, as_type, count, first, gather, join, keep_columns, order_of, pick
+from pss._linalg.masks import added, as_type, count, first, gather, join, keep_columns, order_of, pick, quantiles
 from pss._outcome.outcome import Plan
 from pss._result.status import Caution, flag
 from pss._settings.options import Options

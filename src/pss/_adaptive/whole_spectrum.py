@@ -1,4 +1,4 @@
-"""Steps 2 to 6 in order: the covariance of data whose spectrum falls slowly. Step 6, the blend, is here.
+"""Steps 2 to 7 in order: the covariance of data whose spectrum falls slowly. Step 6, the blend, is here.
 
 The target is shrunk against a base. One base is diagonal, and gives the *own* estimate. The other holds the
 backgrounds' eigenvectors, and gives the *transferred* one. Held-out rows say how to blend the two.
@@ -12,12 +12,14 @@ from pss._adaptive.background import Background, joint_axes, joint_pattern
 from pss._adaptive.bases import Base, borrowed_base
 from pss._adaptive.features import Features
 from pss._adaptive.folds import Folds, ScatterRoot
+from pss._adaptive.leading_variances import leading_background_axes, leading_correction
 from pss._adaptive.partition import Partition
 from pss._adaptive.shrinking import Shrunk, shrink
 from pss._adaptive.units import choose_units
 from pss._backend.arrays import Array, namespace
 from pss._backend.tracing import fused
 from pss._eigen.small import safe_eigh
+from pss._input.dataset import DataSet
 from pss._linalg.masks import filled, join, padded
 
 
@@ -40,7 +42,7 @@ class _Candidate(NamedTuple):
 
 @fused
 def whole_spectrum(
-    partition: Partition, features: Features, kurtosis: Array, backgrounds: list[Background]
+    target: DataSet, partition: Partition, features: Features, kurtosis: Array, backgrounds: list[Background]
 ) -> WholeSpectrum:
     """Return the estimate. Step 1 has been taken in each of the `backgrounds`."""
     folds = partition.folds
@@ -67,7 +69,21 @@ def whole_spectrum(
 
     # Step 6.
     weight = _transferred_weight(own.shrunk, transferred.shrunk) * partition.independence[..., None]
-    return _blend(own, transferred, weight, scatter, folds)
+    blend = _blend(own, transferred, weight, scatter, folds)
+
+    # Step 7.
+    axes, axes_count = leading_background_axes(joint_pattern(backgrounds).loadings, folds, features)
+    white_axes = axes * namespace(axes).sqrt(blend.noise)[..., None]
+    sample = target.scatter_along(axes) / folds.freedom[..., -1:, :]
+    directions, stretches = leading_correction(
+        white_axes.mT @ white_axes,
+        blend.factor.mT @ white_axes,
+        sample,
+        axes_count,
+        features.law.n,
+        partition.independence,
+    )
+    return blend._replace(factor=blend.factor + (blend.factor @ directions * stretches[..., None, :]) @ directions.mT)
 
 
 def _alone(own: _Candidate, scatter: ScatterRoot) -> WholeSpectrum:

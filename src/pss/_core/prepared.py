@@ -8,7 +8,7 @@ from pss._backend.tracing import map_arrays
 from pss._input.dataset import DataSet
 from pss._methods import method_for
 from pss._outcome.building import Form
-from pss._settings.known import Known
+from pss._settings.known import Known, require_rows_for_heavy_tails
 from pss._settings.options import Options
 
 
@@ -35,8 +35,10 @@ def require_suitable(prepared: Prepared, source: DataSet, known: Known, weights:
     """Refuse a fit that asks something else of a background than it was prepared for."""
     if weights is not None:
         raise ValueError(f"{source.name} is prepared, so its weights are fixed. Give them to pss.prepare.")
-    for name in ("method", "center"):
-        if (mine := getattr(prepared._options, name)) != (wanted := getattr(options, name)):
+    require_rows_for_heavy_tails(source, options)
+    before, now = _shared_settings(prepared._options), _shared_settings(options)
+    for name in before:
+        if (mine := before[name]) != (wanted := now[name]):
             raise ValueError(
                 f"{source.name} was prepared with {name}={mine!r}, but this fit has {name}={wanted!r}. "
                 "Pass the same value to pss.prepare and pss.fit."
@@ -48,6 +50,12 @@ def require_suitable(prepared: Prepared, source: DataSet, known: Known, weights:
             f"{source.name} was prepared in {prepared._source.like.dtype}, but this fit is in {source.like.dtype}. "
             "Convert the target, or prepare the background in that type."
         )
+
+
+def _shared_settings(options: Options) -> dict[str, Any]:
+    """Return the options that `prepare` and a fit must agree on."""
+    rescales = method_for(options).rescales_rows(options)
+    return {"method": options.method, "center": options.center, "heavy_tails": rescales}
 
 
 def reduced_for(prepared: Prepared, source: DataSet, reordered: bool) -> Any:

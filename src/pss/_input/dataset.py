@@ -15,11 +15,14 @@ from dataclasses import replace
 import numpy as np
 
 from pss._backend.arrays import place
+from pss._input.rescaled import RescaledRows
 from pss._input.rows import Rows
 from pss._input.sampling import sampling_keys, smallest_keys
 from pss._input.scatter import Scatter
 
 DataSet = Rows | Scatter
+Multipliable = DataSet | RescaledRows
+"""All that a decomposition needs is the products, which a view with rescaled rows has too."""
 
 
 def condensed(data: DataSet, with_sample: bool) -> DataSet:

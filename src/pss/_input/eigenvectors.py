@@ -7,8 +7,9 @@ import numpy as np
 from pss._backend.arrays import Array, namespace
 from pss._backend.constants import table
 from pss._backend.tracing import fused
-from pss._input.dataset import DataSet
+from pss._input.dataset import Multipliable
 from pss._input.rows import Rows
+from pss._input.scatter import Scatter
 from pss._linalg.columns import finite_or_zero, inverse_root
 from pss._linalg.masks import join
 
@@ -23,21 +24,22 @@ class InFeatures(NamedTuple):
     variances: Array | None = None  # (..., p), rough
 
 
-def in_features(data: DataSet, values: Array, vectors: Array, center: bool) -> InFeatures:
+def in_features(data: Multipliable, values: Array, vectors: Array, center: bool) -> InFeatures:
     """Lift eigenvectors of the smaller side. `values` are the covariance's; a column of zeros stays one."""
-    if not isinstance(data, Rows) or not data.wide:
+    if isinstance(data, Scatter) or not data.wide:
         return InFeatures(vectors)
     centring = center and data.mean is None
     lifted = _unpack(data.lift(_coefficients(values, vectors, data.n - center, centring)))
     if not centring:
         return lifted._replace(mean=data.mean)
     assert lifted.mean is not None
+    assert isinstance(data, Rows)
     return lifted._replace(mean=data.unshifted(lifted.mean))
 
 
-def vectors_in_features(centred: DataSet, values: Array, vectors: Array, center: bool) -> Array:
+def vectors_in_features(centred: Multipliable, values: Array, vectors: Array, center: bool) -> Array:
     """Lift the eigenvectors alone. Those of a member that has failed may not be finite."""
-    if not isinstance(centred, Rows) or not centred.wide:
+    if isinstance(centred, Scatter) or not centred.wide:
         return vectors
     return centred.lift(_unit_combinations(values, vectors, centred.n - center))
 

@@ -11,6 +11,7 @@ from pss._backend.arrays import (
     AnyArray,
     Array,
     common_shape,
+    copied,
     detached,
     empty_like,
     has_values,
@@ -70,6 +71,7 @@ class Rows:
     mean: Array | None = None
     observed: Array | None = None  # (..., 1, p): the share of each column that is no filled gap
     given: Array | None = None  # the user's own array, once `data` is a centred copy
+    known_gram: Array | None = None  # what `gram` returns, once it has been formed
 
     @property
     def n(self) -> int:
@@ -160,7 +162,7 @@ class Rows:
 
     def in_units(self, variances: Array) -> Self:
         """Return the rows divided by the root of a variance for each feature, (..., p)."""
-        return replace(self, column_scale=(variances**-0.5)[..., None, :])
+        return replace(self, column_scale=(variances**-0.5)[..., None, :], known_gram=None)
 
     def as_given(self) -> Self:
         """Return the user's own numbers. Rows of weight 0 read as zeros."""
@@ -294,11 +296,17 @@ class Rows:
         """Multiply by the matrix that `gram` returns, for centred rows."""
         return self.times(self.lift(vectors)) if self.wide else self.scatter_times(vectors)
 
+    def with_known_gram(self) -> Self:
+        """Return centred rows that form their Gram matrix only once."""
+        return self if self.known_gram is not None else replace(self, known_gram=self.gram(True)[0])
+
     def gram(self, center: bool) -> tuple[Array, Array | None]:
         """Return a new matrix of cross-products on the smaller side, and the column means.
 
         For wide data that are not yet centred the means are None: `lift` finds them in its own pass.
         """
+        if self.known_gram is not None:
+            return copied(self.known_gram), self.mean
         xp, side, center = namespace(self.like), min(self.n, self.p), center and self.mean is None
         require_memory((*self.batch, side, side), self.like, f"Fitting {self.name}", "Fit fewer rows or features.")
         if not self.wide:

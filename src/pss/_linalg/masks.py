@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pss._backend.arrays import Array, common_shape, device_of, index_type, namespace, place
-from pss._backend.constants import positions
+from pss._backend.constants import positions, table
 from pss._backend.indexing import take_clipped
 
 
@@ -127,3 +127,12 @@ def sorted_by(keys: Array, then_by: Array) -> Array:
     xp = namespace(keys)
     second = xp.argsort(then_by, axis=-1, stable=True)
     return gather(second, xp.argsort(gather(keys, second), axis=-1, stable=True))
+
+
+def quantiles(values: Array, among: Array, *levels: float) -> list[Array]:
+    """Return each quantile, (..., 1), of the entries of (..., p) that a mask chooses; 1 if it chooses none."""
+    xp = namespace(values)
+    ordered = xp.sort(xp.where(among, values, xp.inf), axis=-1, stable=False)
+    size = as_type(count(among), values)[..., None]
+    found = xp.where(size > 0, gather(ordered, as_count(table(np.array, size, levels) * (size - 1))), 1.0)
+    return [found[..., i : i + 1] for i in range(len(levels))]

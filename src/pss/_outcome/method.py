@@ -34,3 +34,8 @@ class Method:
     holds_out_rows: bool  # of the target, to weigh the backgrounds
     working_entries: Callable[[int, int, int], int]  # at the peak of `estimate`, for (n_target, n_background, p)
     largest_stack: int  # the most matrices that it decomposes at once for one member of a batch
+    heavy_tails_by_default: bool
+
+    def rescales_rows(self, options: Options) -> bool:
+        """Tell whether `heavy_tails` is in force."""
+        return self.heavy_tails_by_default if options.heavy_tails is None else options.heavy_tails

@@ -8,21 +8,23 @@ from pss._backend.arrays import Array, namespace
 from pss._backend.tracing import fused
 from pss._eigen.problem import Selection
 from pss._input.dataset import DataSet
+from pss._input.rescaled import RescaledRows
 from pss._linalg.masks import as_type, join
 from pss._outcome.method import Method
 from pss._outcome.outcome import Description, Estimate, Plan
 from pss._paper.algorithm_one import algorithm_one, margin_draws, rests_on_chance
 from pss._paper.bema import FEWEST_EIGENVALUES, bema0
 from pss._result.covariance import Covariance
-from pss._result.status import Caution, flag
+from pss._result.status import ROWS_RESCALED, Caution, flag
 from pss._settings.known import Known
 from pss._settings.options import Options
 from pss._steps.assembly import Split, joint_gram, lift, split
 from pss._steps.noise import NoiseLaw, matched_noise
+from pss._steps.row_scales import lengths_show_heavy_tails, rescale_rows
 from pss._steps.sharing import Alignment, Pooled, align, lie_close, pool
 from pss._steps.spectrum import Decomposition, Spectrum, decompose, no_spikes, spectrum_entries
 from pss._steps.spikes import Spikes, spikes_of
-from pss._steps.warning_signs import with_feature_cautions, with_wild_row
+from pss._steps.warning_signs import heavy_tails_flag, with_feature_cautions, with_wild_row
 
 # The bulk is not flat if John's statistic is ten standard deviations out, which spikes that BEMA0 just misses do not
 # reach, and also as large as noise levels that differ by half would make it.
@@ -37,18 +39,26 @@ def spectrum_of(data: DataSet, known: Known, options: Options) -> Spectrum:
             return bema0(eigenvalues, data.n - options.center, data.p, rank, noise)
         return bema0(eigenvalues, law.n, law.p, rank, matched_noise(eigenvalues, law, 0.0) if noise is None else noise)
 
-    return _with_warning_signs(decompose(data, known, options, rule), options.center)
+    rescaled = rescale_rows(data.centred(options.center), known, options, rule) if options.heavy_tails else data
+    return _with_warning_signs(decompose(rescaled, known, options, rule), options.center, not options.heavy_tails)
 
 
 @fused
-def _with_warning_signs(found: Decomposition, center: bool) -> Spectrum:
-    spectrum, data, rows = found.spectrum, found.data, found.data.all_rows()
+def _with_warning_signs(found: Decomposition, center: bool, test_tails: bool) -> Spectrum:
+    spectrum, data = found.spectrum, found.data
     # The Gram matrix's diagonal has the rows' lengths if the data are wide, and else the features' variances.
     variances, lengths = (found.variances, found.diagonal) if data.wide else (found.diagonal, None)
     if variances is None:
         variances = data.column_squares() / data.n
+    if isinstance(data, RescaledRows):  # an outlying row still sets the size of the estimate
+        spectrum, data = spectrum._replace(heavy_tailed=data.heavy_tailed), data.rows
+        lengths = data.row_squares()
+    rows = data.all_rows()
     if lengths is None and rows is not None and rows.in_memory:
         lengths = rows.row_squares(spectrum.mean if center and rows.mean is None else None)
+    if test_tails and rows is not None and lengths is not None and spectrum.roughness is not None:
+        heavy_tailed = lengths_show_heavy_tails(lengths, spectrum.eigenvalues, rows.weights, center)
+        spectrum = spectrum._replace(heavy_tailed=heavy_tailed)
     if found.law.unevenness is not None and spectrum.roughness is not None:  # uneven weights bend a white bulk too
         spectrum = spectrum._replace(
             roughness=namespace(variances).where(found.law.unevenness > 0, 0.0, spectrum.roughness)
@@ -70,7 +80,8 @@ class _Pooling(NamedTuple):
 def plug_in(target: Spectrum, background: Spectrum, options: Options) -> Estimate:
     """Estimate the target's covariance from the spikes of both sets: Sections 3.2 and 3.3, in order."""
     covariance, pooling = _plug_in(target, background, options, margin_draws(options, target.noise))
-    return Estimate(covariance, [target, background], _misfit(target) | _misfit(background), working=pooling)
+    tails = heavy_tails_flag([target, background], ROWS_RESCALED if options.heavy_tails else Caution.HEAVY_TAILS)
+    return Estimate(covariance, [target, background], _misfit(target) | _misfit(background) | tails, working=pooling)
 
 
 @fused
@@ -157,4 +168,5 @@ PAPER = Method(
     holds_out_rows=False,
     working_entries=lambda n_target, _, p: spectrum_entries(n_target, p),
     largest_stack=1,
+    heavy_tails_by_default=False,
 )

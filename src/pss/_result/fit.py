@@ -66,8 +66,9 @@ class Fit(FitRecord):
     target_shared, background_shared : boolean array, shape (..., r)
         Which spikes span the shared subspace.
     target_eigenvalues, background_eigenvalues : array, shape (..., min(n, p))
-        Sample eigenvalues; for the adaptive method, after evening out the features' noise. The iterative
-        solver approximates the bulk, and leaves zeros there if the noise level was given.
+        Sample eigenvalues; for the adaptive method, after evening out the features' noise, and with `heavy_tails`
+        the rows' scales. The iterative solver approximates the bulk, and leaves zeros there if the noise level
+        was given.
     target_threshold, background_threshold : array, shape (...)
         The level above which such an eigenvalue is a spike.
     cosines : array, shape (..., min(r_X, r_Y))
@@ -84,7 +85,10 @@ class Fit(FitRecord):
         The adaptive method's weights on the joint span, the target's own estimate and the transferred one.
     shared_basis, distinct_basis, background_distinct_basis : array, shape (..., p, k)
         Orthonormal columns, ordered by variance, each with its largest entry positive.
-    covariance, background_covariance : Covariance
+    covariance : Covariance
+    background_covariance : Covariance
+        Spikes over noise, by either method. On rough data that is only an approximation, and often worse than plain
+        shrinkage. For a good estimate, fit the two sets the other way round.
     method : str
     center : bool
     n_target, n_background : int

@@ -119,6 +119,10 @@ _WHOLE_FIT: dict[type, dict[int, str]] = {
             "The spiked model does not describe these data: under the spikes, the eigenvalues are far from those of "
             "white noise. This covariance may be worse than plain shrinkage. Use method='adaptive'."
         ),
+        Caution.HEAVY_TAILS: (
+            "The rows' lengths vary more than those of Gaussian rows do. The largest rows may then count as spikes, "
+            "which raises the ranks and hides what is shared. Pass heavy_tails=True."
+        ),
         Caution.CONSTANT_FEATURES: (
             "Column {column} is constant in every data set, and perhaps others are. Nothing shows its variance, so it "
             "was given a small one. Drop such columns, above all before building a portfolio."

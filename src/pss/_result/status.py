@@ -63,7 +63,12 @@ class Caution(IntFlag):
     QUIET_FEATURES = 1 << 23
     ALIKE_ROWS = 1 << 24
     NOT_SPIKED = 1 << 25
+    HEAVY_TAILS = 1 << 26
     REPEATED_ROWS = 1 << 27
+
+
+ROWS_RESCALED = 1 << 28
+"""Travels with the caution bits, but is none: the summary states that `heavy_tails` has rescaled some set's rows."""
 
 
 class LongestRows(NamedTuple):
@@ -116,6 +121,6 @@ GRAVE = _GRAVE_FOR_ONE | _GRAVE_FOR_ONE << BACKGROUND_SHIFT | int(Caution.ALIKE_
 """The cautions that mean the answer is probably wrong."""
 
 
-def flag(condition: Array, bit: IntFlag) -> Array:
+def flag(condition: Array, bit: int) -> Array:
     """Return `bit` where the condition holds and 0 elsewhere."""
     return as_count(condition) * int(bit)

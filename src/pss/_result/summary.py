@@ -9,10 +9,13 @@ import numpy as np
 from pss._backend.arrays import has_values, is_array, to_numpy
 from pss._result.covariance import labels_of
 from pss._result.record import OFFERS, FitRecord, each
-from pss._result.status import FAILED
+from pss._result.status import FAILED, ROWS_RESCALED
 
 _SHOWN = 8
 _TOP_FEATURES = 5
+_WITHOUT_SPIKED_MODEL = (
+    "the bulk is not flat or the rows are dependent, so the ranks are rough; the covariance does not use them"
+)
 
 
 class _Account(NamedTuple):
@@ -96,7 +99,10 @@ def _account(fit: FitRecord, messages: Callable[[], list[str]]) -> _Account:
         parts = ("joint span", "own", "transferred")
         facts += [("blend", ", ".join(f"{name} {number(to_numpy(fit.blend)[..., i])}" for i, name in enumerate(parts)))]
         if not batch and not to_numpy(fit.blend)[0] and good:
-            facts += [("spectrum", "the bulk is not flat, so the ranks are rough; the covariance does not use them")]
+            facts += [("spectrum", _WITHOUT_SPIKED_MODEL)]
+    if rescaled := np.count_nonzero(to_numpy(fit._cautions)[good] & ROWS_RESCALED):
+        members = f" in {rescaled} of {status.size} members" if batch else ""
+        facts += [("heavy tails", f"rows of unequal scale were rescaled before the spikes were counted{members}")]
     if (gain := fit._gain) is not None and good.any():
         facts += [("help from the background", _help(to_numpy(gain)[good], number(to_numpy(gain)[..., 0]), batch))]
     return _Account(title, table, facts, messages())

@@ -60,9 +60,19 @@ def checked(
     source: DataSet, known: Known, weights: Any, options: Options, fewest_eigenvalues: int
 ) -> tuple[DataSet, Known]:
     """Return a data set with its weights, and what is known of it, refusing what does not suit it."""
+    require_rows_for_heavy_tails(source, options)
     rows = fewest_rows(known, options, fewest_eigenvalues)
     source = weighted(source, weights, center=options.center, fewest_rows=rows, gaps=options.missing == "estimate")
     return source, check_known(known, source, options, fewest_eigenvalues)
+
+
+def require_rows_for_heavy_tails(source: DataSet, options: Options) -> None:
+    """Refuse an explicit `heavy_tails=True` that could not be honoured."""
+    if options.heavy_tails and source.all_rows() is None:
+        raise ValueError(
+            f"heavy_tails=True needs every row of {source.name}, but it is a Moments that holds a covariance matrix. "
+            "Pass the rows, or leave heavy_tails out."
+        )
 
 
 def fewest_rows(known: Known, options: Options, fewest_eigenvalues: int) -> int:

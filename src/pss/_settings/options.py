@@ -22,6 +22,7 @@ class EstimatorOptions(TypedDict, total=False):
 
     method: MethodName
     center: bool
+    heavy_tails: bool | None
     ranks: Any
     noise: Any
     shared_rank: int | None
@@ -62,6 +63,7 @@ class Keywords:
     solver: Solver = "auto"
     seed: int = 0
     missing: Missing = "refuse"
+    heavy_tails: bool | None = None
 
 
 KEYWORDS = tuple(field.name for field in fields(Keywords))
@@ -76,6 +78,7 @@ class Options(Keywords):
 
     def __post_init__(self) -> None:
         self.center = switch(self.center, "center")
+        self.heavy_tails = None if self.heavy_tails is None else switch(self.heavy_tails, "heavy_tails")
         one_of(self.spikes, "spikes", get_args(SpikeSizes))
         one_of(self.solver, "solver", get_args(Solver))
         one_of(self.missing, "missing", get_args(Missing))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from pss._backend.arrays import Array, namespace
 from pss._backend.constants import positions
 from pss._eigen.problem import Selection
-from pss._input.dataset import DataSet
+from pss._input.dataset import Multipliable
 from pss._linalg.masks import as_count, as_type, count, filled, first, gather, pick
 from pss._theory.bulk import TRACY_WIDOM_95, central_quantiles, detection_threshold
 from pss._theory.weighted import widening
@@ -27,7 +27,7 @@ Rule = Callable[[Array, NoiseLaw, Array | None, Array | None], Selection]
 """A method's way from eigenvalues, and perhaps a given rank and noise level, to its spikes."""
 
 
-def noise_law(source: DataSet, center: bool, p: Array | None = None) -> NoiseLaw:
+def noise_law(source: Multipliable, center: bool, p: Array | None = None) -> NoiseLaw:
     """Return the law for a data set. `p` counts its features that vary, if the caller has done so."""
     p = filled(float(source.p), source.batch, source.like) if p is None else p
     if source.row_scale is None:

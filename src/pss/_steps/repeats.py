@@ -14,6 +14,9 @@ from pss._linalg.masks import as_count, as_type, count, filled, gather, join, so
 
 _KEYS = 4
 _ROUNDING = 200  # epsilons, by which a product may differ between two places in a matrix
+_FLOAT32_EPSILON = 2.0**-23
+_PROBES = 12
+_MOST_ROWS_FOR_EACH_FEATURE = 4  # in a longer background a few rows have too little leverage to mislead
 
 
 def key_directions(variances: Array) -> Array:
@@ -70,8 +73,11 @@ def kinds_of_rows(rows: Rows) -> np.ndarray:
 
 
 def stand_in_backgrounds(keys: Array, mean: Array, directions: Array, backgrounds: list[DataSet]) -> Array:
-    """Tell which of the target's distinct rows, (..., m), also stand in a background. `mean` is the target's."""
-    xp, m, origin = namespace(keys), keys.shape[-2], mean[..., None, :]
+    """Tell which of the target's distinct rows, (..., m), also stand in a background. `mean` is the target's.
+
+    They may stand there as they are, or all moved by one vector, as when classes are centred and then pooled.
+    """
+    xp, origin = namespace(keys), mean[..., None, :]
     theirs = [
         own + (data.mean[..., None, :] - origin) @ directions
         for data in backgrounds
@@ -79,12 +85,38 @@ def stand_in_backgrounds(keys: Array, mean: Array, directions: Array, background
     ]
     # The two sets were centred apart, which adds the rounding of the mean.
     tolerance = _tolerance(keys) + 10 * epsilon(keys) * xp.sqrt(origin**2 @ directions**2)
-    order, equal = _equal_neighbours(join([keys, *theirs], axis=-2), tolerance)
+    blank = xp.all(xp.abs(keys + origin @ directions) <= tolerance, axis=-1)
+    matched = _have_a_match(keys, theirs, tolerance) & ~blank
+    if theirs and sum(data.n for data in backgrounds) <= _MOST_ROWS_FOR_EACH_FEATURE * directions.shape[-2]:
+        # The user may have subtracted the means in float32.
+        tolerance = xp.maximum(tolerance, _tolerance(keys) * (_FLOAT32_EPSILON / epsilon(keys)))
+        shift = _common_shift(keys, join(theirs, axis=-2), tolerance)
+        matched = matched | (_have_a_match(keys + shift, theirs, tolerance) & ~blank)
+    return matched
+
+
+def _have_a_match(keys: Array, others: list[Array], tolerance: Array) -> Array:
+    xp, m = namespace(keys), keys.shape[-2]
+    order, equal = _equal_neighbours(join([keys, *others], axis=-2), tolerance)
     across = equal[..., 1:] & ((order[..., 1:] < m) != (order[..., :-1] < m))
     edge = filled(False, (1,), equal)
     matched = join([across, edge], core=1) | join([edge, across], core=1)
-    blank = xp.all(xp.abs(keys + origin @ directions) <= tolerance, axis=-1)
-    return gather(matched, xp.argsort(order, axis=-1)[..., :m]) & ~blank
+    return gather(matched, xp.argsort(order, axis=-1)[..., :m])
+
+
+def _common_shift(keys: Array, theirs: Array, tolerance: Array) -> Array:
+    """Return a vector, (..., 1, keys), that takes three of some probe rows onto `theirs`; NaN if there is none."""
+    xp = namespace(keys)
+    order, duplicate = _equal_neighbours(theirs, tolerance)
+    distinct = xp.where(duplicate[..., None, :], xp.nan, gather(theirs.mT, order[..., None, :]))
+    # The probes are chosen by their keys, so the order of the rows does not matter. Absent rows sort last.
+    probes = gather(keys.mT, xp.argsort(keys[..., 0], axis=-1)[..., None, : min(_PROBES, keys.shape[-2])])
+    shifts = distinct[..., None, :] - probes[..., None]
+    shifts = xp.reshape(shifts, (*shifts.shape[:-2], -1))
+    order, equal = _equal_neighbours(shifts.mT, tolerance)
+    thrice = join([filled(False, (1,), equal), equal[..., 1:] & equal[..., :-1]], core=1)
+    found = gather(shifts, gather(order, xp.argmax(as_count(thrice), axis=-1, keepdims=True))[..., None, :]).mT
+    return xp.where(xp.any(thrice, axis=-1)[..., None, None], found, xp.nan)
 
 
 def _tolerance(keys: Array) -> Array:

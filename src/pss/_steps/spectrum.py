@@ -9,7 +9,7 @@ from pss._backend.constants import identity
 from pss._backend.tracing import fused, padded_width
 from pss._eigen.problem import Eigenpairs, Operator, Request, SpikeRule
 from pss._eigen.routes import eigenpairs, takes_products
-from pss._input.dataset import DataSet
+from pss._input.dataset import Multipliable
 from pss._input.eigenvectors import in_features, vectors_in_features
 from pss._linalg.columns import resolved
 from pss._linalg.masks import as_count, filled, first, keep_columns, pick
@@ -35,6 +35,7 @@ class Spectrum(NamedTuple):
     p: Array  # the features that count in the aspect ratio
     roughness: Array | None = None  # `sphericity_statistic`, if the bulk is known
     longest_row: Array | None = None  # the one that a caution about a wild row means
+    heavy_tailed: Array | None = None  # its rows' lengths vary too much, or have been rescaled for that reason
 
 
 class Gram(NamedTuple):
@@ -51,7 +52,7 @@ class Decomposition(NamedTuple):
     """A spectrum, and what was found on the way to it."""
 
     spectrum: Spectrum
-    data: DataSet  # as it was multiplied
+    data: Multipliable  # as it was multiplied
     law: NoiseLaw
     axes: Array | None  # (..., min(n, p), k): the Gram matrix's eigenvectors, those past the rank too
     diagonal: Array | None  # as in `Gram`
@@ -59,7 +60,7 @@ class Decomposition(NamedTuple):
 
 
 def decompose(
-    data: DataSet,
+    data: Multipliable,
     known: Known,
     options: Options,
     rule: Rule,
@@ -112,7 +113,7 @@ def _all_flat(values: Array, ranks: Array, law: NoiseLaw, size: int, most_roughn
 
 
 @fused
-def gram_of(data: DataSet, options: Options) -> Gram:
+def gram_of(data: Multipliable, options: Options) -> Gram:
     """Return the Gram matrix. Its trace shows NaN and infinity, so the data need no pass of their own."""
     xp, divisor = namespace(data.like), data.n - options.center
     matrix, mean = data.gram(options.center)
@@ -126,7 +127,7 @@ def gram_of(data: DataSet, options: Options) -> Gram:
     return Gram(matrix, unit, mean, status, diagonal)
 
 
-def gram_operator(data: DataSet, options: Options) -> Gram:
+def gram_operator(data: Multipliable, options: Options) -> Gram:
     """Return the Gram matrix of a centred data set as its product with a block of vectors."""
     xp, side, divisor = namespace(data.like), min(data.n, data.p), data.n - options.center
     unit, status = _unit_and_status(xp.sum(data.column_squares(), axis=-1) / (side * divisor))
@@ -146,7 +147,7 @@ def _unit_and_status(mean_eigenvalue: Array) -> tuple[Array, Array]:
 
 
 @fused
-def leading_axes(data: DataSet, width: int, options: Options) -> tuple[Array, Array]:
+def leading_axes(data: Multipliable, width: int, options: Options) -> tuple[Array, Array]:
     """Return leading eigenvalues of the covariance, with their eigenvectors on the smaller side; rough, if large."""
     xp, request = namespace(data.like), Request(width, rough=True, solver=options.solver, seed=options.seed)
     form = gram_operator if takes_products(min(data.n, data.p), request, data.cheap_products) else gram_of
@@ -155,7 +156,7 @@ def leading_axes(data: DataSet, width: int, options: Options) -> tuple[Array, Ar
     return xp.maximum(values[..., :width], 0.0) * gram.unit[..., None], vectors
 
 
-def lifted(data: DataSet, values: Array, axes: Array, center: bool) -> Array:
+def lifted(data: Multipliable, values: Array, axes: Array, center: bool) -> Array:
     """Return a centred data set's eigenvectors as vectors of features, (..., p, k). Mere rounding becomes zero."""
     return vectors_in_features(data, values, keep_columns(axes, resolved(values[..., : axes.shape[-1]])), center)
 
@@ -244,7 +245,7 @@ def _spectrum_with_status(
 
 
 @fused
-def _with_lifted_vectors(spectrum: Spectrum, data: DataSet, center: bool) -> tuple[Spectrum, Array | None]:
+def _with_lifted_vectors(spectrum: Spectrum, data: Multipliable, center: bool) -> tuple[Spectrum, Array | None]:
     vectors, mean, variances = in_features(data, spectrum.eigenvalues, spectrum.vectors, center)
     mean = spectrum.mean if mean is None else mean
     if mean is None:

@@ -1,5 +1,8 @@
 """Signs in a data set that its fit will be far off."""
 
+import functools
+import operator
+
 from pss._backend.arrays import Array, epsilon, namespace
 from pss._backend.tracing import fused
 from pss._linalg.masks import as_count, count, pick
@@ -37,3 +40,9 @@ def with_wild_row(spectrum: Spectrum, lengths: Array | None, center: bool) -> Sp
     wild = (alone & (4 * longest > total)) | (among_several & (7 * longest > total))
     cautions = spectrum.cautions | flag(wild, Caution.TARGET_WILD_ROW)
     return spectrum._replace(cautions=cautions, longest_row=order[..., 0])
+
+
+def heavy_tails_flag(spectra: list[Spectrum], bit: int) -> Array | int:
+    """Return `bit` where any of the data sets has heavy tails."""
+    flags = (flag(spectrum.heavy_tailed, bit) for spectrum in spectra if spectrum.heavy_tailed is not None)
+    return functools.reduce(operator.or_, flags, 0)

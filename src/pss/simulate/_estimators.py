@@ -35,7 +35,11 @@ class Ours(NamedTuple):
         """Return the options by name, for a checkpoint to compare."""
         ranks = [None if side.rank is None else int(side.rank) for side in self.known]
         noise = [None if side.noise is None else float(side.noise) for side in self.known]
-        return {name: getattr(self.options, name) for name in FIT_OPTIONS} | {"ranks": ranks, "noise": noise}
+        settings = {name: getattr(self.options, name) for name in FIT_OPTIONS} | {"ranks": ranks, "noise": noise}
+        # An option at its default is left out if a checkpoint may be older than the option.
+        if settings["heavy_tails"] in (None, method_for(self.options).heavy_tails_by_default):
+            del settings["heavy_tails"]
+        return settings
 
 
 Estimator = Ours | Rival

@@ -106,7 +106,7 @@ def signature_of(covariance: Covariance) -> list[str]:
 
 def _as_truth(given: Any, name: str) -> tuple[Covariance, Labels | None]:
     if isinstance(given, Fit):
-        raise TypeError(f"{name} is a Fit. Pass its covariance or its background_covariance.")
+        raise TypeError(f"{name} is a Fit. Pass its covariance.")
     if isinstance(given, Covariance):
         return _from_factors(given, name), labels_of(given)
     table = unwrap(given, name)

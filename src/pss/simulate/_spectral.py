@@ -98,6 +98,8 @@ def check_spectral(design: Design | Population, estimators: list[Estimator]) -> 
     for options, known in ours:
         if method_for(options).reads_rows:
             refuse(f"method={options.method!r}, which reads the rows")
+        if options.heavy_tails:
+            refuse("heavy_tails=True: it draws no rows to rescale")
         if options.solver != "auto":
             refuse("a choice of solver: it forms no Gram matrix")
         for given, spikes in zip(known, (design.target_spikes, design.background_spikes), strict=True):
