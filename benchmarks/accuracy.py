@@ -15,7 +15,7 @@ from sklearn.covariance import OAS, LedoitWolf
 from sklearn.decomposition import PCA
 
 import pss
-from benchmarks import permutation, protocols, real_problems, simple_rivals, trust
+from benchmarks import permutation, protocols, real_problems, simple_rivals, sizes, time_series, trust
 from benchmarks.peer import cross_validated_shrinkage
 from benchmarks.protocols import table
 from pss.simulate import paper_design, run
@@ -35,6 +35,8 @@ def standardised_shrinkage(x, y):
 
 ESTIMATORS = {
     "pss adaptive": adaptive,
+    "pss adaptive, time_series=True": time_series.adaptive,
+    "weighted nonlinear shrinkage of all days": time_series.weighted_nonlinear_shrinkage,
     "pss adaptive, no background": lambda x, y: adaptive(x, None),
     "cross-validated shrinkage": cross_validated_shrinkage,
     "pss paper": lambda x, y: pss.fit(x, y).covariance.dense(),
@@ -59,6 +61,24 @@ def simulated_rows():
         )
         losses = (f"{t['likelihood_loss'].mean():.2f}" for t in (paper, ours))
         yield [name, str(reps), *exact, *errors, *losses]
+
+
+def heavy_tails(reps=60):
+    estimators = {
+        f"{method}, heavy_tails={on}": {"method": method, "heavy_tails": on}
+        for method in ("paper", "adaptive")
+        for on in (False, True)
+    }
+    tables = [run(paper_design("top", 200, student_t=t), reps, estimators=estimators) for t in (None, 5, 3)]
+
+    def cell(table, name):
+        own = table["estimator"] == name
+        return f"{np.mean(table['shared_rank'][own] == 5):.0%}; {table['covariance_error'][own].mean():.1f}"
+
+    table(
+        ["exact shared rank; error", "Gaussian", "t5", "t3"],
+        ([name, *(cell(t, name) for t in tables)] for name in estimators),
+    )
 
 
 def two_backgrounds(reps=50):
@@ -142,12 +162,16 @@ def main():
     header = [f"{measure}, {method}" for measure in measures for method in ("paper", "adaptive")]
     header.insert(4, "Frobenius error, target alone")
     table(["design", "replications", *header], simulated_rows())
+    heavy_tails()
     two_backgrounds()
+    permutation.autocorrelated_rows()
     permutation.planted_spikes()
     if len(sys.argv) < 2:
         print("\nName the folder of real data sets to score those too.")
         return
     real_problems.main(Path(sys.argv[1]))
+    sizes.main(Path(sys.argv[1]))
+    time_series.main(Path(sys.argv[1]))
     trust.main(Path(sys.argv[1]))
     simple_rivals.main(Path(sys.argv[1]))
     permutation.sizes(Path(sys.argv[1]))

@@ -1,6 +1,7 @@
 """The size and the power of `pss.permutation_test`, beside the bootstrap test of contrastive dimension estimation."""
 
 import numpy as np
+from scipy.signal import lfilter
 
 import pss
 from benchmarks.problems import problems
@@ -42,6 +43,22 @@ def planted_spikes(draws=100):
         rows.append([str(planted), str(size), str(scale), *(f"{x:.2f}" for x in np.mean(results, axis=0))])
     header = ["distinct spikes", "the weakest", "target's scale", "pss rejects", "pss counts right"]
     table([*header, "CDE rejects", "CDE counts right"], rows)
+
+
+def autocorrelated_rows(repeats=400):
+    """Both sets come from one autoregression, of three factors and noise in 40 features."""
+
+    def rejects(correlation, seed, time_series):
+        rng = np.random.default_rng(seed)
+        shocks = rng.standard_normal((560, 3)) @ rng.standard_normal((3, 40)) + rng.standard_normal((560, 40))
+        y, x = np.split(lfilter([1], [1, -correlation], shocks, axis=0)[200:], [240])
+        return pss.permutation_test(x, y, components=1, reps=99, time_series=time_series).p_values[0] <= 0.05
+
+    rows = (
+        [str(r), *(f"{np.mean([rejects(r, seed, on) for seed in range(repeats)]):.1%}" for on in (True, False))]
+        for r in (0, 0.5, 0.8)
+    )
+    table(["autocorrelation", "true nulls rejected with time_series=True", "without"], rows)
 
 
 def sizes(folder, draws=100):

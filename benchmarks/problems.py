@@ -25,6 +25,10 @@ def problems(folder):
     }
 
 
+def in_time_order(problem):
+    return "returns" in problem or "in_time_order" in problem
+
+
 def varying(split):
     """Drop the features that are constant in the target, whose likelihood has no bound."""
     kept = np.ptp(split.target, axis=0) > 0

@@ -11,29 +11,32 @@ from sklearn.metrics import roc_auc_score
 
 import pss
 from benchmarks.peer import cross_validated_shrinkage
-from benchmarks.problems import SIZES, anomaly_tasks, problems, splits
+from benchmarks.problems import SIZES, anomaly_tasks, in_time_order, problems, splits
 from benchmarks.protocols import negative_log_likelihood, risk, table
 
 TIE = 0.005
 
 
-def adaptive(split, background):
-    return pss.fit(split.target, background, method="adaptive", groups=split.groups)
+def adaptive(split, background, time_series=False):
+    groups = None if time_series else split.groups  # the option makes its own blocks
+    return pss.fit(split.target, background, method="adaptive", groups=groups, time_series=time_series)
 
 
 def loss(covariance, rows):
     return -covariance.log_prob(rows).mean() / rows.shape[1]
 
 
-def _cell(split):
+def _cell(split, time_series):
     x, y, held, groups = split
-    rng, ours, peer = np.random.default_rng(0), adaptive(split, y).covariance, cross_validated_shrinkage(x, y, groups)
+    rng, peer = np.random.default_rng(0), cross_validated_shrinkage(x, y, groups)
+    ours, without = (adaptive(split, background, time_series).covariance for background in (y, None))
+    # With `time_series` the user vouches for the background, so useless ones are tried without that option.
     useless = None, rng.standard_normal(y.shape), y[:, rng.permutation(y.shape[1])]
     alone, noise, shuffled = (loss(adaptive(split, background).covariance, held) for background in useless)
     return {
         "ours": loss(ours, held),
         "peer": negative_log_likelihood(peer, x, held),
-        "alone": alone,
+        "alone": loss(without, held),
         "noise": noise - alone,
         "shuffled": shuffled - alone,
         "distance": ours.mahalanobis(held).mean() / x.shape[1],
@@ -46,7 +49,7 @@ def likelihoods(data):
     rows, gaps, errors, distances, risks = [], [], [], [], []
     for name, problem in data.items():
         for n in SIZES:
-            runs = [_cell(split) for split in splits(problem, n)]
+            runs = [_cell(split, in_time_order(problem)) for split in splits(problem, n)]
             cell = {key: np.array([run[key] for run in runs]) for key in runs[0]}
             gap = cell["ours"] - cell["peer"]
             gaps.append(gap.mean())
@@ -131,7 +134,10 @@ def cautions(data):
     found = defaultdict(list)
     for (name, problem), method in itertools.product(data.items(), ("paper", "adaptive")):
         cuts = [split for n in SIZES for split in splits(problem, n, windows=3)]
-        fits = [adaptive(split, split.background) if method == "adaptive" else pss.fit(*split[:2]) for split in cuts]
+        fits = [
+            adaptive(split, split.background, in_time_order(problem)) if method == "adaptive" else pss.fit(*split[:2])
+            for split in cuts
+        ]
         for code, times in Counter(code for fit in fits for code in fit.cautions).items():
             found[method, code] += [name] * (2 * times >= len(fits))
     table(["method", "caution", "problems"], ([*key, ", ".join(names)] for key, names in sorted(found.items())))

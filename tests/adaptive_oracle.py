@@ -136,10 +136,12 @@ def freedom_of(weights):
     return weights.sum() - np.sum(weights**2) / weights.sum()
 
 
-def folds_of(X, groups):
+def folds_of(X, groups, in_time_order=False):
     standard = X.rows / np.sqrt(X.variances)
     lengths = np.sum(standard**2, axis=1)
-    if groups is None:
+    if in_time_order:
+        members = [np.flatnonzero(5 * np.arange(len(lengths)) // len(lengths) == fold) for fold in range(5)]
+    elif groups is None:
         random = standard @ np.random.default_rng(0).standard_normal(len(X.live))
         order = np.argsort(-(lengths + 1e-3 * standard.sum(axis=1) ** 2 / len(X.live) + 1e-6 * random**2))
         members = [order[fold::5] for fold in range(5)]
@@ -149,7 +151,7 @@ def folds_of(X, groups):
         members = [[row for rows in each[fold::10] + each[9 - fold :: 10] for row in rows] for fold in range(5)]
     for held in filter(len, members):
         train, weights = np.delete(X.rows, held, axis=0), np.delete(X.weights, held)
-        error = (groups is None) * np.sum(weights**2) / weights.sum() ** 2
+        error = (groups is None and not in_time_order) * np.sum(weights**2) / weights.sum() ** 2
         yield SimpleNamespace(
             index=held, S=np.cov(train.T, aweights=weights), rank=len(train) - 1, freedom=freedom_of(weights),
             held=(X.rows[held] - np.average(train, axis=0, weights=weights)) / np.sqrt(1 + error),
@@ -277,7 +279,7 @@ def shrink(X, folds, base, diagonal, units):
 
 
 def with_leading_variances(covariance, diagonal, X, Y, groups):
-    k = min(6, max(int((X.n + 1.5) / 10), 1), np.inf if groups is None else len(set(groups)) // 2 + 1)
+    k = min(4, max(int((X.n + 1.5) / 10), 1), np.inf if groups is None else len(set(groups)) // 2 + 1)
     axes, low_rank = eigenpairs(Y.leading)[1][:, :k], covariance - np.diag(diagonal)
     ratios, rotation = linalg.eigh(axes.T @ X.S @ axes, axes.T @ covariance @ axes)
     directions, stretches = axes @ rotation, np.sqrt((X.n * ratios + k) / (X.n + k)) - 1
@@ -459,6 +461,23 @@ def rough_covariance(target, backgrounds, weights):
     for Y in Ys:
         describe_background(Y)
     return whole_spectrum(X, Ys, list(folds_of(X, None)), None)
+
+
+def series_covariance(target, backgrounds):
+    """With `time_series=True`."""
+    X, Ys = data_set(target), [data_set(rows) for rows in backgrounds]
+    for Y in Ys:
+        describe_background(Y)
+    describe_target(X, stack(Ys) if Ys else None, None)
+    standard, n = X.rows / np.sqrt(X.variances), len(target)
+    r = max(np.sum(standard[1:] * standard[:-1]) / np.sum(standard**2) + (n - 1) / n**2, 0)
+    m = n * (1 - r) / (1 + r)
+    if model_holds([X, *Ys]):
+        own = spiked_model(X, Ys).covariance
+    else:  # the effective rows stand for the number of groups
+        own = whole_spectrum(X, Ys, list(folds_of(X, None, True)), range(int(max(m, 5)))).covariance
+    w = min(0.5, 0.05 + 5 / (5 + m)) if Ys else 0
+    return (1 - w) * own + sum(w / len(Ys) * series_covariance(rows, []) for rows in backgrounds)
 
 
 def fit(target, backgrounds, groups=None):

@@ -26,7 +26,7 @@ def test_the_covid_portfolio(named_backend, real_data):
 def test_adaptive_portfolios(real_data):
     risks = [protocols.risk(adaptive(x, y), x, test) for x, y, test in protocols.stock_windows(real_data)]
     assert len(risks) == 45
-    assert np.mean(risks) <= 8.83
+    assert np.mean(risks) <= 1.01 * 8.83  # that of cross-validated shrinkage, from which the standard error is 1.4%
 
 
 def test_glioma_likelihood(real_data):

@@ -24,7 +24,9 @@ def test_a_walk_forward_backtest_uses_each_windows_own_split(method):
         window = RETURNS.to_numpy()[start : start + 140]
         close(
             portfolio.weights,
-            pss.fit(window[100:], window[:100], method=method).covariance.min_variance_weights(),
+            pss.fit(
+                window[100:], window[:100], method=method, time_series=method == "adaptive"
+            ).covariance.min_variance_weights(),
             1e-3,
         )
 
@@ -51,3 +53,14 @@ def test_an_asset_that_is_not_yet_listed_gets_nan(method):
     assert np.isnan(found[4]).all()
     assert np.isnan(found[:, 4]).all()
     close(np.delete(np.delete(found, 4, axis=0), 4, axis=1), expected, 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("settings", "expected"), [({}, True), ({"time_series": False}, False), ({"method": "paper"}, False)]
+)
+def test_the_adaptive_method_takes_returns_as_a_time_series(settings, expected):
+    rows = np.random.default_rng(0).standard_normal((90, 12))
+    options = {"method": "adaptive"} | settings | {"time_series": expected}
+    close(
+        PSSCovariance(30, **settings).fit(rows).covariance_, pss.fit(rows[60:], rows[:60], **options).covariance.dense()
+    )

@@ -43,7 +43,7 @@ target, background = history.iloc[-61:], history.iloc[:-61]
 fits = {
     "target only": pss.fit(target),
     "paper": pss.fit(target, background),
-    "adaptive": pss.fit(target, background, method="adaptive"),
+    "adaptive": pss.fit(target, background, method="adaptive", time_series=True),
 }
 print(fits["paper"])
 print("\nLargest weights:", fits["paper"].covariance.min_variance_weights().nlargest(5).round(3).to_dict())

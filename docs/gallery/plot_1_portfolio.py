@@ -31,9 +31,10 @@ target, background = returns[-42:], returns[-420:-42]
 # Fit
 # ---
 # Take the adaptive method. The default, the paper's method, assumes that all assets have one noise level. They do not,
-# and its portfolios are usually riskier than those of plain shrinkage.
+# and its portfolios are usually riskier than those of plain shrinkage. ``time_series=True`` says that the rows are in
+# time order, so that a stock that has been calm in the recent days is not taken to stay so.
 
-fit = pss.fit(target, background, method="adaptive")
+fit = pss.fit(target, background, method="adaptive", time_series=True)
 print(fit)
 
 # %%
@@ -47,7 +48,10 @@ print(weights.sort_values().round(3).to_string())
 # The covariance is of daily returns, so multiply it by 252 for a year.
 
 yearly = (fit.covariance * 252).to_frame()
-print(f"expected yearly risk: {np.sqrt(weights @ yearly @ weights):.1%}")
+print(f"yearly risk under the estimate: {np.sqrt(weights @ yearly @ weights):.1%}")
+
+# %%
+# That figure is not a forecast. The next section compares it with the risk that such portfolios then have.
 
 # %%
 # Check it on days that it has not seen
@@ -70,7 +74,21 @@ def by_ledoit_wolf(windows):
     return sums / sums.sum(axis=1, keepdims=True)
 
 
-ours = realised_risk(pss.fit(recent, earlier, method="adaptive").covariance.min_variance_weights())
+covariances = pss.estimate_covariance(recent, earlier, method="adaptive", time_series=True)
+portfolios = covariances.min_variance_weights()
+ours = realised_risk(portfolios)
+expected = 100 * np.sqrt(252 * portfolios[:, None, :] @ (covariances @ portfolios[..., None]))[:, 0, 0]
+print(f"mean yearly risk: {expected.mean():.1f}% under the estimate, and {ours.mean():.1f}% realised")
+print("quartiles of realised over expected:", np.quantile(ours / expected, [0.25, 0.5, 0.75]).round(2))
+
+# %%
+# On average the realised risk is the higher one, and in a single month it can be far off either way. There are two
+# reasons, and they hold for any estimate that is plugged into an optimiser. The optimiser favours the combinations
+# whose variance happens to be underestimated, which matters more with more assets. And the market's volatility changes
+# from month to month. So take your expected risk from a backtest such as this one.
+#
+# The same backtest compares the estimators.
+
 others = {
     "Ledoit-Wolf, 42 days": realised_risk(by_ledoit_wolf(recent)),
     "Ledoit-Wolf, 420 days": realised_risk(by_ledoit_wolf(np.hstack([earlier, recent]))),

@@ -34,6 +34,7 @@ def fit(
     seed: int = 0,
     missing: Missing = "refuse",
     heavy_tails: bool | None = None,
+    time_series: bool = False,
 ) -> Fit:
     """Find the subspace that two covariances share, and use it to estimate both.
 
@@ -79,6 +80,10 @@ def fit(
         Allow each row its own scale, so that a few large rows do not count as spikes. Rows that vary no more than
         Gaussian ones are left alone. By default it is on for the adaptive method, wherever the rows are at hand,
         and off for the paper's.
+    time_series : bool
+        The rows are in time order, oldest first, and the background is an earlier stretch in the same units. The
+        covariance is then blended with the background's own, so that it still holds after the target's rows end, and
+        rows are held out in contiguous blocks unless there are `groups`. Adaptive method only.
 
     Returns
     -------
@@ -114,6 +119,7 @@ def fit(
         seed=seed,
         missing=missing,
         heavy_tails=heavy_tails,
+        time_series=time_series,
     )
     # The eigensolver's checks stay open until the report, so that one wait for a GPU serves both.
     with outside_inference_mode(), convergence_required():
@@ -142,6 +148,7 @@ def estimate_covariance(
     seed: int = 0,
     missing: Missing = "refuse",
     heavy_tails: bool | None = None,
+    time_series: bool = False,
 ) -> Covariance:
     """Estimate the target's covariance as `pss.fit` does, and stop there.
 
@@ -153,7 +160,7 @@ def estimate_covariance(
     background : the same kinds or Prepared, shape (..., n_Y, p), optional
     groups, weights, method, center, ranks, noise, shared_rank, alpha, margin, spikes, max_rank, solver, seed
         As in `pss.fit`.
-    missing, heavy_tails
+    missing, heavy_tails, time_series
         As in `pss.fit`.
 
     Returns
@@ -183,6 +190,7 @@ def estimate_covariance(
         seed=seed,
         missing=missing,
         heavy_tails=heavy_tails,
+        time_series=time_series,
     )
     with outside_inference_mode(), convergence_required():
         problem = read_problem(target, background, options, ranks=ranks, noise=noise, groups=groups, weights=weights)

@@ -21,18 +21,21 @@ from pss._input.groups import group_codes
 from pss._input.moments import Moments
 from pss._input.numbers import whole_number
 from pss._input.reading import read, reconcile
-from pss._input.rows import Rows
+from pss._input.rows import Rows, float_like
 from pss._input.stacking import stacked
 from pss._input.suspicions import warn
-from pss._linalg.columns import unit_columns
-from pss._linalg.masks import as_type, count, filled, padded, take_rows
+from pss._input.time_order import require_oldest_first
+from pss._linalg.columns import column_squares, finite_or_zero, unit_columns
+from pss._linalg.masks import added, as_type, count, filled, padded, take_rows
 from pss._settings.options import Options
 from pss._steps.exchangeable import Shuffles, Stratum, exchangeable_rows
 from pss._steps.repeats import kinds_of_rows
+from pss._steps.serial_correlation import block_length, block_numbers, longest_block, serial_correlation
 from pss._steps.spectrum import leading_axes, lifted
 
 _MOST_SCORES, _ROWS_FOR_EACH_SCORE = 30, 3
 _LEVEL = 0.05
+_MOST_SHORTENING = 3  # of the blocks, before the level is clearly exceeded
 _LOT_CYCLES = 1000  # in a mean length: far more than a group's rows differ by, far less than their rounding
 
 
@@ -80,7 +83,14 @@ def significant(test: PermutationTest) -> int:
 
 @outside_compilation
 def permutation_test(
-    target: Any, background: Any, components: int = 5, reps: int = 999, groups: Any = None, seed: int = 0
+    target: Any,
+    background: Any,
+    components: int = 5,
+    reps: int = 999,
+    groups: Any = None,
+    seed: int = 0,
+    *,
+    time_series: bool = False,
 ) -> PermutationTest:
     """Test how many directions have more variance in the target than shuffling the rows between the sets would give.
 
@@ -103,6 +113,9 @@ def permutation_test(
         size can change places, so larger ones are cut down to the size of those that they are shuffled with.
     seed : int
         The same seed gives the same shuffles on every backend.
+    time_series : bool
+        The rows of each set are in time order. Contiguous blocks are then shuffled, whose length follows the serial
+        correlation of the principal scores. `groups` take precedence.
 
     Returns
     -------
@@ -112,10 +125,11 @@ def permutation_test(
     -----
     UserWarning
         If there are too few groups or shuffles for any p-value to reach 0.05, or too few rows are left for all
-        `components`. Those that cannot be tested have a ratio of 0 and a p-value of 1.
+        `components`. Those that cannot be tested have a ratio of 0 and a p-value of 1. Also if neighbouring rows
+        are clearly correlated and neither `groups` nor `time_series` is given, or a series is too short for its blocks.
     """
     components, reps = whole_number(components, "components", least=1), whole_number(reps, "reps", least=1)
-    options = Options(seed=seed)
+    options = Options(seed=seed, time_series=time_series)
     sets, _ = reconcile([_rows_of(target, "target"), _rows_of(background, "background")])
     own, theirs = sets[0].all_rows(), sets[1].all_rows()
     assert own is not None
@@ -130,6 +144,12 @@ def permutation_test(
     with full_precision(own.like):
         xp, both = namespace(own.like), stacked(own.unnamed(), theirs.unnamed(), "the stacked rows")
         standardised = _standardised(both, own, theirs)
+        if options.time_series:
+            for data in (own, theirs):
+                require_oldest_first(data.index, data.name)
+        if groups is None and options.time_series:
+            all_scores = _principal_scores(standardised, allowed, options)
+            group_of_row, own_groups = _group_of_each_row(_blocks_in_time(all_scores, own.n), own, theirs)
         rng = np.random.default_rng([options.seed, 1])
         lots = np.zeros(both.n) if own_groups == own.n and group_of_row[-1] == both.n - 1 else _lots(standardised, rng)
         chosen = exchangeable_rows(group_of_row, own_groups, kinds_of_rows(both), lots, rng)
@@ -141,6 +161,8 @@ def permutation_test(
             standardised = _standardised(stacked(own, theirs, both.name), own, theirs)
 
         scores = _principal_scores(standardised, width, options)
+        if groups is None and not options.time_series:
+            _warn_of_serial_correlation(scores, n_target)
         observed = padded(_ratios_of(scores, (np.arange(n) < n_target)[None, :])[0, :components], (components,))
         shuffles = Shuffles(chosen, options.seed)
         chunk = max(1, 2 * block_entries(scores) // (n * width // 2 + 8 * width**2))
@@ -189,6 +211,44 @@ def _group_of_each_row(groups: Any, own: Rows, theirs: Rows) -> tuple[np.ndarray
     )
     own_groups = int(first.max(initial=-1)) + 1
     return np.concatenate([first, second + own_groups]), own_groups
+
+
+def _each_set(scores: Array, n_target: int) -> list[Rows]:
+    """Return the two sets' scores, each about its own mean."""
+    like = float_like(scores)
+    return [Rows("scores", part, like).centred(True) for part in (scores[:n_target, :], scores[n_target:, :])]
+
+
+def _blocks_in_time(scores: Array, n_target: int) -> list[np.ndarray]:
+    """Label each set's rows by their block. The length suits the most persistent score, and changes of variance."""
+    xp, parts = namespace(scores), [rows.take(None) for rows in _each_set(scores, n_target)]
+
+    def autocorrelations(series: list[Array]) -> Array:
+        lagged = added(xp.sum(x[1:, :] * x[:-1, :], axis=0) for x in series)
+        return finite_or_zero(lagged / added(column_squares(x) for x in series))
+
+    log_lengths = [xp.log(column_squares(x.mT) + epsilon(x) ** 2)[:, None] for x in parts]
+    of_variance = autocorrelations([x - xp.mean(x) for x in log_lengths])
+    wanted = int(to_numpy(block_length(xp.max(xp.concat([autocorrelations(parts) ** 2, of_variance])))))
+    sizes = n_target, scores.shape[0] - n_target
+    length = longest_block(wanted, sizes)
+    if wanted > _MOST_SHORTENING * length:
+        warn(
+            f"The rows are so strongly correlated that blocks of {wanted} would be needed, but sets of {sizes[0]} and "
+            f"{sizes[1]} rows allow only {length}. The p-values are too small. Collect a longer series."
+        )
+    return [block_numbers(n, length) for n in sizes]
+
+
+def _warn_of_serial_correlation(scores: Array, n_target: int) -> None:
+    ones = filled(1.0, scores.shape[-1:], scores)
+    for name, rows in zip(("target", "background"), _each_set(scores, n_target), strict=True):
+        if has_values(scores) and bool(serial_correlation(rows, ones).is_clear):
+            warn(
+                f"Each row of the {name} is correlated with the next, so the p-values are too small. If the rows are "
+                "in time order, pass time_series=True. If they are sorted by subject, pass groups=."
+            )
+            return
 
 
 def _warn_if_out_of_reach(strata: list[Stratum], reps: int) -> None:

@@ -31,6 +31,7 @@ def prepare(
     seed: int = 0,
     missing: Missing = "refuse",
     heavy_tails: bool | None = None,
+    time_series: bool = False,
 ) -> Prepared:
     """Decompose a background once, for use in many calls of `pss.fit` or `pss.estimate_covariance`.
 
@@ -40,7 +41,7 @@ def prepare(
         It is referred to, not copied. A fit may read it again, so leave it unchanged.
     rank, noise, weights : optional
         The background's entries of `ranks`, `noise` and `weights`.
-    method, center, heavy_tails
+    method, center, heavy_tails, time_series
         As in `pss.fit`, which must be given the same.
     max_rank, solver, seed, missing
         As in `pss.fit`.
@@ -57,6 +58,7 @@ def prepare(
         seed=seed,
         missing=missing,
         heavy_tails=heavy_tails,
+        time_series=time_series,
     )
     estimator = method_for(options)
 

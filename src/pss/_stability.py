@@ -9,7 +9,7 @@ import numpy as np
 from pss._backend.arrays import Array, has_values, namespace, to_numpy
 from pss._backend.constants import positions
 from pss._backend.memory import require_memory
-from pss._backend.precision import full_precision, outside_inference_mode
+from pss._backend.precision import full_precision, outside_inference_mode, widest_precision
 from pss._backend.threads import progress_bar
 from pss._backend.tracing import fused, outside_compilation
 from pss._core.problem import Problem, read_problem
@@ -19,6 +19,7 @@ from pss._input.groups import group_codes
 from pss._input.numbers import one_of, whole_number
 from pss._input.rows import Rows
 from pss._input.suspicions import warn
+from pss._input.time_order import require_oldest_first
 from pss._input.weights import weighted
 from pss._linalg.columns import column_squares, finite_or_zero
 from pss._linalg.masks import as_count, as_type, count, gather, order_of, padded
@@ -28,7 +29,9 @@ from pss._result.stability import Stability
 from pss._result.status import FAILED
 from pss._settings.known import fewest_rows
 from pss._settings.options import Options, TableOptions, require_known
+from pss._steps.gaps import completed
 from pss._steps.repeats import kinds_of_rows
+from pss._steps.serial_correlation import block_length, block_numbers, longest_block, serial_correlation
 
 _MOST_ENTRIES = 2**25  # of the fits that are held at a time
 _FEWEST_STEPS = 5  # of a progress bar, if the fits are large enough to need one
@@ -70,7 +73,8 @@ def stability(
     seed : int
         The same seed gives the same halves on every backend.
     **options
-        For `pss.fit`, such as `method`.
+        For `pss.fit`, such as `method`. With ``time_series=True``, which either method takes here, the halves of a set
+        without `groups` consist of contiguous blocks, whose length follows its serial correlation.
 
     Returns
     -------
@@ -122,6 +126,9 @@ def _read(target: Any, background: Any, groups: Any, seed: int, options: dict[st
     require_known(options, TableOptions.__optional_keys__, "pss.stability")
     given = {name: options.pop(name, None) for name in ("ranks", "noise", "weights")}
     settings = Options(**options, seed=seed)
+    in_time_order = settings.time_series
+    if "time_series" in method_for(replace(settings, time_series=False)).unused:
+        settings = replace(settings, time_series=False)
     for_each = isinstance(groups, tuple | list) and all(one is None or np.ndim(one) for one in groups)
     labels = list(groups) if for_each and len(groups) <= 1 + _count_of(background) else [groups]
     folded = labels[0] if labels and method_for(settings).holds_out_rows else None
@@ -133,7 +140,28 @@ def _read(target: Any, background: Any, groups: Any, seed: int, options: dict[st
             raise ValueError(f"{side.data.name} is a batch of {side.data.batch} data sets. Pass one at a time.")
         if not has_values(side.data.like):
             raise ValueError(f"{side.data.name} is being traced, but stability needs values. Call it outside jit.")
-    return problem, (labels + [None] * len(problem.sides))[: len(problem.sides)]
+    labels = (labels + [None] * len(problem.sides))[: len(problem.sides)]
+    if in_time_order:
+        blocks = _blocks_in_time(problem)
+        labels = [in_blocks if own is None else own for in_blocks, own in zip(blocks, labels, strict=True)]
+    return problem, labels
+
+
+def _blocks_in_time(problem: Problem) -> list[np.ndarray]:
+    """Label each data set's rows by their block. Rows that are absent take up no room in one."""
+    labels = []
+    for side in problem.sides:
+        require_oldest_first(side.data.index, side.data.name)
+    with widest_precision(problem.target.like) as wide:
+        xp, sets = namespace(wide), [side.data.unnamed().in_type(wide) for side in problem.sides]
+        for data in completed(sets, [True] * len(sets), problem.options):
+            assert isinstance(data, Rows)
+            rows = data.centred(True)
+            squares, present = rows.column_squares(), to_numpy(rows.weights) > 0
+            lag_one = serial_correlation(rows, xp.where(squares > 0, squares, 1.0)).lag_one
+            length = longest_block(int(to_numpy(block_length(lag_one**2))), [present.sum()])
+            labels.append(block_numbers(present.sum(), length)[np.maximum(np.cumsum(present) - 1, 0)])
+    return labels
 
 
 def _count_of(background: Any) -> int:

@@ -1,6 +1,5 @@
 """A covariance estimator for skfolio's priors and optimisers."""
 
-import importlib
 from dataclasses import replace
 from typing import Any, Self
 
@@ -16,15 +15,13 @@ from pss._input.numbers import whole_number
 from pss._input.points import map_rows, read_points
 from pss._input.rows import rows_of
 from pss._input.selection import selected
-from pss._input.suspicions import warn
+from pss._input.time_order import require_oldest_first
 from pss._result.covariance import labels_of
 from pss._settings.options import MethodName, Missing
 
 __all__ = ["PSSCovariance"]
 
 _FEWEST_HISTORY = 6
-_YEARS = range(1800, 2200)
-_SMALLEST_DATE = 10_000  # as a whole number: days since 1970 or 1900, 20210104, or seconds
 
 
 class PSSCovariance(BaseCovariance):
@@ -41,6 +38,8 @@ class PSSCovariance(BaseCovariance):
         As in `pss.fit`.
     heavy_tails : bool, optional
         As in `pss.fit`.
+    time_series : bool, optional
+        As in `pss.fit`, but by default on for the adaptive method.
 
     Attributes
     ----------
@@ -52,7 +51,9 @@ class PSSCovariance(BaseCovariance):
         Of the assets that have a return.
     """
 
-    heavy_tails: bool | None = None  # also for an estimator that was pickled before the option existed
+    # Also for an estimator that was pickled before these options existed.
+    heavy_tails: bool | None = None
+    time_series: bool | None = None
 
     def __init__(
         self,
@@ -62,10 +63,11 @@ class PSSCovariance(BaseCovariance):
         missing: Missing = "refuse",
         max_rank: int | None = None,
         heavy_tails: bool | None = None,
+        time_series: bool | None = None,
     ) -> None:
         super().__init__(nearest=False)
         self.recent, self.method, self.missing, self.max_rank = recent, method, missing, max_rank
-        self.heavy_tails = heavy_tails
+        self.heavy_tails, self.time_series = heavy_tails, time_series
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -87,7 +89,7 @@ class PSSCovariance(BaseCovariance):
         """
         recent, table = whole_number(self.recent, "recent", least=2), as_table(X, "X")
         days = table.values.shape[0]
-        _require_oldest_first(table.index)
+        require_oldest_first(table.index, "X")
         if getattr(y, "shape", (days,))[0] != days:  # a prior passes factor returns for the same days
             warn_if_background(y, table, "Put the history first in X: PSSCovariance(recent).fit(history and then X).")
         if days < recent + _FEWEST_HISTORY:
@@ -102,6 +104,7 @@ class PSSCovariance(BaseCovariance):
             selected(table, rows, listed) for rows in (np.arange(days - recent, days), np.arange(days - recent))
         )
         options = {name: getattr(self, name) for name in ("method", "missing", "max_rank", "heavy_tails")}
+        options["time_series"] = self.method == "adaptive" if self.time_series is None else self.time_series
         self.fit_ = fit_model(latest, history, **options)
         record_features(self, table)
         self._labels, assets = table.labels, table.values.shape[1]
@@ -142,54 +145,3 @@ def _listed_assets(table: Labelled) -> np.ndarray | None:
     blocks = rows_of(table, "X").blocks(columns=False)
     listed = np.any([~np.isnan(np.asarray(block)).all(axis=0) for _, block in blocks], axis=0)
     return np.flatnonzero(listed) if listed.any() and not listed.all() else None
-
-
-def _require_oldest_first(index: Any) -> None:
-    """Refuse dates that are out of order, and warn of labels that would be if they were dates."""
-    if index is None or len(index) < 2:
-        return
-    message = "X is not in order of time, so its last rows are not the recent ones. Sort it, oldest first."
-    if _holds_dates(index) and not index.is_monotonic_increasing:
-        raise ValueError(message)
-    if _runs_backward(index):
-        warn(f"The index of X reads as dates, from {index[0]} to {index[-1]}. If it does hold dates, {message}")
-
-
-def _holds_dates(index: Any) -> bool:
-    return bool(index.inferred_type.startswith(("date", "period")))
-
-
-def _runs_backward(index: Any) -> bool:
-    """Tell whether labels of any kind read as dates that do not rise."""
-    pandas = importlib.import_module("pandas")
-    if index.nlevels > 1:
-        levels = [index.get_level_values(level) for level in range(index.nlevels)]
-        by_year = any(level.inferred_type == "integer" and level.min() in _YEARS and _falls(level) for level in levels)
-        # A later level, such as the time of day, starts again under each label of the earlier ones.
-        return by_year or _runs_backward(next((level for level in levels if _may_be_dates(level)), levels[0]))
-    if index.inferred_type == "categorical":
-        index = pandas.Index(np.asarray(index))
-    if _holds_dates(index):
-        return not index.is_monotonic_increasing
-    if index.inferred_type == "string" and index.str.fullmatch(r"\d{1,7}(\.\d+)?").all():
-        index = pandas.to_numeric(index)
-    if index.inferred_type != "string":
-        # Small whole numbers are the positions that a frame keeps when it is reversed into the right order.
-        kind = index.inferred_type
-        return (kind == "floating" or (kind == "integer" and index.min() >= _SMALLEST_DATE)) and _falls(index)
-    readings = [
-        pandas.to_datetime(index, format="mixed", dayfirst=first, errors="coerce", utc=True) for first in (False, True)
-    ]
-    if dates := [reading for reading in readings if not reading.hasnans]:
-        return not any(reading.is_monotonic_increasing for reading in dates)
-    # Any other text with a year in it, such as 2021-W07.
-    years = pandas.to_numeric(index.str.extract(r"(?<!\d)((?:19|20)\d\d)", expand=False))
-    return not years.hasnans and (_falls(years) or _falls(index))
-
-
-def _may_be_dates(level: Any) -> bool:
-    return _holds_dates(level) or (level.nunique() > 1 and _runs_backward(level))
-
-
-def _falls(index: Any) -> bool:
-    return bool(index.is_monotonic_decreasing and index[0] != index[-1])

@@ -30,7 +30,9 @@ _SHARED_DOC = """background : data set, or list of data sets, optional
         it. Without one here or in `fit`, the estimate uses X alone.
     method, center, ranks, noise, shared_rank, alpha, margin, spikes, max_rank, solver, seed, missing, heavy_tails
         As in `pss.fit`. Under the paper's method, data with under four rows or columns, too few to
-        measure the noise, get the level that their smallest sample eigenvalue suggests."""
+        measure the noise, get the level that their smallest sample eigenvalue suggests.
+    time_series
+        As in `pss.fit`."""
 
 
 @dataclass(eq=False, repr=False)

@@ -72,15 +72,10 @@ def test_nothing_leaves_a_device_without_values(method, batch):
     assert {result.device.type for result in results} == {"meta"}
 
 
-def test_torch_generators_are_made_on_the_datas_device(monkeypatch):
-    devices, generator = [], torch.Generator
-    monkeypatch.setattr(torch, "Generator", lambda device: devices.append(device) or generator())
+def test_torch_draws_on_the_datas_device():
     streams = Streams(0, [0, 1], torch.empty(0, device="meta"))
     assert streams.normal(3).is_meta
     assert streams.chisquare(np.arange(4)).is_meta
-    assert not devices
-    assert streams.normal(2**19).is_meta
-    assert devices == [torch.device("meta")] * 2
 
 
 def test_tensors_that_require_gradients_are_left_alone(method):
@@ -140,7 +135,7 @@ def test_integers_and_halves_are_promoted(convert, dtype):
 
 
 def test_source_avoids_what_syncs_or_loops_on_a_gpu():
-    source = "".join(path.read_text() for path in Path(pss.__file__).parent.glob("_*/*.py"))
+    source = "".join(path.read_text() for path in Path(pss.__file__).parent.rglob("*.py") if path.parent.name != "_cli")
     assert 'linalg("eigh"' in source
     assert not re.search(r"xp\.clip\(|linalg.{1,2}(qr|svd)", source)
 

@@ -12,18 +12,25 @@ from pss._eigen.small import principal_axes, safe_eigh
 from pss._input.dataset import DataSet
 from pss._input.rows import Rows
 from pss._linalg.columns import diagonal_matrix, polish_in_float32
-from pss._linalg.masks import gather
+from pss._linalg.masks import as_count, as_type, gather
 from pss._result.anomaly import AnomalyModel
 from pss._result.anomaly_scores import anomaly_ratio, fingerprints
 from pss._result.covariance import Covariance
+from pss._settings.options import Options
+from pss._steps.serial_correlation import SerialCorrelation, block_length
 
 
 @fused
 def anomaly_model(
-    target: DataSet, features: Features, partition: Partition, noise: Array, backgrounds: list[Covariance], center: bool
+    target: DataSet,
+    features: Features,
+    partition: Partition,
+    noise: Array,
+    backgrounds: list[Covariance],
+    options: Options,
 ) -> AnomalyModel:
     """Model the target by its sample covariance plus a diagonal, which starts from `noise`, (..., p)."""
-    xp = namespace(noise)
+    xp, center = namespace(noise), options.center
     drawn = partition.drawn
     folds = partition.folds
     # Flatten the pattern, but not so far that a feature on a large scale drowns the others in its rounding.
@@ -50,6 +57,10 @@ def anomaly_model(
         share = partition.copy_weights / freedom
         pull = partition.copy_weights / total * float(center)
         distances = _one_by_one(along, outside, values, share, pull, features)
+        if options.time_series and partition.serial is not None:
+            parts, serially_dependent = _blocks_in_time(present, partition.serial)
+            by_blocks = _part_by_part(along, values, known.weights, parts, folds, float(center)) + outside
+            distances = xp.where(serially_dependent, by_blocks, distances)
     else:
         parts = partition.group_ranks % constants.FOLDS
         distances = _part_by_part(along, values, known.weights, parts, folds, float(center)) + outside
@@ -71,6 +82,15 @@ def anomaly_model(
         own_scores=own_scores,
         fingerprints=xp.where(drawn.weights[..., None] > 0, fingerprints(drawn.rows, ridge), xp.inf),
     )
+
+
+def _blocks_in_time(present: Array, serial: SerialCorrelation) -> tuple[Array, Array]:
+    """Deal contiguous blocks in turn into the parts, (..., n). Also tell, (..., 1), whether they exceed one row."""
+    xp, rows = namespace(present), serial.rows[..., None]
+    length = block_length(serial.lag_one**2)[..., None]
+    blocks = constants.FOLDS * xp.maximum(xp.floor(rows / (constants.FOLDS * length)), 1.0)
+    earlier = xp.cumulative_sum(as_type(present, rows), axis=-1) - 0.5
+    return as_count(xp.floor(earlier * blocks / xp.maximum(rows, 1.0))) % constants.FOLDS, length > 1
 
 
 def _coordinates(rows: Rows, model: Covariance, offset: Array | None = None) -> tuple[Array, Array]:

@@ -11,10 +11,12 @@ from pss._adaptive.features import (
     is_complete,
     leading_width,
     measured,
+    needs_all_rows,
     robust_variances,
 )
 from pss._adaptive.noise_levels import background_levels, residual_variances
 from pss._adaptive.spiked import Whitened, decomposed, own_spikes, ready_to_count
+from pss._adaptive.time_series import History
 from pss._backend.arrays import Array, namespace, reads_without_waiting
 from pss._backend.tracing import fused
 from pss._eigen.small import principal_axes
@@ -41,11 +43,12 @@ class Background(NamedTuple):
     pattern: Pattern
     alone: Covariance  # its spiked estimate, which owes nothing to a target
     wild: Wild
+    history: History | None = None  # with `time_series`
 
 
 def reduce_background(data: DataSet, known: Known, options: Options) -> Background:
     """Estimate the noise levels, and decompose in their units. A given noise level means white noise."""
-    data, features = measured(data if options.heavy_tails else condensed(data, with_sample=False), options.center)
+    data, features = measured(data if needs_all_rows(options) else condensed(data, with_sample=False), options.center)
     features, levels, pattern, wild = _levels_and_pattern(data, features, known.rank_beside(data), options)
     if known.noise is not None:
         levels = namespace(levels).ones_like(levels)

@@ -32,7 +32,12 @@ class Wild(NamedTuple):
 
 @fused
 def data_cautions(
-    target: DataSet, features: Features, partition: Partition, of_backgrounds: list[Wild], pattern: Pattern | None
+    target: DataSet,
+    features: Features,
+    partition: Partition,
+    of_backgrounds: list[Wild],
+    pattern: Pattern | None,
+    time_series: bool,
 ) -> tuple[Array, Array]:
     """Return the caution bits, and their `Culprits` side by side. `of_backgrounds` has each one's wildest value."""
     xp = namespace(features.variances)
@@ -51,9 +56,14 @@ def data_cautions(
         Caution.BACKGROUND_WILD_VALUE: theirs.found,
         Caution.CONSTANT_FEATURES: xp.any(constant, axis=-1),
         Caution.QUIET_FEATURES: xp.any(quiet, axis=-1),
-        # Replicates mislead only an estimate that could follow them, which needs many features for each row.
-        Caution.ALIKE_ROWS: rows_are_alike(partition.folds, features) & (features.law.p >= constants.FEWEST_IN_BULK),
     }
+    if not time_series:  # in which neighbours are expected to be alike
+        # Replicates mislead only an estimate that could follow them, which needs many features for each row.
+        found[Caution.ALIKE_ROWS] = rows_are_alike(partition.folds, features) & (
+            features.law.p >= constants.FEWEST_IN_BULK
+        )
+        if partition.serial is not None and partition.group_ranks is None:
+            found[Caution.SERIAL_CORRELATION] = partition.serial.is_clear
     if target.all_rows() is None and partition.drawn.rows.shape[-2] < target.n:
         # Copies among the rows that a stream has kept will have more among those that are gone.
         found[Caution.REPEATED_ROWS] = partition.distinct_share < 1 - constants.ALIKE_SHARE / 2

@@ -79,8 +79,8 @@ OTHER_UNITS_HANDICAP = 0.08
 BLEND_WIDTH = 0.04
 """The difference in loss over which the weight moves from one estimate to the other. Close rivals do best mixed."""
 
-LEADING_AXES, ROWS_FOR_EACH_LEADING_AXIS = 6, 10
-"""The variances along so many principal axes are restored. More gain nothing, and with fewer rows cost likelihood."""
+LEADING_AXES, ROWS_FOR_EACH_LEADING_AXIS = 4, 10
+"""The variances along so many principal axes are restored. More cost likelihood, and raise the risk of portfolios."""
 
 # The spiked model
 
@@ -107,6 +107,17 @@ LEAST_COSINE_SHARE = 0.6
 
 STANDARD_ERRORS = 3.0
 """What counts as beyond chance: for a spread of noise levels, and for the help of a background."""
+
+# Time series
+
+LEAST_HISTORY, MOST_HISTORY = 0.05, 0.5
+"""The limits of the backgrounds' weight. Even a long window cannot show what will change after it."""
+
+HISTORY_ROWS = 5.0
+"""Beyond the least weight, the backgrounds count as so many independent rows of the target."""
+
+OTHER_UNITS = 50.0
+"""In variance. A crash multiplies that of returns by about 10, and the smallest usual change of units by 100."""
 
 # Anomalies and cautions
 

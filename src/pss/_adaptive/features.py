@@ -119,6 +119,11 @@ def is_complete(data: Multipliable, options: Options) -> bool:
     return min(data.n, data.p) <= largest or options.solver == "exact"
 
 
+def needs_all_rows(options: Options) -> bool:
+    """Tell whether the user has asked for something that a scatter matrix and a sample of rows cannot give."""
+    return bool(options.heavy_tails or options.time_series)
+
+
 def leading_width(data: Multipliable) -> int:
     """Return how many directions stand for a data set that is not complete."""
     return constants.LEADING_SPARSE if data.cheap_products else constants.LEADING_DENSE

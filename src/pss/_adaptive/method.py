@@ -9,45 +9,36 @@ from pss._adaptive import constants
 from pss._adaptive.anomalies import anomaly_model
 from pss._adaptive.background import Background, joint_pattern, reduce_background
 from pss._adaptive.cautions import coarse_cautions, data_cautions
-from pss._adaptive.features import Features, measured
+from pss._adaptive.choice import Choice, by_joint_span, by_whole_spectrum, for_each_member, with_history
+from pss._adaptive.features import Features, measured, needs_all_rows
 from pss._adaptive.noise_levels import residual_variances, target_levels
 from pss._adaptive.partition import Partition, make_folds
 from pss._adaptive.spiked import (
     Lent,
     Whitened,
     decomposed,
-    expected_gain,
     joint_span,
     lent_spikes,
     model_holds,
-    own_spikes,
     promoted,
     ready_to_count,
 )
 from pss._adaptive.subspaces import plan_subspaces
-from pss._adaptive.whole_spectrum import WholeSpectrum, whole_spectrum
+from pss._adaptive.time_series import History, history_weight, in_other_units
+from pss._adaptive.whole_spectrum import whole_spectrum
 from pss._backend.arrays import Array, has_values, namespace
 from pss._backend.tracing import fused
 from pss._input.dataset import DataSet, condensed
-from pss._linalg.masks import count, join, padded
+from pss._linalg.masks import count
 from pss._outcome.method import Method
 from pss._outcome.outcome import Description, Estimate
-from pss._result.covariance import Covariance
 from pss._result.factor_covariance import from_factor
-from pss._result.status import ROWS_RESCALED
+from pss._result.status import ROWS_RESCALED, Caution, flag
 from pss._settings.known import Known
 from pss._settings.options import Options
+from pss._steps.serial_correlation import step_variances
 from pss._steps.spectrum import no_spikes, spectrum_entries
 from pss._steps.warning_signs import heavy_tails_flag
-
-
-class _Choice(NamedTuple):
-    """The target's covariance, and what is reported of it."""
-
-    covariance: Covariance
-    blend: Array  # (..., 3): the weights on the joint span, the own estimate and the backgrounds'
-    gain: Array  # (..., 2): what the backgrounds added to a new row's log-likelihood, and what chance could
-    own_noise: Array  # (..., p): a diagonal that owes as little as possible to them
 
 
 class _Working(NamedTuple):
@@ -61,18 +52,36 @@ class _Working(NamedTuple):
     backgrounds: list[Background]
     lent: Lent
     holds: Array  # the spiked model
-    choice: _Choice
+    choice: Choice
+
+
+def _reduce(data: DataSet, known: Known, options: Options) -> Background:
+    """With `time_series`, a background is also estimated as a target in its own right, if it has rows to hold out."""
+    background = reduce_background(data, known, options)
+    if not options.time_series:
+        return background
+    own = background.alone if data.known_rows() is None else _estimate(data, known, [], options, None).covariance
+    rows = background.centred.all_rows()
+    steps = None if rows is None else step_variances(rows)
+    return background._replace(history=History(own.noise, own._white_factor(), background.whitened.features, steps))
+
+
+def _estimate_target(
+    target: DataSet, known: Known, backgrounds: list[Background], options: Options, groups: np.ndarray | None
+) -> Estimate:
+    _require_rows(target, groups, options.time_series)
+    return _estimate(target, known, backgrounds, options, groups)
 
 
 def _estimate(
     target: DataSet, known: Known, backgrounds: list[Background], options: Options, groups: np.ndarray | None
 ) -> Estimate:
-    _require_rows(target, groups)
     xp = namespace(target.like)
     center = options.center
     pattern = joint_pattern(backgrounds) if backgrounds else None
-    needs_all_rows = groups is not None or options.heavy_tails
-    target, features = measured(target if needs_all_rows else condensed(target, with_sample=True), center)
+    if groups is None and not needs_all_rows(options):
+        target = condensed(target, with_sample=True)
+    target, features = measured(target, center)
     partition = make_folds(target, features, [background.centred for background in backgrounds], groups, options)
     features, kurtosis = _counted_once(partition, features, center)
 
@@ -92,18 +101,26 @@ def _estimate(
     if groups is not None and np.bincount(groups).max() > 1:
         holds = holds & False  # it assumes independent rows, whereas held-out groups measure what a new group is like
     holding = int(count(xp.reshape(holds, (-1,)))) if has_values(holds) else None
-    spiked = None if holding == 0 else _by_joint_span(whitened, lent, partition.independence, center)
-    if spiked is not None and holding == math.prod(holds.shape):
-        choice = spiked
-    else:
-        rough = whole_spectrum(target, partition, features, kurtosis, backgrounds)
-        choice = _chosen(holds, spiked, rough, features, whitened.spectrum.mean)
+    choice = covariance = None
+    if holding != 0:
+        choice, covariance = by_joint_span(whitened, lent, partition.independence, center)
+    if choice is None or holding != math.prod(holds.shape):
+        rough = by_whole_spectrum(whole_spectrum(target, partition, features, kurtosis, backgrounds), features)
+        choice, covariance = rough if choice is None else for_each_member(holds, choice, rough), None
 
-    cautions, culprits = data_cautions(target, features, partition, [one.wild for one in backgrounds], pattern)
+    wild_values = [background.wild for background in backgrounds]
+    cautions, culprits = data_cautions(target, features, partition, wild_values, pattern, options.time_series)
+    if histories := [background.history for background in backgrounds if background.history is not None]:
+        assert partition.serial is not None
+        choice, covariance = with_history(choice, histories, history_weight(partition.serial)), None
+        for history in histories:
+            cautions = cautions | flag(in_other_units(target, features, history), Caution.OTHER_UNITS)
+    if covariance is None:
+        covariance = from_factor(choice.noise, choice.factor, whitened.spectrum.mean)
     return Estimate(
-        covariance=choice.covariance,
+        covariance=covariance,
         spectra=spectra if others else [*spectra, no_spikes(target.p, target.like)],
-        cautions=cautions | coarse_cautions(choice.covariance, spectra) | heavy_tails_flag(spectra, ROWS_RESCALED),
+        cautions=cautions | coarse_cautions(covariance, spectra) | heavy_tails_flag(spectra, ROWS_RESCALED),
         culprits=culprits,
         target_levels=levels,
         working=_Working(target, partition, whitened, axes, known.rank is not None, backgrounds, lent, holds, choice),
@@ -131,7 +148,7 @@ def _describe(estimate: Estimate, options: Options, with_anomalies: bool) -> Des
     if with_anomalies:
         alone = [background.alone for background in backgrounds]
         own_noise = working.choice.own_noise
-        anomaly = anomaly_model(working.target, whitened.features, working.partition, own_noise, alone, options.center)
+        anomaly = anomaly_model(working.target, whitened.features, working.partition, own_noise, alone, options)
     return Description(
         target_spectrum=counted._replace(eigenvalues=whitened.spectrum.eigenvalues),
         plan=plan,
@@ -142,16 +159,16 @@ def _describe(estimate: Estimate, options: Options, with_anomalies: bool) -> Des
     )
 
 
-def _require_rows(target: DataSet, groups: np.ndarray | None) -> None:
+def _require_rows(target: DataSet, groups: np.ndarray | None, time_series: bool) -> None:
     if target.known_rows() is None:
         raise ValueError(
             "method='adaptive' needs some of the target's rows to hold out, but target is a Moments that was made "
             "from a covariance matrix. Pass the rows, or use method='paper'."
         )
-    if groups is not None and target.all_rows() is None:
+    if (groups is not None or time_series) and target.all_rows() is None:
         raise ValueError(
-            "groups needs all of the target's rows, but target is a Moments that has kept only a sample of them. "
-            "Pass the rows."
+            f"{'time_series' if groups is None else 'groups'} needs all of the target's rows, but target is a Moments "
+            "that has kept only a sample of them. Pass the rows."
         )
 
 
@@ -159,43 +176,6 @@ def _require_rows(target: DataSet, groups: np.ndarray | None) -> None:
 def _counted_once(partition: Partition, features: Features, center: bool) -> tuple[Features, Array]:
     """Return the features, now counting copies of a row once, and their kurtosis."""
     return features.counting(partition.distinct_share, center), partition.folds.kurtosis(features.variances)
-
-
-@fused
-def _by_joint_span(whitened: Whitened, lent: Lent, independence: Array, center: bool) -> _Choice:
-    covariance, pooling = joint_span(whitened, lent, independence, center, pooling=True)
-    xp = namespace(pooling)
-    gain = expected_gain(covariance, own_spikes(whitened))
-    gain = xp.stack([gain, _optimism(whitened.features) + 0 * gain], axis=-1)
-    blend = join([1 - pooling, 0 * pooling, pooling], core=1)
-    return _Choice(covariance, blend, gain, covariance.noise)
-
-
-@fused
-def _chosen(holds: Array, spiked: _Choice | None, rough: WholeSpectrum, features: Features, mean: Array) -> _Choice:
-    """Return the whole spectrum, but the joint span for the members of a batch whose spiked model `holds`."""
-    xp = namespace(mean)
-    noise = rough.noise
-    factor = rough.factor
-    own_noise = rough.own_noise
-    blend = join([0 * rough.own_weight, rough.own_weight, 1 - rough.own_weight], core=1)
-    chance = constants.STANDARD_ERRORS * rough.gain[..., 1] + _optimism(features)
-    gain = xp.stack([rough.gain[..., 0] + 0 * chance, chance], axis=-1)
-    if spiked is not None:
-        other = spiked.covariance
-        where = holds[..., None]
-        width = max(other.basis.shape[-1], factor.shape[-1])
-        factor = xp.where(where[..., None], padded(other._white_factor(), (width,)), padded(factor, (width,)))
-        noise = xp.where(where, other.noise, noise)
-        own_noise = xp.where(where, spiked.own_noise, own_noise)
-        blend = xp.where(where, spiked.blend, blend)
-        gain = xp.where(where, spiked.gain, gain)
-    return _Choice(from_factor(noise, factor, mean), blend, gain, own_noise)
-
-
-def _optimism(features: Features) -> Array:
-    """Return what an estimate gains on the rows that it was fitted to."""
-    return constants.FITTED_NUMBERS * namespace(features.law.p).log(features.law.p) / features.law.n
 
 
 def _working_entries(n_target: int, n_background: int, p: int) -> int:
@@ -206,8 +186,8 @@ def _working_entries(n_target: int, n_background: int, p: int) -> int:
 
 
 ADAPTIVE = Method(
-    reduce=reduce_background,
-    estimate=_estimate,
+    reduce=_reduce,
+    estimate=_estimate_target,
     describe=_describe,
     spectrum=lambda background: background.whitened.spectrum,
     revision=5,

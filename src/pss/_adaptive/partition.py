@@ -22,6 +22,7 @@ from pss._linalg.columns import column_squares, finite_or_zero, inverse_root, re
 from pss._linalg.masks import as_count, as_type, count, filled, gather, join, sorted_by, take_rows
 from pss._settings.options import Options
 from pss._steps.repeats import key_directions, keys_of, merged_weights, stand_in_backgrounds
+from pss._steps.serial_correlation import SerialCorrelation, serial_correlation
 
 
 class Partition(NamedTuple):
@@ -33,6 +34,7 @@ class Partition(NamedTuple):
     distinct_share: Array  # (...): of the rows that are no copy
     independence: Array  # (...): of the backgrounds; it falls from 1 to 0 as the share of rows in them rises to a half
     group_ranks: Array | None  # (..., n): the place of each row's group in the order in which groups are dealt
+    serial: SerialCorrelation | None  # None if the order of the rows is not known
 
 
 class _Plan(NamedTuple):
@@ -69,6 +71,11 @@ def make_folds(
     most = target.n if target.wide else MOST_SAMPLED
     if not is_complete(target, options):
         used, parts, most = 1, 1, MOST_SAMPLED // parts
+    if groups is None and options.time_series and target.all_rows() is not None:
+        dealt = min(max(constants.FOLDS, math.ceil(parts * target.n / most)), target.n)
+        parts = min(parts, dealt)
+        blocks = _Plan(parts * math.ceil(target.n / dealt), parts, used, dealt)
+        return _partitioned(target, features, backgrounds, None, blocks, options)
     if groups is None:
         return _partitioned(target, features, backgrounds, None, _Plan(most, parts, used), options)
 
@@ -108,7 +115,12 @@ def _partitioned(
     assert known is not None
     assert target.mean is not None
     assert all_keys is not None
-    ranked = None if groups is None else _ranked_groups(groups, known, features, plan.dealt)
+    serial = None if target.all_rows() is None else serial_correlation(known, features.variances)
+    ranked = None
+    if groups is not None:
+        ranked = _ranked_groups(groups, known, features, plan.dealt)
+    elif plan.dealt and serial is not None:
+        ranked = _contiguous_blocks(known, serial, plan.dealt)
     copy_weights, leads = merged_weights(all_keys, known.weights, None if ranked is None else ranked.ranks)
     merged = xp.where(leads, copy_weights, 0.0)
 
@@ -136,7 +148,8 @@ def _partitioned(
         # What matters is how far a new group lies from the fitted mean, so nothing is taken off for its error.
         folds = folds._replace(groups=ranked.number, mean_error=0 * folds.mean_error)
     distinct = as_type(count(merged > 0), merged) / xp.maximum(as_type(count(known.weights > 0), merged), 1.0)
-    return Partition(folds, drawn, copy_weights, distinct, independence, None if ranked is None else ranked.ranks)
+    group_ranks = None if ranked is None or groups is None else ranked.ranks
+    return Partition(folds, drawn, copy_weights, distinct, independence, group_ranks, serial)
 
 
 def _without_absent_rows(drawn: Drawn, target: DataSet) -> Drawn:
@@ -225,6 +238,15 @@ def _ranked_groups(groups: _Groups, rows: Rows, features: Features, dealt: int) 
     ranks = xp.where(ranks // dealt % 2 == 1, ranks + (dealt - 1) - 2 * (ranks % dealt), ranks)
     ranks = gather(ranks, groups.codes)
     return _Ranked(ranks, lengths, number=as_type(count(sizes > 0), lengths)[..., None])
+
+
+def _contiguous_blocks(rows: Rows, serial: SerialCorrelation, blocks: int) -> _Ranked:
+    """Cut the rows that are present into equal stretches of time. The effective rows stand for the number of groups."""
+    xp, present = namespace(rows.like), as_count(rows.weights > 0)
+    earlier = xp.cumulative_sum(present, axis=-1) - present
+    ranks = xp.minimum(earlier * blocks // xp.maximum(xp.sum(present, axis=-1, keepdims=True), 1), blocks - 1)
+    number = xp.maximum(serial.effective_rows, xp.minimum(serial.rows, float(constants.FOLDS)))
+    return _Ranked(ranks, -as_type(earlier, number), number[..., None])
 
 
 def _layout_by_groups(rows: Rows, weights: Array, ranked: _Ranked, plan: _Plan) -> tuple[Drawn, Array]:

@@ -20,7 +20,7 @@ def inverse_cholesky(matrix: AnyArray) -> AnyArray:
     if backend == "numpy":
         return stack_across_cores(lambda stack: _inverted_in_place(np.linalg.cholesky(stack)), matrix)
     if backend in _HAVE_TRIANGULAR_SOLVER:
-        return _solve_triangular(_cholesky_factor(matrix), identity(matrix.shape[-1], matrix))
+        return _solve_triangular(cholesky_factor(matrix), identity(matrix.shape[-1], matrix))
     return linalg("inv", linalg("cholesky", matrix))
 
 
@@ -31,7 +31,7 @@ def cholesky_solve(matrix: AnyArray, columns: AnyArray) -> tuple[AnyArray, AnyAr
         lower = linalg("cholesky", matrix)
         return _substituted(lower, columns), logdet_from_root(lower)
     if backend in _HAVE_TRIANGULAR_SOLVER:
-        lower = _cholesky_factor(matrix)
+        lower = cholesky_factor(matrix)
         return _solve_triangular(lower, _solve_triangular(lower, columns), transposed=True), logdet_from_root(lower)
     root = inverse_cholesky(matrix)
     return root.mT @ (root @ columns), -logdet_from_root(root)
@@ -47,10 +47,13 @@ def solve_with_logdet(matrix: Array, columns: Array) -> tuple[Array, Array]:
     return linalg("solve", matrix, columns), linalg("slogdet", matrix)[1]
 
 
-def _cholesky_factor(matrix: AnyArray) -> AnyArray:
-    """Return the lower factor on Torch or CuPy, without waiting for the device to report success."""
-    if backend_name(matrix) == "torch":
+def cholesky_factor(matrix: AnyArray) -> AnyArray:
+    """Return the lower factor, without waiting for a device to report success."""
+    backend = backend_name(matrix)
+    if backend == "torch":
         return sys.modules["torch"].linalg.cholesky_ex(matrix).L
+    if backend != "cupy":
+        return linalg("cholesky", matrix)
     if not matrix.size:
         return matrix
     return sys.modules["cupy"].linalg.cholesky(_without_batch_of_one(matrix)).reshape(matrix.shape)

@@ -55,7 +55,12 @@ def require_suitable(prepared: Prepared, source: DataSet, known: Known, weights:
 def _shared_settings(options: Options) -> dict[str, Any]:
     """Return the options that `prepare` and a fit must agree on."""
     rescales = method_for(options).rescales_rows(options)
-    return {"method": options.method, "center": options.center, "heavy_tails": rescales}
+    return {
+        "method": options.method,
+        "center": options.center,
+        "heavy_tails": rescales,
+        "time_series": options.time_series,
+    }
 
 
 def reduced_for(prepared: Prepared, source: DataSet, reordered: bool) -> Any:

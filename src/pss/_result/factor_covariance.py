@@ -67,6 +67,7 @@ class FactorCovariance(Covariance):
         return added(column_squares(part.mT) for part in least_squares(white, self._factor, self._core_root, passes=2))
 
 
+@fused
 def from_factor(noise: Array, factor: Array, mean: Array) -> Covariance:
     """Return ``N^(1/2) (I + factor factor') N^(1/2)``, for a factor of shape (..., p, k)."""
     return with_core_root(noise, mean, factor, inverse_core_root(factor))

@@ -134,11 +134,21 @@ _WHOLE_FIT: dict[type, dict[int, str]] = {
         ),
         Caution.ALIKE_ROWS: (
             "Many of the target's rows are far more alike than the rest, as replicates or neighbours in time are, so "
-            "new rows will seem too far away. Pass groups= with one label for the rows that belong together."
+            "new rows will seem too far away. Pass groups= with one label for the rows that belong together, or "
+            "time_series=True if the rows are in time order."
         ),
         Caution.REPEATED_ROWS: (
             "The target is a long stream that holds copies of rows. It has kept too few to count each once, so new "
             "rows will seem too far away. Stream each row once, or pass the rows themselves."
+        ),
+        Caution.SERIAL_CORRELATION: (
+            "Each of the target's rows is correlated with the next, so the fit is too confident. If the rows are in "
+            "time order, pass time_series=True. If they are sorted by subject, pass groups=."
+        ),
+        Caution.OTHER_UNITS: (
+            "Many features move on a far different scale in the background than in the target, so the two seem to be "
+            "in different units. time_series=True blends their covariances, which then does harm. Convert the "
+            "background, or leave the option out."
         ),
         Caution.SHARED_ROWS: (
             "Some of the target's rows also stand in the background, which therefore counted for less. "

@@ -65,6 +65,8 @@ class Caution(IntFlag):
     NOT_SPIKED = 1 << 25
     HEAVY_TAILS = 1 << 26
     REPEATED_ROWS = 1 << 27
+    SERIAL_CORRELATION = 1 << 29
+    OTHER_UNITS = 1 << 30
 
 
 ROWS_RESCALED = 1 << 28
@@ -117,7 +119,8 @@ _GRAVE_FOR_ONE = int(
     | Caution.TARGET_FAINT_FEATURES
     | Caution.TARGET_WILD_VALUE
 )
-GRAVE = _GRAVE_FOR_ONE | _GRAVE_FOR_ONE << BACKGROUND_SHIFT | int(Caution.ALIKE_ROWS | Caution.REPEATED_ROWS)
+_GRAVE_FOR_THE_FIT = int(Caution.ALIKE_ROWS | Caution.REPEATED_ROWS | Caution.OTHER_UNITS)
+GRAVE = _GRAVE_FOR_ONE | _GRAVE_FOR_ONE << BACKGROUND_SHIFT | _GRAVE_FOR_THE_FIT
 """The cautions that mean the answer is probably wrong."""
 
 

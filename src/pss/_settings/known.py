@@ -8,6 +8,7 @@ import numpy as np
 from pss._backend.arrays import Array, has_values, is_array, namespace, place
 from pss._input.dataset import DataSet
 from pss._input.numbers import brief, host_numbers
+from pss._input.time_order import require_oldest_first
 from pss._input.weights import weighted
 from pss._linalg.masks import as_count, as_type, filled
 from pss._settings.options import Options
@@ -61,6 +62,8 @@ def checked(
 ) -> tuple[DataSet, Known]:
     """Return a data set with its weights, and what is known of it, refusing what does not suit it."""
     require_rows_for_heavy_tails(source, options)
+    if options.time_series:
+        require_oldest_first(source.index, source.name)
     rows = fewest_rows(known, options, fewest_eigenvalues)
     source = weighted(source, weights, center=options.center, fewest_rows=rows, gaps=options.missing == "estimate")
     return source, check_known(known, source, options, fewest_eigenvalues)

@@ -23,6 +23,7 @@ class EstimatorOptions(TypedDict, total=False):
     method: MethodName
     center: bool
     heavy_tails: bool | None
+    time_series: bool
     ranks: Any
     noise: Any
     shared_rank: int | None
@@ -64,6 +65,7 @@ class Keywords:
     seed: int = 0
     missing: Missing = "refuse"
     heavy_tails: bool | None = None
+    time_series: bool = False
 
 
 KEYWORDS = tuple(field.name for field in fields(Keywords))
@@ -79,6 +81,7 @@ class Options(Keywords):
     def __post_init__(self) -> None:
         self.center = switch(self.center, "center")
         self.heavy_tails = None if self.heavy_tails is None else switch(self.heavy_tails, "heavy_tails")
+        self.time_series = switch(self.time_series, "time_series")
         one_of(self.spikes, "spikes", get_args(SpikeSizes))
         one_of(self.solver, "solver", get_args(Solver))
         one_of(self.missing, "missing", get_args(Missing))

@@ -116,7 +116,8 @@ def _common_shift(keys: Array, theirs: Array, tolerance: Array) -> Array:
     order, equal = _equal_neighbours(shifts.mT, tolerance)
     thrice = join([filled(False, (1,), equal), equal[..., 1:] & equal[..., :-1]], core=1)
     found = gather(shifts, gather(order, xp.argmax(as_count(thrice), axis=-1, keepdims=True))[..., None, :]).mT
-    return xp.where(xp.any(thrice, axis=-1)[..., None, None], found, xp.nan)
+    # In a far larger background, rounding would make all probes' shifts equal.
+    return xp.where(xp.any(thrice, axis=-1)[..., None, None] & (_tolerance(found) < tolerance), found, xp.nan)
 
 
 def _tolerance(keys: Array) -> Array:

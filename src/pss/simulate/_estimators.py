@@ -39,6 +39,8 @@ class Ours(NamedTuple):
         # An option at its default is left out if a checkpoint may be older than the option.
         if settings["heavy_tails"] in (None, method_for(self.options).heavy_tails_by_default):
             del settings["heavy_tails"]
+        if not settings["time_series"]:
+            del settings["time_series"]
         return settings
 
 
