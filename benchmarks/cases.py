@@ -22,12 +22,18 @@ def main_design(p, n_target, n_background, strength=1, dtype="float64"):
     return draw(paper_design("top", p, n_target=n_target, n_background=n_background, **spikes), dtype=dtype)[:2]
 
 
-def rough_data(p, n_target, n_background):
+def rough_data(p, n_target, n_background, row_spread=0.2):
     """Like real data: a spectrum that falls slowly, and a different scale for each feature and for each row."""
     rng, k, n = np.random.default_rng(0), min(p, 500), n_target + n_background
     factors = rng.standard_normal((k, p)) * np.arange(1.0, k + 1)[:, None] ** -0.6
     rows = rng.standard_normal((n, k)) @ factors + rng.standard_normal((n, p))
-    return np.split(rows * np.exp(0.5 * rng.standard_normal(p) + 0.2 * rng.standard_normal((n, 1))), [n_target])
+    return np.split(rows * np.exp(0.5 * rng.standard_normal(p) + row_spread * rng.standard_normal((n, 1))), [n_target])
+
+
+def uneven_spiked_data(p, n_target, n_background):
+    """The paper's main design with strong spikes, and a different scale for each feature."""
+    scales = np.exp(0.5 * np.random.default_rng(0).standard_normal(p))
+    return [rows * scales for rows in main_design.__wrapped__(p, n_target, n_background, strength=20)]
 
 
 def windows():

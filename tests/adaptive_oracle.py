@@ -58,7 +58,7 @@ def residual_variances(Y):
     k, units = min(32, min(Y.n, Y.p) // 2), Y.variances
     values, vectors = (part[..., :k] for part in eigenpairs(in_units(Y.S, units)))
     Y.leading = in_units(vectors * values @ vectors.T, 1 / units)
-    for _ in range(3):
+    for step in range(3):
         spiked = values > edge(Y.n, Y.p, np.arange(k))
         freedom, squares = Y.n - spiked.sum(), vectors[:, spiked] ** 2
         left = (
@@ -66,8 +66,12 @@ def residual_variances(Y):
         )
         floor = 0.05 * np.minimum(Y.variances, geometric_mean(Y.variances)) * geometric_mean(left)
         Y.residuals = np.maximum(Y.variances * left, floor)
-        start, C, units = vectors * np.sqrt(units / Y.residuals)[:, None], in_units(Y.S, Y.residuals), Y.residuals
-        values, vectors = eigenpairs(C @ start @ np.linalg.solve(start.T @ C @ start, start.T @ C))
+        if step == 0:
+            start, C = vectors * np.sqrt(units / Y.residuals)[:, None], in_units(Y.S, Y.residuals)
+            leading = C @ start @ np.linalg.solve(start.T @ C @ start, start.T @ C)
+        else:
+            leading = in_units(vectors * values @ vectors.T, Y.residuals / units)
+        (values, vectors), units = eigenpairs(leading), Y.residuals
     return freedom
 
 

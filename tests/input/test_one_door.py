@@ -60,7 +60,9 @@ ENTRY_POINTS = {
     "Moments": lambda make, x, y, **o: pss.fit(*(pss.Moments.from_batches([make(z)]) for z in (x, y)), **o),
     "sklearn covariance": lambda make, x, y, **o: pss.sklearn.PSSCovariance(make(y), **o).fit(make(x)).fit_,
     "sklearn transformer": lambda make, x, y, **o: pss.sklearn.PSSTransformer(make(y), **o).fit(make(x)).fit_,
-    "skfolio": lambda make, x, y, **o: pss.skfolio.PSSCovariance(len(x), **o).fit(make(np.vstack([y, x]))).fit_,
+    "skfolio": lambda make, x, y, **o: (
+        pss.skfolio.PSSCovariance(len(x), time_series=False, **o).fit(make(np.vstack([y, x]))).fit_
+    ),
     "scanpy": through_scanpy,
 }
 STACKING = ("skfolio", "scanpy")  # these cut one table in two

@@ -48,7 +48,8 @@ def test_each_kind_of_problem_takes_its_route():
     few, large = Request(leading=3), np.broadcast_to(0.0, (2001, 2001))
     operator = Operator(lambda rows: rows, 5000, large)
     on_host = "tridiagonal" if tridiagonal.is_available() else "library"
-    assert route_of(MATRICES["spiked"], few) == route_of(torch.from_numpy(MATRICES["spiked"]), few) == on_host
+    assert route_of(MATRICES["spiked"], few) == route_of(torch.eye(700), few) == on_host
+    assert route_of(torch.eye(400), few) == "library"
     assert route_of(np.eye(20), few) == route_of(MATRICES["spiked"], Request()) == "library"
     assert route_of(large, Request(solver="auto")) == "block Lanczos"
     assert route_of(operator, Request(solver="auto")) == "matrix-free Lanczos"

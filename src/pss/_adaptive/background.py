@@ -15,7 +15,7 @@ from pss._adaptive.features import (
     robust_variances,
 )
 from pss._adaptive.noise_levels import background_levels, residual_variances
-from pss._adaptive.spiked import Whitened, decomposed, own_spikes, ready_to_count
+from pss._adaptive.spiked import Whitened, count_spikes, is_rough, own_spikes, ready_to_count, with_spike_vectors
 from pss._adaptive.time_series import History
 from pss._backend.arrays import Array, namespace, reads_without_waiting
 from pss._backend.tracing import fused
@@ -28,7 +28,7 @@ from pss._result.covariance import Covariance
 from pss._settings.known import Known
 from pss._settings.options import Options
 from pss._steps.repeats import distinct_share, key_directions, keys_of
-from pss._steps.spectrum import leading_axes, lifted
+from pss._steps.spectrum import Decomposition, Spectrum, leading_axes, lifted
 
 _NORMAL_KURTOSIS = 3.0
 
@@ -37,18 +37,23 @@ class Background(NamedTuple):
     """A background, decomposed in the units of its noise levels."""
 
     centred: DataSet
-    whitened: Whitened
+    features: Features
+    levels: Array  # (..., p)
+    spectrum: Spectrum  # of the rescaled rows, if it has heavy tails
     values: Array  # (..., k): every eigenvalue, or the leading ones if it is large or its bulk is flat
     vectors: Array  # (..., p, k): their eigenvectors
     pattern: Pattern
-    alone: Covariance  # its spiked estimate, which owes nothing to a target
     wild: Wild
+    # These two are left out if it is rough and only the target's covariance is wanted.
+    whitened: Whitened | None = None  # with its spikes as vectors of features
+    alone: Covariance | None = None  # its spiked estimate, which owes nothing to a target
     history: History | None = None  # with `time_series`
 
 
 def reduce_background(data: DataSet, known: Known, options: Options) -> Background:
     """Estimate the noise levels, and decompose in their units. A given noise level means white noise."""
-    data, features = measured(data if needs_all_rows(options) else condensed(data, with_sample=False), options.center)
+    data = data if needs_all_rows(options) else condensed(data, with_sample=False)
+    data, features = measured(data, options.center, avoid_copy=True)
     features, levels, pattern, wild = _levels_and_pattern(data, features, known.rank_beside(data), options)
     if known.noise is not None:
         levels = namespace(levels).ones_like(levels)
@@ -57,21 +62,27 @@ def reduce_background(data: DataSet, known: Known, options: Options) -> Backgrou
 
     # The whole spectrum and the anomaly scores take the rows as they are, and the spiked model the rescaled ones.
     unscaled = rescaled.rows if isinstance(rescaled, RescaledRows) else rescaled
-    whitened, axes = decomposed(unscaled, features, levels, known, options, with_bulk=complete)
-    values = whitened.spectrum.eigenvalues
+    raw = count_spikes(unscaled, features, known, options, with_bulk=complete)
+    counted = raw if rescaled is unscaled else count_spikes(rescaled, features, known, options)
+    values, axes = raw.spectrum.eigenvalues, raw.axes
     if not complete:
-        values, axes = leading_axes(unscaled, _wanted(whitened, options), options)
-    values, vectors = _worth_lending(whitened, values, axes, options.center)
+        values, axes = leading_axes(unscaled, _wanted(raw), options)
+    assert axes is not None
+    values, vectors = _worth_lending(raw, values, axes, options.center)
+    background = Background(data, features, levels, counted.spectrum, values, vectors, pattern, wild)
+    if options.covariance_only and data.known_rows() is not None and is_rough(counted.spectrum):
+        return background
+    whitened = with_spike_vectors(raw, features, levels, options.center, vectors if complete else None)
     alone = own_spikes(whitened)
-    if rescaled is not unscaled:
-        whitened, _ = decomposed(rescaled, features, levels, known, options, with_bulk=False)
-    return Background(data, whitened, values, vectors, pattern, alone, wild)
+    if counted is not raw:
+        whitened = with_spike_vectors(counted, features, levels, options.center)
+    return background._replace(spectrum=whitened.spectrum, whitened=whitened, alone=alone)
 
 
-def _wanted(whitened: Whitened, options: Options) -> int:
+def _wanted(counted: Decomposition) -> int:
     """Return how many directions of a large background to find. Those that `_worth_lending` would drop are spared."""
-    spectrum = whitened.spectrum
-    most = leading_width(whitened.data)
+    spectrum = counted.spectrum
+    most = leading_width(counted.data)
     if spectrum.roughness is None or not reads_without_waiting(spectrum.roughness):
         return most
     flat = bool(namespace(spectrum.roughness).all(spectrum.roughness <= constants.MOST_ROUGHNESS))
@@ -79,16 +90,16 @@ def _wanted(whitened: Whitened, options: Options) -> int:
 
 
 @fused
-def _worth_lending(whitened: Whitened, values: Array, axes: Array, center: bool) -> tuple[Array, Array]:
+def _worth_lending(counted: Decomposition, values: Array, axes: Array, center: bool) -> tuple[Array, Array]:
     """Return eigenvalues and their vectors. Of a flat bulk only the first few count, since the rest are noise."""
     xp = namespace(values)
-    spectrum = whitened.spectrum
+    spectrum = counted.spectrum
     width = min(values.shape[-1], axes.shape[-1])
     values = values[..., :width]
     if spectrum.roughness is not None:
         rough = (spectrum.roughness > constants.MOST_ROUGHNESS)[..., None]
         values = xp.where(rough | first(spectrum.rank + constants.MOST_REMOVED, width), values, 0.0)
-    return values, lifted(whitened.data, values, axes[..., :width], center)
+    return values, lifted(counted.data, values, axes[..., :width], center)
 
 
 @fused
@@ -166,11 +177,11 @@ def joint_axes(backgrounds: list[Background]) -> JointAxes:
     """Return those of one background. Several are stacked, with equal weight, and decomposed once more."""
     xp = namespace(backgrounds[0].values)
     if len(backgrounds) == 1:
-        return JointAxes(backgrounds[0].whitened.levels, backgrounds[0].values, backgrounds[0].vectors)
-    units = _geometric_mean([one.whitened.levels for one in backgrounds])
+        return JointAxes(backgrounds[0].levels, backgrounds[0].values, backgrounds[0].vectors)
+    units = _geometric_mean([one.levels for one in backgrounds])
     parts = []
     for one in backgrounds:
-        part = one.vectors * xp.sqrt(one.values)[..., None, :] * xp.sqrt(one.whitened.levels / units)[..., None]
+        part = one.vectors * xp.sqrt(one.values)[..., None, :] * xp.sqrt(one.levels / units)[..., None]
         parts.append(finite_or_zero(part / xp.sqrt(xp.sum(part * part, axis=(-2, -1), keepdims=True))))
     return JointAxes(units, *principal_axes(join(parts).mT))
 

@@ -12,6 +12,7 @@ from pss._eigen.small import safe_eigh
 from pss._linalg.columns import column_squares, finite_or_zero, resolved
 from pss._linalg.isotonic import falling_variances
 from pss._linalg.masks import as_count, as_type, count, filled, gather, join, quantiles
+from pss._linalg.scaled_rows import ScaledRows, stacked_product
 
 
 class Base(NamedTuple):
@@ -19,7 +20,7 @@ class Base(NamedTuple):
 
     units: Array  # (..., F + 1, p)
     floor: Array  # (..., 1)
-    factor: Array | None  # F, (..., K, p); None for a diagonal base
+    factor: ScaledRows | None  # F, (..., K, p); None for a diagonal base
 
     @property
     def diagonal(self) -> Array:
@@ -43,8 +44,7 @@ def borrowed_base(
     excess = excess / xp.sqrt(1 + excess / constants.SOFTENED_ABOVE)
     # Outside those directions the target's own units serve better, at the same geometric mean.
     floor = floor * xp.exp(features.mean(xp.log(their_units / whole)))
-    factor = theirs.vectors.mT * xp.sqrt(their_units / (floor * whole))[..., None, :]
-    factor *= xp.sqrt(excess)[..., None]
+    factor = ScaledRows(theirs.vectors.mT, xp.sqrt(excess), xp.sqrt(their_units / (floor * whole)))
     return Base(units, floor, factor), _units_handicap(line.spread)
 
 
@@ -65,9 +65,9 @@ def _variances_along(theirs: JointAxes, units: Array, scatter: ScatterRoot, fold
     """
     xp = namespace(units)
     p = features.law.p[..., None]
-    root = scatter.root / xp.sqrt(units)[..., None, :]
+    root = scatter.root * (units**-0.5)[..., None, :]
     gram = outer_gram(root)
-    inside = root @ theirs.vectors
+    inside = stacked_product(root, theirs.vectors)
     live = resolved(theirs.values)
     unexplained = _total(folds.unexplained / units)
     whole = _total(xp.linalg.diagonal(gram)) + unexplained

@@ -11,6 +11,7 @@ from pss._adaptive.folds import Folds
 from pss._adaptive.partition import Partition
 from pss._backend.arrays import Array, epsilon, namespace
 from pss._backend.constants import positions
+from pss._backend.linalg import times_in_place
 from pss._backend.tracing import fused
 from pss._input.dataset import DataSet
 from pss._linalg.columns import inverse_root
@@ -83,11 +84,9 @@ def data_cautions(
 def coarse_cautions(covariance: Covariance, spectra: list[Spectrum]) -> Array:
     """Flag small variances that lie near the cut-offs for rounding, which stand at 100 epsilons of the largest."""
     xp = namespace(covariance.noise)
-    columns, weights = covariance._low_rank()
-    rounding = 100 * epsilon(columns)
-    largest = xp.max(xp.vecdot(columns.mT, columns.mT) * weights, axis=-1)
-    cautions = flag(largest * rounding > 1, Caution.TARGET_COARSE_FLOATS)
-    if columns.dtype == xp.float64:  # an eigenvalue that is lost there is truly zero
+    rounding = 100 * epsilon(covariance.noise)
+    cautions = flag(covariance._largest_excess() * rounding > 1, Caution.TARGET_COARSE_FLOATS)
+    if covariance.noise.dtype == xp.float64:  # an eigenvalue that is lost there is truly zero
         return cautions
     for number, spectrum in enumerate(spectra):
         values = spectrum.eigenvalues
@@ -154,12 +153,12 @@ def rows_are_alike(folds: Folds, features: Features) -> Array:
     used, size = folds.scored.shape[-2:]
     m = used * size
     present = folds.roots[..., :m] > 0
-    rows = folds.rows[..., :m, :] * inverse_root(folds.roots[..., :m] ** 2, present)[..., None]
+    rows = folds.rows[..., :m, :] * (features.variances**-0.5)[..., None, :]
+    rows = times_in_place(rows, inverse_root(folds.roots[..., :m] ** 2, present)[..., None])
     fold_of_row = positions(m, rows) // (size if used > 1 else 1)
     probes = slice(None, None, math.ceil(m / _PROBE_ROWS))
-    precisions = 1 / features.variances[..., None]
-    lengths = (rows * rows) @ precisions
-    distances = lengths[..., probes, :] + lengths.mT - 2 * ((rows[..., probes, :] * precisions.mT) @ rows.mT)
+    lengths = xp.vecdot(rows, rows)[..., None]
+    distances = lengths[..., probes, :] + lengths.mT - 2 * (rows[..., probes, :] @ rows.mT)
     others = present[..., None, :] & (fold_of_row[probes, None] != fold_of_row)
     nearest, lower, upper = quantiles(xp.maximum(distances, 0.0), others, 0.0, 0.25, 0.75)
     rivals = as_type(count(others), rows)[..., None]

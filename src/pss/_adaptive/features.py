@@ -77,10 +77,10 @@ class Pattern(NamedTuple):
 
 
 @fused
-def measured(data: DataSet, center: bool) -> tuple[DataSet, Features]:
+def measured(data: DataSet, center: bool, avoid_copy: bool = False) -> tuple[DataSet, Features]:
     """Return a data set about its mean, and its features."""
     xp = namespace(data.like)
-    data = data.centred(center)
+    data = data.centred(center, avoid_copy)
     assert data.mean is not None
     variances = data.column_squares() / (data.n - center)
     # What varies only in its last digits is constant. NaN counts as live, so that `status` reports it.

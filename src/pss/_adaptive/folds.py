@@ -7,7 +7,7 @@ from pss._backend.arrays import Array, epsilon, namespace, smallest
 from pss._backend.linalg import outer_gram
 from pss._eigen.small import safe_eigh
 from pss._linalg.columns import finite_or_zero, inverse_root
-from pss._linalg.masks import as_type, join
+from pss._linalg.masks import as_type, filled, join
 
 
 class Folds(NamedTuple):
@@ -61,11 +61,12 @@ class Folds(NamedTuple):
         """Return each feature's fourth moment over its squared second one, (..., p), among the real rows."""
         xp = namespace(variances)
         real = self.roots > 0
-        squares = self.rows * self.rows
-        squares /= variances[..., None, :]
+        squares = self.rows * (variances**-0.5)[..., None, :]
+        squares *= squares
         inverse_weights = inverse_root(self.roots**2, real) ** 2
         second = (as_type(real, variances)[..., None, :] @ squares)[..., 0, :]
-        fourth = (inverse_weights[..., None, :] @ (squares * squares))[..., 0, :]
+        squares *= squares
+        fourth = (inverse_weights[..., None, :] @ squares)[..., 0, :]
         return finite_or_zero(xp.sum(self.roots**2, axis=-1, keepdims=True) * fourth / second**2)
 
     def variances(self, matrix: Array, unexplained: Array) -> tuple[Array, Array]:
@@ -76,10 +77,12 @@ class Folds(NamedTuple):
         xp = namespace(matrix)
         squares = matrix * matrix
         mean = self.training_mean(matrix)[..., 0, :]
-        total = (xp.sum(squares, axis=-2) + unexplained)[..., None, :]
+        total = filled(1.0, (1, squares.shape[-2]), squares) @ squares + unexplained[..., None, :]
         roots = self.held(self.roots[..., None]).mT
         held_squares = self.held(squares)
-        removed = xp.sum(held_squares, axis=-2) + mean**2 * inverse_root(self.mean_share, self.mean_share > 0) ** 2
+        # Both sums over each fold's rows, of all and of the scored ones, in one product.
+        sums = xp.stack([xp.ones_like(self.scored), self.scored], axis=-2) @ held_squares
+        removed = sums[..., 0, :] + mean**2 * inverse_root(self.mean_share, self.mean_share > 0) ** 2
         whole = total / self.freedom[..., -1:, :]
         freedom = self.freedom[..., :-1, :]
         kept = xp.where(freedom > self.row_weight[..., None] / 2, xp.maximum(total - removed, 0.0) / freedom, whole)
@@ -87,7 +90,7 @@ class Folds(NamedTuple):
         scored = self.scored[..., None, :]
         crossed = ((scored * roots) @ self.held(matrix))[..., 0, :]
         weight = xp.sum(self.weights, axis=-1, keepdims=True)
-        held = (scored @ held_squares)[..., 0, :] - 2 * mean * crossed + weight * mean**2
+        held = sums[..., 1, :] - 2 * mean * crossed + weight * mean**2
         return join([kept, whole], axis=-2), held / (1 + self.mean_error)
 
 

@@ -9,19 +9,21 @@ from pss._adaptive import constants
 from pss._adaptive.anomalies import anomaly_model
 from pss._adaptive.background import Background, joint_pattern, reduce_background
 from pss._adaptive.cautions import coarse_cautions, data_cautions
-from pss._adaptive.choice import Choice, by_joint_span, by_whole_spectrum, for_each_member, with_history
+from pss._adaptive.choice import by_joint_span, by_whole_spectrum, for_each_member, with_history
 from pss._adaptive.features import Features, measured, needs_all_rows
 from pss._adaptive.noise_levels import residual_variances, target_levels
 from pss._adaptive.partition import Partition, make_folds
 from pss._adaptive.spiked import (
     Lent,
     Whitened,
-    decomposed,
+    count_spikes,
+    is_rough,
     joint_span,
     lent_spikes,
     model_holds,
     promoted,
     ready_to_count,
+    with_spike_vectors,
 )
 from pss._adaptive.subspaces import plan_subspaces
 from pss._adaptive.time_series import History, history_weight, in_other_units
@@ -41,18 +43,27 @@ from pss._steps.spectrum import no_spikes, spectrum_entries
 from pss._steps.warning_signs import heavy_tails_flag
 
 
+class _SpikedModel(NamedTuple):
+    """The target's spikes beside the backgrounds'."""
+
+    whitened: Whitened
+    axes: Array  # of its spikes and one more, on the smaller side
+    rank_given: bool
+    others: list[Whitened]
+    lent: Lent
+    holds: Array
+
+
 class _Working(NamedTuple):
     """What the covariance has been made from. The rest of a fit goes on from here."""
 
     target: DataSet  # centred
     partition: Partition
-    whitened: Whitened
-    axes: Array  # of its spikes and one more, on the smaller side
-    rank_given: bool
     backgrounds: list[Background]
-    lent: Lent
-    holds: Array  # the spiked model
-    choice: Choice
+    spiked: _SpikedModel | None
+    blend: Array
+    gain: Array
+    own_noise: Array
 
 
 def _reduce(data: DataSet, known: Known, options: Options) -> Background:
@@ -61,9 +72,10 @@ def _reduce(data: DataSet, known: Known, options: Options) -> Background:
     if not options.time_series:
         return background
     own = background.alone if data.known_rows() is None else _estimate(data, known, [], options, None).covariance
+    assert own is not None
     rows = background.centred.all_rows()
     steps = None if rows is None else step_variances(rows)
-    return background._replace(history=History(own.noise, own._white_factor(), background.whitened.features, steps))
+    return background._replace(history=History(own.noise, own._white_factor(), background.features, steps))
 
 
 def _estimate_target(
@@ -85,28 +97,31 @@ def _estimate(
     partition = make_folds(target, features, [background.centred for background in backgrounds], groups, options)
     features, kurtosis = _counted_once(partition, features, center)
 
-    # The spiked model comes first, whether or not it holds. A given noise level means white noise.
-    levels = xp.ones_like(features.variances)
-    if known.noise is None:
-        residuals = residual_variances(target, features, known.rank_beside(target), options)
-        levels = target_levels(residuals, features, kurtosis, pattern, partition.independence)
-    rescaled = ready_to_count(target, features, levels, known, options, partition.group_ranks)
-    whitened, axes = decomposed(rescaled, features, levels, known, options, with_bulk=False)
-    others = [background.whitened for background in backgrounds]
-    lent = lent_spikes(others, levels, partition.independence)
+    # A rough background rules the spiked model out, so the covariance alone needs only the target's status.
+    nothing_given = known.rank is None and known.noise is None and options.max_rank is None
+    if (
+        options.covariance_only
+        and nothing_given
+        and any(one.whitened is None or is_rough(one.spectrum) for one in backgrounds)
+    ):
+        model, spiked_members = None, 0
+        levels = features.with_unit_mean(features.variances)
+        spectrum = count_spikes(target.in_units(levels), features, Known(rank=0), options).spectrum
+    else:
+        model = _spiked_model(target, features, kurtosis, partition, known, backgrounds, options, groups)
+        spectrum, levels = model.whitened.spectrum, model.whitened.levels
+        spiked_members = int(count(xp.reshape(model.holds, (-1,)))) if has_values(model.holds) else -1
+    spectra = [spectrum, *(background.spectrum for background in backgrounds)]
 
-    # One test chooses the covariance. Where its answer can be read, only the estimate that it calls for is made.
-    spectra = [one.spectrum for one in (whitened, *others)]
-    holds = model_holds(spectra)
-    if groups is not None and np.bincount(groups).max() > 1:
-        holds = holds & False  # it assumes independent rows, whereas held-out groups measure what a new group is like
-    holding = int(count(xp.reshape(holds, (-1,)))) if has_values(holds) else None
+    # Where the test's answer can be read, only the estimate that it calls for is made.
     choice = covariance = None
-    if holding != 0:
-        choice, covariance = by_joint_span(whitened, lent, partition.independence, center)
-    if choice is None or holding != math.prod(holds.shape):
+    if model is not None and spiked_members:
+        choice, covariance = by_joint_span(model.whitened, model.lent, partition.independence, center)
+    if model is None or spiked_members != math.prod(model.holds.shape):
         rough = by_whole_spectrum(whole_spectrum(target, partition, features, kurtosis, backgrounds), features)
-        choice, covariance = rough if choice is None else for_each_member(holds, choice, rough), None
+        choice = rough if model is None or choice is None else for_each_member(model.holds, choice, rough)
+        covariance = None
+    assert choice is not None
 
     wild_values = [background.wild for background in backgrounds]
     cautions, culprits = data_cautions(target, features, partition, wild_values, pattern, options.time_series)
@@ -116,46 +131,75 @@ def _estimate(
         for history in histories:
             cautions = cautions | flag(in_other_units(target, features, history), Caution.OTHER_UNITS)
     if covariance is None:
-        covariance = from_factor(choice.noise, choice.factor, whitened.spectrum.mean)
+        covariance = from_factor(choice.noise, choice.factor, spectrum.mean)
     return Estimate(
         covariance=covariance,
-        spectra=spectra if others else [*spectra, no_spikes(target.p, target.like)],
+        spectra=spectra if backgrounds else [*spectra, no_spikes(target.p, target.like)],
         cautions=cautions | coarse_cautions(covariance, spectra) | heavy_tails_flag(spectra, ROWS_RESCALED),
         culprits=culprits,
         target_levels=levels,
-        working=_Working(target, partition, whitened, axes, known.rank is not None, backgrounds, lent, holds, choice),
+        working=_Working(target, partition, backgrounds, model, choice.blend, choice.gain, choice.own_noise),
     )
+
+
+def _spiked_model(
+    target: DataSet,
+    features: Features,
+    kurtosis: Array,
+    partition: Partition,
+    known: Known,
+    backgrounds: list[Background],
+    options: Options,
+    groups: np.ndarray | None,
+) -> _SpikedModel:
+    """Fit the spiked model, and test whether it holds. A given noise level means white noise."""
+    levels = namespace(kurtosis).ones_like(features.variances)
+    if known.noise is None:
+        residuals = residual_variances(target, features, known.rank_beside(target), options)
+        pattern = joint_pattern(backgrounds) if backgrounds else None
+        levels = target_levels(residuals, features, kurtosis, pattern, partition.independence)
+    rescaled = ready_to_count(target, features, levels, known, options, partition.group_ranks)
+    counted = count_spikes(rescaled, features, known, options)
+    whitened = with_spike_vectors(counted, features, levels, options.center)
+    others = [background.whitened for background in backgrounds if background.whitened is not None]
+    holds = model_holds([whitened.spectrum, *(background.spectrum for background in backgrounds)])
+    if groups is not None and np.bincount(groups).max() > 1:
+        holds = holds & False  # it assumes independent rows, whereas held-out groups measure what a new group is like
+    assert counted.axes is not None
+    lent = lent_spikes(others, levels, partition.independence)
+    return _SpikedModel(whitened, counted.axes, known.rank is not None, others, lent, holds)
 
 
 def _describe(estimate: Estimate, options: Options, with_anomalies: bool) -> Description:
     working: _Working = estimate.working
-    whitened, backgrounds, independence = working.whitened, working.backgrounds, working.partition.independence
-    xp = namespace(whitened.levels)
+    model, backgrounds, independence = working.spiked, working.backgrounds, working.partition.independence
+    assert model is not None
+    whitened, xp = model.whitened, namespace(independence)
 
-    counted = whitened.spectrum if working.rank_given else promoted(whitened, working.axes, working.lent, options)
-    their_levels = [background.whitened.levels for background in backgrounds] or [xp.ones_like(whitened.levels)]
+    counted = whitened.spectrum if model.rank_given else promoted(whitened, model.axes, model.lent, options)
+    their_levels = [background.levels for background in backgrounds] or [xp.ones_like(whitened.levels)]
     plan = plan_subspaces([counted, *estimate.spectra[1:]], [whitened.levels, *their_levels], options)
     # Large cosines that are not shared are worth a remark only where "shared" has a sharp meaning.
-    plan = plan._replace(cautions=xp.where(working.holds, plan.cautions, 0))
+    plan = plan._replace(cautions=xp.where(model.holds, plan.cautions, 0))
 
     # Backgrounds may overlap each other, so only the target lends them spikes.
     theirs = []
-    for background in backgrounds:
-        from_target = lent_spikes([whitened], background.whitened.levels, independence)
-        theirs.append(joint_span(background.whitened, from_target, independence, options.center, pooling=False)[0])
+    for other in model.others:
+        from_target = lent_spikes([whitened], other.levels, independence)
+        theirs.append(joint_span(other, from_target, independence, options.center, pooling=False)[0])
 
     anomaly = None
     if with_anomalies:
-        alone = [background.alone for background in backgrounds]
-        own_noise = working.choice.own_noise
+        alone = [background.alone for background in backgrounds if background.alone is not None]
+        own_noise = working.own_noise
         anomaly = anomaly_model(working.target, whitened.features, working.partition, own_noise, alone, options)
     return Description(
         target_spectrum=counted._replace(eigenvalues=whitened.spectrum.eigenvalues),
         plan=plan,
         background_covariances=theirs,
-        blend=working.choice.blend,
+        blend=working.blend,
         anomaly=anomaly,
-        gain=working.choice.gain if backgrounds else None,
+        gain=working.gain if backgrounds else None,
     )
 
 
@@ -189,7 +233,7 @@ ADAPTIVE = Method(
     reduce=_reduce,
     estimate=_estimate_target,
     describe=_describe,
-    spectrum=lambda background: background.whitened.spectrum,
+    spectrum=lambda background: background.spectrum,
     revision=5,
     fewest_eigenvalues=1,
     unused={"margin": "calibrates its own cutoff", "spikes": "shrinks the spikes itself"},

@@ -7,6 +7,7 @@ from pss._adaptive import constants
 from pss._adaptive.features import Features, Pattern, fences
 from pss._backend.arrays import Array, epsilon, namespace
 from pss._backend.tracing import fused
+from pss._eigen.small import principal_axes
 from pss._eigen.subspace import nystrom
 from pss._input.dataset import DataSet
 from pss._linalg.masks import as_count, as_type, first, gather, join, keep_columns, quantiles
@@ -52,10 +53,14 @@ def residual_variances(data: DataSet, features: Features, rank: Array | None, op
         leverage = xp.minimum(sums[..., 1], constants.MOST_LEVERAGE)
         left = xp.maximum(1 - explained / features.variances, epsilon(units))
         residuals = _floored(left * law.n[..., None] / (freedom * (1 - leverage)), features)
-        if number < constants.RESIDUAL_ROUNDS:
+        if number == 1:  # strong spikes distort the first units most, so these vectors need another look at the data
             start = vectors * xp.sqrt(units / residuals)[..., None]
-            units = residuals
-            values, vectors = nystrom(start, data.in_units(units).scatter_times(start) / (data.n - options.center))
+            values, vectors = nystrom(start, data.in_units(residuals).scatter_times(start) / (data.n - options.center))
+        elif number < constants.RESIDUAL_ROUNDS:
+            values, vectors = principal_axes(
+                (vectors * xp.sqrt(values)[..., None, :]).mT * xp.sqrt(units / residuals)[..., None, :]
+            )
+        units = residuals
     return Residuals(residuals, freedom, loadings)
 
 

@@ -10,6 +10,7 @@ from pss._adaptive.features import Features, is_complete, leading_width
 from pss._adaptive.folds import Folds
 from pss._backend.arrays import Array, epsilon, namespace, place
 from pss._backend.constants import index_table, positions
+from pss._backend.linalg import times_in_place
 from pss._backend.random import fixed_normals
 from pss._backend.tracing import fused
 from pss._eigen.problem import Operator, Request
@@ -180,7 +181,7 @@ def _folds(
     size = layout.shape[-1] // plan.parts
     used = min(plan.used, plan.parts)
     roots = xp.where(layout >= 0, xp.sqrt(gather(drawn.weights, layout)), 0.0)
-    rows = take_rows(drawn.rows, xp.maximum(layout, 0)) * roots[..., None]
+    rows = times_in_place(take_rows(drawn.rows, xp.maximum(layout, 0)), roots[..., None])
     scored = gather(scored, layout[..., : used * size])
 
     unexplained = filled(0.0, (1,), rows)

@@ -88,12 +88,12 @@ def shrink(scatter: ScatterRoot, base: Base, folds: Folds, features: Features) -
 def _whitened_by(base: Base, scatter: ScatterRoot, features: Features) -> _Whitened:
     """Decompose Q B^-1 Q', which has the eigenvalues of the whitened scatter."""
     xp = namespace(base.floor)
-    root = scatter.root / xp.sqrt(base.diagonal)[..., None, :]
+    root = scatter.root * (base.diagonal**-0.5)[..., None, :]
     logdet = features.law.p[..., None] * features.mean(xp.log(base.diagonal))
     if base.factor is None:
         solved, gram = root, outer_gram(root)
     else:
-        solved, gram, of_factor = times_inverse(root, base.factor.mT)
+        solved, gram, of_factor = times_inverse(root, base.factor)
         logdet = logdet + of_factor[..., None]
 
     values, vectors = safe_eigh(gram)

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 from pss._adaptive import constants
 from pss._adaptive.features import Features, is_complete
-from pss._backend.arrays import AnyArray, Array, epsilon, namespace, reads_without_waiting
+from pss._backend.arrays import AnyArray, Array, epsilon, has_values, namespace, reads_without_waiting
 from pss._backend.constants import positions
+from pss._backend.linalg import minus_product, times_in_place
 from pss._backend.tracing import fused, repeat
 from pss._eigen.problem import Selection, orthonormaliser
 from pss._eigen.small import principal_axes, safe_eigh
@@ -20,16 +21,28 @@ from pss._linalg.columns import (
     inverse_root,
     polish,
     polish_in_float32,
-    unit_columns,
 )
-from pss._linalg.masks import as_count, as_type, count, filled, first, gather, join, keep_columns, pick, quantiles
+from pss._linalg.masks import (
+    as_count,
+    as_type,
+    count,
+    filled,
+    first,
+    gather,
+    join,
+    keep_columns,
+    padded,
+    pick,
+    quantiles,
+)
 from pss._result.covariance import Covariance
-from pss._result.status import Caution, flag
+from pss._result.status import FAILED, Caution, flag
 from pss._settings.known import Known
 from pss._settings.options import Options
+from pss._steps.assembly import lift
 from pss._steps.noise import NoiseLaw, matched_noise, spike_edges
 from pss._steps.row_scales import rescale_rows
-from pss._steps.spectrum import Spectrum, decompose, lifted
+from pss._steps.spectrum import Decomposition, Spectrum, decompose, lifted
 from pss._steps.spikes import Spikes, spikes_of
 from pss._steps.warning_signs import with_wild_row
 from pss._theory import spikes as theory
@@ -45,17 +58,17 @@ class Whitened(NamedTuple):
     spikes: Spikes
 
 
-def decomposed(
-    data: Multipliable, features: Features, levels: Array, known: Known, options: Options, *, with_bulk: bool
-) -> tuple[Whitened, Array]:
-    """Count the spikes of data that are in the units of `levels`.
+def count_spikes(
+    data: Multipliable, features: Features, known: Known, options: Options, *, with_bulk: bool = False
+) -> Decomposition:
+    """Decompose data that are in the units of their noise levels. No vector of features is formed yet.
 
-    Also return the axes of the spikes and of one more; or, `with_bulk`, all those that a target may borrow.
+    The axes are those of the spikes and of one more; or, `with_bulk`, all those that a target may borrow.
     """
     options = replace(options, solver="exact") if is_complete(data, options) else options
     spare, all_above = (constants.MOST_REMOVED, constants.MOST_ROUGHNESS) if with_bulk else (1, None)
-    found = decompose(data, known, options, refit, law=features.law, spare=spare, all_above=all_above)
-    spectrum = found.spectrum
+    counted = decompose(data, known, options, refit, law=features.law, spare=spare, all_above=all_above, lift=False)
+    spectrum = counted.spectrum
     if isinstance(data, RescaledRows):
         spectrum, data = spectrum._replace(heavy_tailed=data.heavy_tailed), data.rows
     rows = data.all_rows()
@@ -63,8 +76,31 @@ def decomposed(
         spectrum = _with_caution_at_limit(spectrum, features.law, known.noise is not None)
     if rows is not None and rows.in_memory:
         spectrum = with_wild_row(spectrum, _standardised_lengths(rows, features), options.center)
-    assert found.axes is not None
-    return Whitened(found.data, features, levels, spectrum, spikes_of(spectrum)), found.axes
+    return counted._replace(spectrum=spectrum, data=counted.data.without_known_gram())
+
+
+@fused
+def with_spike_vectors(
+    counted: Decomposition, features: Features, levels: Array, center: bool, vectors: Array | None = None
+) -> Whitened:
+    """Lift the spikes to the features, or copy them from the leading `vectors`, (..., p, k), if those are at hand."""
+    spectrum, width = counted.spectrum, counted.spectrum.vectors.shape[-1]
+    if vectors is None:
+        vectors = lifted(counted.data, spectrum.eigenvalues, spectrum.vectors, center)
+    else:
+        vectors = vectors[..., :width] * as_type(first(spectrum.rank, width), vectors)[..., None, :]
+    is_sound = (spectrum.status & FAILED) == 0
+    if not (reads_without_waiting(is_sound) and bool(namespace(is_sound).all(is_sound))):
+        vectors = finite_or_zero(vectors)
+    spectrum = spectrum._replace(vectors=vectors)
+    return Whitened(counted.data, features, levels, spectrum, spikes_of(spectrum))
+
+
+def is_rough(spectrum: Spectrum) -> bool:
+    """Tell whether a data set is known to fail the test of the spiked model, in every member of a batch."""
+    if spectrum.roughness is None or not has_values(spectrum.roughness):
+        return False
+    return bool(namespace(spectrum.roughness).all(spectrum.roughness > constants.MOST_ROUGHNESS))
 
 
 def ready_to_count(
@@ -176,8 +212,10 @@ def lent_spikes(others: list[Whitened], levels: Array, independence: Array) -> L
     vectors = []
     strengths = []
     for other in others:
-        used = keep_columns(other.spectrum.vectors, other.spikes.detected & (independence > 0)[..., None])
-        vectors.append(unit_columns(used * xp.sqrt(other.levels / levels)[..., None]))
+        moved = other.spectrum.vectors * xp.sqrt(other.levels / levels)[..., None]
+        lengths = column_squares(moved)
+        used = other.spikes.detected & (independence > 0)[..., None] & (lengths > 0)
+        vectors.append(times_in_place(moved, inverse_root(lengths, used)[..., None, :]))
         strengths.append(other.spikes.shrunk_excess / len(others))
     return Lent(join(vectors), join(strengths, core=1))
 
@@ -205,13 +243,12 @@ def joint_span(
     own = keep_columns(spectrum.vectors, spikes.detected)
     span = lent.span()
     overlap = own.mT @ span
-    rest = span - own @ overlap
+    rest = (span.mT - overlap.mT @ own.mT).mT
     lengths, rotation = safe_eigh(rest.mT @ rest)
     kept = lengths > epsilon(rest) ** 0.6
     to_basis = rotation * inverse_root(lengths, kept)[..., None, :]
-    outside = rest @ to_basis
-    outside = polish(outside - own @ (own.mT @ outside))
-    basis = join([own, outside])
+    outside = to_basis.mT @ rest.mT
+    outside = polish(minus_product(outside, outside @ own, own.mT).mT)
 
     observed = finite_or_zero(whitened.data.scatter_along(outside) / spectrum.noise[..., None, None])
     observed = observed / (whitened.data.n - center) - diagonal_matrix(as_type(kept, lengths))
@@ -230,14 +267,14 @@ def joint_span(
         rotation = gather(rotation, order[..., None, :])
     else:
         signal = (rotation * strengths[..., None, :]) @ rotation.mT
-        inside = basis.mT @ lent.vectors
+        inside = join([own.mT @ lent.vectors, outside.mT @ lent.vectors], axis=-2)
         step = (inside * lent.strengths[..., None, :]) @ inside.mT - signal
         # There must be spikes to move toward, and they must owe nothing to these rows.
         allowed = (independence == 1) & xp.any(lent.strengths > 0, axis=-1)
         weight = xp.where(allowed[..., None], _pooling_weight(strengths, rotation.mT @ step @ rotation, spikes.n), 0.0)
         pooled, rotation = safe_eigh(signal + weight[..., None] * step)
     pooled = _without_rounding(pooled)
-    vectors = polish_in_float32(basis @ keep_columns(rotation, pooled > 0))
+    vectors = polish_in_float32(lift([own, outside], keep_columns(rotation, pooled > 0)))
     return _with_floor(whitened, vectors, pooled, _without_rounding(strengths)), weight
 
 
@@ -320,11 +357,12 @@ def promoted(whitened: Whitened, axes: Array, lent: Lent, options: Options) -> S
     xp = namespace(axes)
     size = spectrum.eigenvalues.shape[-1]
     width = min(axes.shape[-1], options.max_rank or size, size)
-    vectors = lifted(whitened.data, spectrum.eigenvalues, axes[..., :width], options.center)
-    vectors = finite_or_zero(vectors)
+    is_next = as_type(positions(width, axes) == spectrum.rank[..., None], axes)[..., None]
+    value = pick(spectrum.eigenvalues, spectrum.rank)[..., None]
+    candidate = finite_or_zero(lifted(whitened.data, value, axes[..., :width] @ is_next, options.center))
     span = lent.span()
     to_span = orthonormaliser(span.mT @ span, floor=epsilon(axes) ** 0.5)
-    reach = xp.sqrt(spectrum.p * pick(column_squares(to_span.mT @ (span.mT @ vectors)), spectrum.rank))
+    reach = xp.sqrt(spectrum.p * column_squares(to_span.mT @ (span.mT @ candidate))[..., 0])
     chance = xp.sqrt(as_type(count(column_squares(to_span) > 0), reach))
     room = (spectrum.rank < min(width, size - 1)) & (spectrum.status == 0)
     near = pick(spectrum.eigenvalues, spectrum.rank) > spectrum.threshold / 2
@@ -333,6 +371,6 @@ def promoted(whitened: Whitened, axes: Array, lent: Lent, options: Options) -> S
     rank = spectrum.rank + as_count(promote)
     return spectrum._replace(
         eigenvalues=xp.where(slot, spectrum.threshold[..., None], spectrum.eigenvalues),
-        vectors=keep_columns(vectors, first(rank, width)),
+        vectors=xp.where(slot[..., None, :width], candidate, padded(spectrum.vectors, (width,))),
         rank=rank,
     )

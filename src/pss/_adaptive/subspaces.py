@@ -9,12 +9,12 @@ from pss._backend.constants import identity, positions
 from pss._backend.tracing import fused
 from pss._eigen.routes import eigh
 from pss._eigen.small import matrix_power, principal_axes
-from pss._linalg.columns import column_squares, inverse_root
+from pss._linalg.columns import column_squares, inverse_root, joint_gram
 from pss._linalg.masks import added, as_type, count, first, gather, join, keep_columns, order_of, pick, quantiles
 from pss._outcome.outcome import Plan
 from pss._result.status import Caution, flag
 from pss._settings.options import Options
-from pss._steps.assembly import Split, joint_gram, lift, split
+from pss._steps.assembly import Split, lift, split
 from pss._steps.sharing import Alignment, Pooled, SharedRank, align, lie_close, pool
 from pss._steps.spectrum import Spectrum
 from pss._steps.spikes import Spikes, debiased

@@ -10,6 +10,7 @@ from pss._adaptive.features import Features, Pattern, fences
 from pss._adaptive.folds import Folds
 from pss._backend.arrays import Array, namespace, on_cpu
 from pss._backend.constants import positions, table
+from pss._backend.linalg import minus_product
 from pss._backend.memory import block_entries
 from pss._backend.tracing import fused
 from pss._eigen.small import principal_axes
@@ -61,19 +62,20 @@ class _Trials(NamedTuple):
 
 
 @fused
-def choose_units(folds: Folds, features: Features, kurtosis: Array, patterns: list[Pattern]) -> Units:
+def choose_units(folds: Folds, features: Features, kurtosis: Array, patterns: list[Pattern], rows: int) -> Units:
     """Moderate the variances once as they are, and again with the leading directions in those units taken out.
 
-    The first of the `patterns`, if there is any, is that of all backgrounds together.
+    The first of the `patterns`, if there is any, is that of all backgrounds together. The target has so many `rows`.
     """
     xp = namespace(folds.rows)
     steady = features.often_active(kurtosis)
+    most_removed = max(3, (rows + 1) // constants.ROWS_FOR_EACH_REMOVED)
 
     def second_stage(first_stage: _Trials, pattern: Pattern | None, borrow: bool) -> Array:
         units = first_stage.best(borrow)[..., -1, :]
-        standardised = folds.rows / xp.sqrt(units)[..., None, :]
-        leading = _leading_directions(standardised, units, folds, features, pattern if borrow else None)
-        residuals = standardised - (standardised @ leading) @ leading.mT
+        standardised = folds.rows * (units**-0.5)[..., None, :]
+        leading = _leading_directions(standardised, units, folds, features, pattern if borrow else None, most_removed)
+        residuals = minus_product(standardised, standardised @ leading, leading.mT)
         variances, held = folds.variances(residuals, folds.unexplained / units)
         leverage = xp.minimum(column_squares(leading.mT), constants.MOST_LEVERAGE)
         to_data = (units / (1 - leverage))[..., None, :]
@@ -90,19 +92,24 @@ def choose_units(folds: Folds, features: Features, kurtosis: Array, patterns: li
     )
 
 
-def _leading_directions(rows: Array, units: Array, folds: Folds, features: Features, pattern: Pattern | None) -> Array:
+def _leading_directions(
+    rows: Array, units: Array, folds: Folds, features: Features, pattern: Pattern | None, most: int
+) -> Array:
     """Return the leading directions, (..., p, k), of the standardised target stacked on the backgrounds' loadings."""
     xp = namespace(rows)
     n, p = features.law.n, features.law.p
-    stacked = rows / xp.sqrt(folds.freedom[..., -1:, :])
+    loadings = None
     if pattern is not None:
         # The background gets the target's size, and has no say in a feature that is out of line.
         line = fences(units, pattern.variances, features.live & pattern.sound)
         usable = pattern.sound & ~line.low
         size = features.mean(xp.where(usable, pattern.variances / units, 0.0))
-        loadings = pattern.loadings.mT * xp.where(usable, (size * units) ** -0.5, 0.0)[..., None, :]
-        stacked = join([stacked, finite_or_zero(loadings)], axis=-2)
-    _, vectors = principal_axes(stacked, constants.MOST_REMOVED)
+        loadings = (
+            pattern.loadings.mT
+            * xp.where(usable, (folds.freedom[..., -1, :] / (size * units)) ** 0.5, 0.0)[..., None, :]
+        )
+        loadings = finite_or_zero(loadings)
+    _, vectors = principal_axes(rows, min(constants.MOST_REMOVED, most), above=loadings)
     wanted = xp.maximum((n + 1) / constants.ROWS_FOR_EACH_REMOVED, 3.0)
     # Most of the rows' directions, and of the features', must be left.
     removed = xp.minimum(wanted, xp.minimum(n / 2, p / 4))

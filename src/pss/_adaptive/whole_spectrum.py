@@ -17,10 +17,12 @@ from pss._adaptive.partition import Partition
 from pss._adaptive.shrinking import Shrunk, shrink
 from pss._adaptive.units import choose_units
 from pss._backend.arrays import Array, namespace
+from pss._backend.linalg import minus_product, scaled_above, times_in_place
 from pss._backend.tracing import fused
 from pss._eigen.small import safe_eigh
 from pss._input.dataset import DataSet
 from pss._linalg.masks import filled, join, padded
+from pss._linalg.scaled_rows import ScaledRows
 
 
 class WholeSpectrum(NamedTuple):
@@ -52,7 +54,7 @@ def whole_spectrum(
     sources += [[one] for one in backgrounds if len(backgrounds) > 1]
 
     # Step 2.
-    units = choose_units(folds, features, kurtosis, [joint_pattern(source) for source in sources])
+    units = choose_units(folds, features, kurtosis, [joint_pattern(source) for source in sources], target.n)
 
     # Steps 3 to 5, for each base.
     own_base = Base(units.own, filled(1.0, (1,), kurtosis), None)
@@ -83,13 +85,14 @@ def whole_spectrum(
         features.law.n,
         partition.independence,
     )
-    return blend._replace(factor=blend.factor + (blend.factor @ directions * stretches[..., None, :]) @ directions.mT)
+    stretched = (blend.factor @ directions * stretches[..., None, :]).mT
+    return blend._replace(factor=minus_product(blend.factor.mT, -directions, stretched).mT)
 
 
 def _alone(own: _Candidate, scatter: ScatterRoot) -> WholeSpectrum:
     xp = namespace(scatter.root)
     noise = own.shrunk.level * own.base.diagonal
-    factor = (own.shrunk.mixing @ scatter.root) / xp.sqrt(own.base.diagonal)[..., None, :]
+    factor = times_in_place(own.shrunk.mixing @ scatter.root, (own.base.diagonal**-0.5)[..., None, :])
     return WholeSpectrum(noise, factor.mT, xp.ones_like(own.shrunk.level), noise, filled(0.0, (2,), noise))
 
 
@@ -116,11 +119,12 @@ def _blend(
     both = join([own_mixing, their_mixing], axis=-2)
     values, vectors = safe_eigh(both.mT @ both)
     mixing = (vectors * xp.sqrt(values)[..., None, :]).mT
-    of_target = (mixing @ scatter.root) / xp.sqrt(noise)[..., None, :]
-    of_backgrounds = transferred.base.factor * xp.sqrt(their_level * transferred.base.diagonal / noise)[..., None, :]
+    of_target = times_in_place(mixing @ scatter.root, (noise**-0.5)[..., None, :])
+    rows, row_scale, column_scale = transferred.base.factor
+    column_scale = column_scale * xp.sqrt(their_level * transferred.base.diagonal / noise)
     return WholeSpectrum(
         noise=noise,
-        factor=join([of_backgrounds, of_target], axis=-2).mT,
+        factor=scaled_above(rows, row_scale, column_scale, of_target).mT,
         own_weight=1 - weight,
         own_noise=own.shrunk.level * own.base.diagonal,
         gain=_gain(own.shrunk, transferred.shrunk, folds),
@@ -133,11 +137,16 @@ def _better(best: _Candidate, rival: _Candidate) -> _Candidate:
     assert best.base.factor is not None
     assert rival.base.factor is not None
     wins = rival.shrunk.loss < best.shrunk.loss
-    rival_factor = padded(rival.base.factor, tuple(best.base.factor.shape[-2:]))
+    rows, row_scale, column_scale = best.base.factor
+    factor = ScaledRows(
+        rows=xp.where(wins[..., None], padded(rival.base.factor.rows, tuple(rows.shape[-2:])), rows),
+        row_scale=xp.where(wins, padded(rival.base.factor.row_scale, tuple(row_scale.shape[-1:])), row_scale),
+        column_scale=xp.where(wins, rival.base.factor.column_scale, column_scale),
+    )
     base = Base(
         units=xp.where(wins[..., None], rival.base.units, best.base.units),
         floor=xp.where(wins, rival.base.floor, best.base.floor),
-        factor=xp.where(wins[..., None], rival_factor, best.base.factor),
+        factor=factor,
     )
     shrunk = Shrunk(
         level=xp.where(wins, rival.shrunk.level, best.shrunk.level),

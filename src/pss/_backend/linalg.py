@@ -14,6 +14,7 @@ from pss._backend.arrays import (
     AnyArray,
     Array,
     backend_name,
+    common_shape,
     has_values,
     item_bytes,
     namespace,
@@ -53,7 +54,7 @@ def outer_gram(a: Array) -> Array:
 
 def minus_product(matrix: AnyArray, left: AnyArray, right: AnyArray, dtype: Any = None) -> Array:
     """Return ``matrix - left @ right`` for a thin product. Without a new `dtype`, `matrix` may be overwritten."""
-    if not isinstance(matrix, np.ndarray) or matrix.shape[-1] ** 2 <= _STRIP_ENTRIES:
+    if not isinstance(matrix, np.ndarray) or matrix.size <= _STRIP_ENTRIES:
         difference = matrix - (left * right if right.shape[-2] == 1 else left @ right)
         return difference if dtype is None else namespace(matrix).astype(difference, dtype, copy=False)
     # Touching fresh memory for a second large matrix costs more than the arithmetic.
@@ -64,6 +65,34 @@ def minus_product(matrix: AnyArray, left: AnyArray, right: AnyArray, dtype: Any 
         product = left[strip] * right if right.shape[-2] == 1 else left[strip] @ right
         np.subtract(matrix[strip], product, out=result[strip])
     return result
+
+
+def times_in_place(matrix: Array, factors: Array) -> Array:
+    """Return ``matrix * factors``. The caller's new `matrix` may be overwritten, since new memory is slow."""
+    if not has_values(factors) or common_shape(matrix.shape, factors.shape) != tuple(matrix.shape):
+        return matrix * factors
+    matrix *= factors
+    return matrix
+
+
+def scaled_above(top: Array, row_scale: Array, column_scale: Array, bottom: Array) -> Array:
+    """Return `top`, (..., K, p), with its rows and columns scaled, above `bottom`, which has all the batch's axes."""
+    xp, (*batch, rows, p), count = namespace(bottom), bottom.shape, top.shape[-2]
+    if not isinstance(bottom, np.ndarray):
+        scaled = times_in_place(top * column_scale[..., None, :], row_scale[..., None])
+        return xp.concat([xp.broadcast_to(scaled, (*batch, count, p)), bottom], axis=-2)
+    whole = np.empty((*batch, count + rows, p), bottom.dtype)
+    np.multiply(top, column_scale[..., None, :], out=whole[..., :count, :])
+    whole[..., :count, :] *= row_scale[..., None]
+    whole[..., count:, :] = bottom
+    return whole
+
+
+def sums_of_squares(matrix: Array) -> Array:
+    """Return the squared length of each column. NumPy can do that without a copy, in either memory order."""
+    if isinstance(matrix, np.ndarray) and matrix.size > _STRIP_ENTRIES and matrix.dtype == np.float64:
+        return np.einsum("...ij,...ij->...j", matrix, matrix)
+    return namespace(matrix).sum(matrix * matrix, axis=-2)
 
 
 def plus_diagonal(matrix: Array, entries: Array) -> Array:

@@ -1,6 +1,7 @@
 """The numerical core of every fit. It takes data sets and options, returns arrays, and never warns of them."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from pss._backend.arrays import Array
@@ -43,7 +44,8 @@ class Solution(NamedTuple):
 
 def solve(problem: Problem, wanted: Wanted, may_retry: bool = True) -> Solution:
     """Fit a problem, in enough precision and in pieces. Unless it `may_retry`, float32 is not checked afterwards."""
-    like, options = problem.target.like, problem.options
+    like, options = problem.target.like, replace(problem.options, covariance_only=not wanted.description)
+    problem = problem._replace(options=options)
     sizes = tuple(side.data.n for side in problem.sides)
     form = Form.like(like, problem.batch, sizes)
     # Pieces would work for hours before the least that a result holds, a mean and a direction, filled the memory.

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from pss._backend.arrays import Array, namespace, numpy_view, on_cpu
+from pss._backend.arrays import Array, backend_name, namespace, numpy_view, on_cpu
 from pss._backend.linalg import LARGEST_JACOBI
 from pss._backend.tracing import branch, can_branch, first_columns
 from pss._eigen import banded, lanczos, matrix_free, subspace, tridiagonal
@@ -16,6 +16,9 @@ LARGEST_EXACT = 2000
 _SMALLEST_ITERATED = 400  # below it a Krylov space would fill the matrix
 _SMALLEST_ROUGH = 600
 _SMALLEST_TRIDIAGONAL = 48
+_SMALLEST_TRIDIAGONAL_ON_TORCH = (
+    700  # below it, waking the threads of NumPy's LAPACK slows Torch's by more than it saves
+)
 _LARGEST_DENSE_BAND = 300
 
 Matrix = Any  # an array, (..., m, m), an `Operator` or a `BlockTridiagonal`
@@ -62,7 +65,8 @@ def _iterates(side: int, request: Request) -> bool:
 def _few_vectors_in_host_memory(matrix: Array, request: Request) -> bool:
     side = matrix.shape[-1]
     few = request.spare < side - 1 if request.rule is not None else (request.leading or side) < side
-    return few and side >= _SMALLEST_TRIDIAGONAL and numpy_view(matrix) is not None and tridiagonal.is_available()
+    smallest = _SMALLEST_TRIDIAGONAL if backend_name(matrix) == "numpy" else _SMALLEST_TRIDIAGONAL_ON_TORCH
+    return few and side >= smallest and numpy_view(matrix) is not None and tridiagonal.is_available()
 
 
 def _by_library(matrix: Array, request: Request) -> Eigenpairs:

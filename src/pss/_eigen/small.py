@@ -6,9 +6,10 @@ All of them use `eigh`: GPUs batch it at every size, whereas they loop over QR a
 from pss._backend.arrays import Array, epsilon, namespace, smallest
 from pss._backend.linalg import linalg, outer_gram
 from pss._backend.tracing import fused
-from pss._eigen.routes import eigh
-from pss._linalg.columns import column_squares, diagonal_matrix, finite_or_zero, inverse_root, resolved
-from pss._linalg.masks import as_type, count, filled, first, keep_columns
+from pss._eigen.problem import Request
+from pss._eigen.routes import eigenpairs, eigh
+from pss._linalg.columns import column_squares, diagonal_matrix, finite_or_zero, inverse_root, joint_gram, resolved
+from pss._linalg.masks import added, as_type, count, filled, first, keep_columns
 
 
 def safe_eigh(matrix: Array) -> tuple[Array, Array]:
@@ -17,14 +18,28 @@ def safe_eigh(matrix: Array) -> tuple[Array, Array]:
     return namespace(values).maximum(values, 0.0), vectors
 
 
-def principal_axes(rows: Array, most: int | None = None) -> tuple[Array, Array]:
-    """Return the leading eigenpairs of R'R for rows R, (..., m, p), from the smaller side. Mere rounding is zero."""
-    xp, wide = namespace(rows), rows.shape[-2] < rows.shape[-1]
-    values, vectors = safe_eigh(outer_gram(rows if wide else rows.mT))
-    width = min(most or values.shape[-1], values.shape[-1])
-    values, vectors, live = values[..., :width], vectors[..., :width], resolved(values[..., :width])
-    vectors = rows.mT @ (vectors * inverse_root(values, live)[..., None, :]) if wide else keep_columns(vectors, live)
-    return xp.where(live, values, 0.0), vectors
+def principal_axes(rows: Array, most: int | None = None, above: Array | None = None) -> tuple[Array, Array]:
+    """Return the leading eigenpairs of R'R for rows R, (..., m, p), from the smaller side. Mere rounding is zero.
+
+    With `above`, R has those rows first, and the two are not copied into one array.
+    """
+    xp, blocks = namespace(rows), [rows] if above is None else [above, rows]
+    wide = sum(block.shape[-2] for block in blocks) < rows.shape[-1]
+    gram = finite_or_zero(
+        joint_gram([block.mT for block in blocks]) if wide else added(outer_gram(b.mT) for b in blocks)
+    )
+    width = min(most or gram.shape[-1], gram.shape[-1])
+    values, vectors, *_ = eigenpairs(gram, Request(leading=width))
+    values = xp.maximum(values[..., :width], 0.0)
+    live = resolved(values)
+    if not wide:
+        return xp.where(live, values, 0.0), keep_columns(vectors, live)
+    # Vectors of features are computed as rows, which BLAS does faster.
+    combinations = (vectors * inverse_root(values, live)[..., None, :]).mT
+    axes = combinations[..., -rows.shape[-2] :] @ rows
+    if above is not None:
+        axes += combinations[..., : above.shape[-2]] @ above
+    return xp.where(live, values, 0.0), axes.mT
 
 
 def padded_eigh(matrix: Array, live: Array) -> tuple[Array, Array]:

@@ -96,6 +96,10 @@ class RescaledRows:
         """Multiply by the matrix that `gram` returns."""
         return self.times(self.lift(vectors)) if self.wide else self.scatter_times(vectors)
 
+    def without_known_gram(self) -> Self:
+        """Release the Gram matrix of the original rows."""
+        return replace(self, rows=self.rows.without_known_gram())
+
     def gram(self, center: bool) -> tuple[Array, Array | None]:
         """Return a new matrix of cross-products on the smaller side, and the mean of the original rows."""
         if not self.wide:

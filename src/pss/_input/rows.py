@@ -19,10 +19,11 @@ from pss._backend.arrays import (
     on_cpu,
     on_device_of,
     place,
+    reads_without_waiting,
     working_float,
 )
 from pss._backend.constants import positions, table
-from pss._backend.linalg import minus_product, outer_gram
+from pss._backend.linalg import minus_product, outer_gram, sums_of_squares, times_in_place
 from pss._backend.memory import block_entries, require_memory
 from pss._backend.tracing import STATIC, fused, pytree
 from pss._input.containers import Labelled
@@ -32,9 +33,10 @@ from pss._input.sampling import Drawn, sampling_keys
 from pss._input.selection import selected
 from pss._linalg.masks import as_count, as_type, filled, gather, join, take_rows
 
-_PROBE_ROWS = 8
+_PROBE_ROWS, _SPREAD_ROWS = 8, 16
+_SMALL_MEAN = 4.0
 _HELD_BLOCKS = 8
-_LARGEST_COPY = 2**24
+_LARGEST_COPY, _LARGEST_NEEDLESS_COPY = 2**24, 2**21
 _ALL = slice(None)
 
 
@@ -71,6 +73,7 @@ class Rows:
     mean: Array | None = None
     observed: Array | None = None  # (..., 1, p): the share of each column that is no filled gap
     given: Array | None = None  # the user's own array, once `data` is a centred copy
+    small_mean: bool = field(default=False, metadata=STATIC)  # so a product may take the shift off afterwards
     known_gram: Array | None = None  # what `gram` returns, once it has been formed
 
     @property
@@ -199,7 +202,8 @@ class Rows:
         if self.shift is not None:
             block = block - self.shift[..., columns]
         if self.column_scale is not None:
-            block = block * self.column_scale[..., columns]
+            scale = self.column_scale[..., columns]
+            block = block * scale if self.shift is None else times_in_place(block, scale)
         if self.row_scale is not None and rows is not None:
             scale = self.row_scale[..., rows, :]
             block = xp.where(scale > 0, block * scale, 0.0)
@@ -265,12 +269,19 @@ class Rows:
                 return self
         return replace(self, shift=shift)
 
-    def centred(self, center: bool) -> Self:
-        """Return the rows about their exact weighted mean, or about zero. Small data are copied, once."""
-        xp, about = namespace(self.like), self.near_origin() if center else self
+    def centred(self, center: bool, avoid_copy: bool = False) -> Self:
+        """Return the rows about their exact weighted mean, or about zero.
+
+        Small data are copied, once. With `avoid_copy`, those of middle size are not if products can do without.
+        """
+        xp, size = namespace(self.like), math.prod((*self.batch, self.n, self.p))
         roots = filled(1.0, (self.n, 1), self.like) if self.row_scale is None else self.row_scale
         shares = roots / xp.sum(roots * roots, axis=-2, keepdims=True)
-        if isinstance(self.data, Held) or math.prod((*self.batch, self.n, self.p)) > _LARGEST_COPY:
+        if center and size > (_LARGEST_NEEDLESS_COPY if avoid_copy else _LARGEST_COPY) and self._has_small_mean():
+            mean = self.lift(shares).mT
+            return replace(self, shift=mean, mean=mean[..., 0, :], small_mean=True)
+        about = self.near_origin() if center else self
+        if isinstance(self.data, Held) or size > _LARGEST_COPY:
             if not center:
                 return replace(self, mean=filled(0.0, (self.p,), self.like))
             mean = about.shift + about.lift(shares).mT
@@ -280,9 +291,18 @@ class Rows:
             copy = xp.where(roots > 0, copy, 0.0)
         if center:
             offset = (shares * roots).mT @ copy
-            copy = copy - offset
+            copy -= offset
             mean = about.shift + offset
         return replace(self, data=copy, given=self.data, mean=mean[..., 0, :])
+
+    def _has_small_mean(self) -> bool:
+        """Tell from a few rows whether every column's mean is within a few times its range."""
+        is_plain = self.row_scale is None and not isinstance(self.data, Held) and self.data.dtype == self.like.dtype
+        if not is_plain or not reads_without_waiting(self.data):
+            return False
+        xp, probe = namespace(self.like), self._prepared(self.data[..., :: self.n // _SPREAD_ROWS + 1, :], None, _ALL)
+        mean = xp.mean(probe, axis=-2, keepdims=True)
+        return bool(xp.all(xp.abs(mean) <= _SMALL_MEAN * xp.max(xp.abs(probe - mean), axis=-2, keepdims=True)))
 
     def ready_for_gram(self, center: bool) -> Self:
         """Do the least to the rows that lets `gram` centre them accurately."""
@@ -299,6 +319,10 @@ class Rows:
     def with_known_gram(self) -> Self:
         """Return centred rows that form their Gram matrix only once."""
         return self if self.known_gram is not None else replace(self, known_gram=self.gram(True)[0])
+
+    def without_known_gram(self) -> Self:
+        """Release the Gram matrix."""
+        return replace(self, known_gram=None)
 
     def gram(self, center: bool) -> tuple[Array, Array | None]:
         """Return a new matrix of cross-products on the smaller side, and the column means.
@@ -340,7 +364,10 @@ class Rows:
     def lift(self, coefficients: Array) -> Array:
         """Return X' C, shape (..., p, k), for C of shape (..., n, k)."""
         if self.column_scale is not None:  # on the thin side of a product, the scale saves a pass over the data
-            return replace(self, column_scale=None).lift(coefficients) * self.column_scale.mT
+            return times_in_place(replace(self, column_scale=None).lift(coefficients), self.column_scale.mT)
+        if self.small_mean and self.shift is not None:
+            lifted = replace(self, shift=None).lift(coefficients).mT
+            return minus_product(lifted, namespace(lifted).sum(coefficients, axis=-2)[..., None], self.shift).mT
         if isinstance(self.data, Sparse):
             coefficients = coefficients if self.row_scale is None else coefficients * self.row_scale
             lifted = self.data.product(coefficients, transposed=True)
@@ -355,6 +382,8 @@ class Rows:
         """Return X V, shape (..., n, k), for V of shape (..., p, k)."""
         if self.column_scale is not None:
             return replace(self, column_scale=None).times(vectors * self.column_scale.mT)
+        if self.small_mean and self.shift is not None:
+            return replace(self, shift=None).times(vectors) - self.shift @ vectors
         if isinstance(self.data, Sparse):
             scores = self.data.product(vectors, transposed=False)
             if self.shift is not None:
@@ -377,7 +406,7 @@ class Rows:
         """Return the sum of squares of each column, (..., p)."""
         if isinstance(self.data, Sparse) and not self.batch:
             return self._sparse_squares(self.data, of_columns=True)
-        on_block: OnBlock = lambda _, block: (namespace(block).vecdot(block.mT, block.mT)[..., None, :],)  # noqa: E731
+        on_block: OnBlock = lambda _, block: (sums_of_squares(block)[..., None, :],)  # noqa: E731
         return self._over_blocks(on_block, -1 if self.wide else None)[0][..., 0, :]
 
     def row_squares(self, mean: Array | None = None) -> Array:
@@ -388,7 +417,8 @@ class Rows:
         xp = namespace(self.like)
         if self.column_scale is not None and mean is None:
             scale, bare = self.column_scale.mT**2, replace(self, column_scale=None)
-            return join([(block * block) @ scale for _, block in bare.blocks(columns=False)], axis=-2)[..., 0]
+            squares = (b * b if self.shift is None else times_in_place(b, b) for _, b in bare.blocks(columns=False))
+            return join([block @ scale for block in squares], axis=-2)[..., 0]
         offset = None if mean is None else mean[..., None, :] - (0.0 if self.shift is None else self.shift)
 
         def lengths(_: slice, block: Array) -> tuple[Array]:

@@ -85,12 +85,16 @@ class Scatter:
         """Return the data divided by the root of a variance for each feature, (..., p)."""
         return replace(self, column_scale=(variances**-0.5)[..., None, :])
 
-    def centred(self, center: bool) -> Self:
+    def centred(self, center: bool, avoid_copy: bool = False) -> Self:
         """Return the data about their mean, or about zero."""
         xp, (products, mean) = namespace(self.like), self.gram(center)
         mean = filled(0.0, (self.p,), self.like) if mean is None else mean
         sample = None if self.sample is None else xp.astype(self.sample, self.like.dtype) - mean
         return replace(self, products=products, mean=mean, sample=sample)
+
+    def without_known_gram(self) -> Self:
+        """The matrix is all that there is."""
+        return self
 
     def gram(self, center: bool) -> tuple[Array, Array | None]:
         """Return what `Rows.gram` would. With no mean, the matrix is taken as it was given."""

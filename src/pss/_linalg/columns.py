@@ -2,7 +2,8 @@
 
 from pss._backend.arrays import Array, epsilon, namespace, smallest
 from pss._backend.constants import identity
-from pss._linalg.masks import as_type
+from pss._backend.linalg import outer_gram, sums_of_squares, times_in_place
+from pss._linalg.masks import as_type, join
 
 
 def diagonal_matrix(entries: Array) -> Array:
@@ -12,7 +13,15 @@ def diagonal_matrix(entries: Array) -> Array:
 
 def column_squares(matrix: Array) -> Array:
     """Return the squared length of each column."""
-    return namespace(matrix).sum(matrix * matrix, axis=-2)
+    return sums_of_squares(matrix)
+
+
+def joint_gram(matrices: list[Array]) -> Array:
+    """Return B'B, where B is the `matrices` side by side."""
+    sets = range(len(matrices))
+    blocks = {(i, j): matrices[i].mT @ matrices[j] for i in sets for j in sets if i < j}
+    blocks |= {(i, i): outer_gram(matrices[i].mT) for i in sets}
+    return join([join([blocks[i, j] if i <= j else blocks[j, i].mT for j in sets]) for i in sets], axis=-2)
 
 
 def inverse_root(values: Array, keep: Array) -> Array:
@@ -42,7 +51,7 @@ def polish(columns: Array, gram: Array | None = None, steps: int = 1) -> Array:
     """Remove rounding from columns that are nearly orthonormal, in the metric `gram` if given, by Newton's method."""
     for _ in range(steps):
         products = columns.mT @ columns if gram is None else columns.mT @ gram @ columns
-        columns = 1.5 * columns - 0.5 * (columns @ products)
+        columns = ((1.5 * identity(products.shape[-1], products) - 0.5 * products) @ columns.mT).mT
     return columns
 
 
@@ -52,7 +61,7 @@ def polish_in_float32(columns: Array) -> Array:
 
 
 def fix_signs(basis: Array) -> Array:
-    """Make the largest entry of each column positive."""
+    """Make the largest entry of each column positive. The caller's new `basis` may be overwritten."""
     xp = namespace(basis)
     flipped = xp.max(basis, axis=-2, keepdims=True) < -xp.min(basis, axis=-2, keepdims=True)
-    return basis * (1 - 2 * as_type(flipped, basis))
+    return times_in_place(basis, 1 - 2 * as_type(flipped, basis))

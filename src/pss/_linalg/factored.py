@@ -6,6 +6,7 @@ The low-rank part may also be F F' for any factor F. Products with the inverse t
 from pss._backend.arrays import AnyArray, Array, epsilon, namespace, reads_without_waiting
 from pss._backend.cholesky import cholesky_solve, inverse_cholesky
 from pss._backend.linalg import outer_gram, plus_diagonal
+from pss._linalg.scaled_rows import ScaledRows
 
 
 def stretch(rows: Array, basis: Array, excess: Array, power: float) -> Array:
@@ -23,23 +24,24 @@ def stretch(rows: Array, basis: Array, excess: Array, power: float) -> Array:
 
 def inverse_core_root(factor: Array) -> Array:
     """Return the triangular R with R'R = (I + F'F)^-1, for F of shape (..., p, k)."""
-    return inverse_cholesky(_core(factor))
+    return inverse_cholesky(_core(outer_gram(factor.mT)))
 
 
-def times_inverse(rows: Array, factor: Array) -> tuple[Array, Array, Array]:
-    """Return R M^-1, R M^-1 R' and log det M, (...), for the rows R, (..., n, p), and M = I + F F'.
+def times_inverse(rows: Array, factor: ScaledRows) -> tuple[Array, Array, Array]:
+    """Return R M^-1, R M^-1 R' and log det M, (...), for the rows R, (..., n, p), and M = I + F'F.
 
     The second is a sum of squares, as in `least_squares`. The first times R' would cancel if F is large, and its
     rounding would pass for a direction that the rows lack.
     """
-    coefficients, logdet = cholesky_solve(_core(factor), (rows @ factor).mT)
-    residuals = rows - coefficients.mT @ factor.mT
+    coefficients, logdet = cholesky_solve(_core(factor.gram()), factor.products_with(rows).mT)
+    residuals = factor.combinations(-coefficients.mT)
+    residuals += rows
     return residuals, outer_gram(residuals) + outer_gram(coefficients.mT), logdet
 
 
-def _core(factor: Array) -> Array:
-    """Return I + F'F. A member of a batch that has failed gets the identity."""
-    xp, gram = namespace(factor), outer_gram(factor.mT)
+def _core(gram: Array) -> Array:
+    """Return I + F'F, given a new F'F. A member of a batch that has failed gets the identity."""
+    xp = namespace(gram)
     sound = xp.isfinite(xp.sum(xp.linalg.diagonal(gram), axis=-1))
     if not (reads_without_waiting(sound) and bool(xp.all(sound))):
         gram = xp.where(sound[..., None, None], gram, 0.0)

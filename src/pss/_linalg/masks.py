@@ -39,7 +39,9 @@ def filled(value: Any, shape: tuple[int, ...], like: Array) -> Array:
 
 
 def keep_columns(matrix: Array, mask: Array) -> Array:
-    """Zero the columns of (..., p, k) where the mask, (..., k), is false."""
+    """Zero the columns of (..., p, k) where the mask, (..., k), is false. The result may be `matrix` itself."""
+    if isinstance(mask, np.ndarray) and mask.ndim == 1 and mask.all():
+        return matrix
     return matrix * as_type(mask, matrix)[..., None, :]
 
 

@@ -9,6 +9,7 @@ from pss._backend.tracing import fused
 from pss._eigen.problem import Selection
 from pss._input.dataset import DataSet
 from pss._input.rescaled import RescaledRows
+from pss._linalg.columns import joint_gram
 from pss._linalg.masks import as_type, join
 from pss._outcome.method import Method
 from pss._outcome.outcome import Description, Estimate, Plan
@@ -18,7 +19,7 @@ from pss._result.covariance import Covariance
 from pss._result.status import ROWS_RESCALED, Caution, flag
 from pss._settings.known import Known
 from pss._settings.options import Options
-from pss._steps.assembly import Split, joint_gram, lift, split
+from pss._steps.assembly import Split, lift, split
 from pss._steps.noise import NoiseLaw, matched_noise
 from pss._steps.row_scales import lengths_show_heavy_tails, rescale_rows
 from pss._steps.sharing import Alignment, Pooled, align, lie_close, pool

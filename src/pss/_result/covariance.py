@@ -284,7 +284,7 @@ class Covariance:
         names = None if self._labels is None else replace(self._labels, library="pandas").axis()
         return data_frame("pandas", to_numpy(self._dense(1, "to_frame()")), names, names)
 
-    # The next seven are all that depends on how the low-rank part is held. They work at unit noise.
+    # The next eight are all that depends on how the low-rank part is held. They work at unit noise.
 
     def _low_rank(self) -> tuple[Array, Array]:
         """Return columns C, (..., p, k), and weights w such that the matrix is I + C diag(w) C'."""
@@ -297,6 +297,10 @@ class Covariance:
     def _narrowed(self, width: int) -> Self:
         """Return the covariance without the padding that follows so many columns."""
         return changed(self, basis=first_columns(self.basis, width), excess=first_columns(self.excess, width))
+
+    def _largest_excess(self) -> Array:
+        """Return the largest eigenvalue of the low-rank part, (...), or a lower bound of its order."""
+        return namespace(self.excess).max(self.excess, axis=-1)
 
     def _white_logdet(self) -> Array:
         xp = namespace(self.excess)

@@ -49,6 +49,10 @@ class FactorCovariance(Covariance):
     def _low_rank(self) -> tuple[Array, Array]:
         return self._factor, filled(1.0, self._factor.shape[-1:], self._factor)
 
+    def _largest_excess(self) -> Array:
+        xp = namespace(self._core_root)
+        return xp.min(xp.linalg.diagonal(self._core_root), axis=-1) ** -2 - 1
+
     def _white_logdet(self) -> Array:
         return -logdet_from_root(self._core_root)
 

@@ -77,6 +77,7 @@ class Options(Keywords):
     """The checked options of a whole fit. `ranks` and `noise` may hold arrays, so they travel as `Known`."""
 
     least_width: int = 1  # the eigenvectors that are kept, however few the spikes
+    covariance_only: bool = False  # so no spike is read, unless the covariance is made of them
 
     def __post_init__(self) -> None:
         self.center = switch(self.center, "center")

@@ -23,13 +23,6 @@ class Split(NamedTuple):
     strengths: Array  # (..., width), for `both`
 
 
-def joint_gram(eigenvectors: list[Array]) -> Array:
-    """Return B'B, where B is the matrices of `eigenvectors` side by side."""
-    blocks = {(i, j): a.mT @ b for i, a in enumerate(eigenvectors) for j, b in enumerate(eigenvectors) if i <= j}
-    sets = range(len(eigenvectors))
-    return join([join([blocks[i, j] if i <= j else blocks[j, i].mT for j in sets]) for i in sets], axis=-2)
-
-
 def split(shared: Array, shared_rank: Array, gram: Array, *, offset: int, strengths: Array, rank: Array) -> Split:
     """Return the plug-in estimate of equation (5): P S P, plus (I - P) S (I - P) truncated to rank - shared_rank.
 
@@ -61,12 +54,13 @@ def split(shared: Array, shared_rank: Array, gram: Array, *, offset: int, streng
 @fused
 def lift(eigenvectors: list[Array], coefficients: Array) -> Array:
     """Return the vectors, (..., p, k), that have these coefficients on the eigenvectors."""
+    # They are computed as rows, which BLAS does faster, and in which each vector is contiguous.
     start = eigenvectors[0].shape[-1]
-    total = eigenvectors[0] @ coefficients[..., :start, :]
+    total = coefficients[..., :start, :].mT @ eigenvectors[0].mT
     for vectors in eigenvectors[1:]:
-        total += vectors @ coefficients[..., start : start + vectors.shape[-1], :]
+        total += coefficients[..., start : start + vectors.shape[-1], :].mT @ vectors.mT
         start += vectors.shape[-1]
-    return total
+    return total.mT
 
 
 @fused

@@ -15,7 +15,7 @@ from pss._linalg.masks import as_count, as_type, count, filled, gather, join, so
 _KEYS = 4
 _ROUNDING = 200  # epsilons, by which a product may differ between two places in a matrix
 _FLOAT32_EPSILON = 2.0**-23
-_PROBES = 12
+_PROBES = 8
 _MOST_ROWS_FOR_EACH_FEATURE = 4  # in a longer background a few rows have too little leverage to mislead
 
 

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
-from pss._backend.arrays import Array, epsilon, namespace, reads_without_waiting
+from pss._backend.arrays import Array, epsilon, has_values, namespace
 from pss._backend.cholesky import inverse_cholesky
 from pss._backend.constants import identity, positions
 from pss._backend.linalg import outer_gram
@@ -65,7 +65,7 @@ def rescale_rows(
     rows = rows.with_known_gram() if _has_exact_distances(rows) else rows
     representatives = _first_duplicates(rows) if rows.wide and _has_exact_distances(rows) else None
     estimate = _next_scales(None, rows, representatives, groups, options)
-    if reads_without_waiting(estimate.heavy) and not bool(namespace(rows.like).any(estimate.heavy)):
+    if has_values(estimate.heavy) and not bool(namespace(rows.like).any(estimate.heavy)):
         return rows
     for _ in range(_ROUNDS - 1):
         estimate = _next_scales(estimate, rows, representatives, groups, options)

@@ -68,11 +68,13 @@ def decompose(
     law: NoiseLaw | None = None,
     spare: int = 0,
     all_above: float | None = None,
+    lift: bool = True,
 ) -> Decomposition:
     """Find the eigenvalues, count the spikes by a method's `rule`, and lift their eigenvectors to the features.
 
     A `law` replaces the one that the data's shape implies. With `spare`, so many more axes are kept; and all
-    of them are, if the bulk's `sphericity_statistic` may exceed `all_above`.
+    of them are, if the bulk's `sphericity_statistic` may exceed `all_above`. Without `lift`, the spectrum's vectors
+    stay on the smaller side.
     """
     size = min(data.n - options.center, data.p)
     law = noise_law(data, options.center) if law is None else law
@@ -102,7 +104,7 @@ def decompose(
     spectrum = _spectrum_with_status(
         pairs, gram._replace(matrix=None), law, size=size, noise_given=noise is not None, rank_given=rank is not None
     )
-    spectrum, variances = _with_lifted_vectors(spectrum, data, options.center)
+    spectrum, variances = _with_lifted_vectors(spectrum, data, options.center) if lift else (spectrum, None)
     return Decomposition(spectrum, data, law, pairs.all_vectors, gram.diagonal, variances)
 
 

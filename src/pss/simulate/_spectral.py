@@ -4,7 +4,7 @@ from typing import NamedTuple, NoReturn
 
 import numpy as np
 
-from pss._backend.arrays import Array, constant, namespace
+from pss._backend.arrays import Array, constant, copied, namespace
 from pss._backend.constants import identity
 from pss._backend.random import Streams
 from pss._backend.tracing import fused
@@ -132,7 +132,7 @@ def _sides(design: Design, center: bool) -> list[tuple[tuple[float, ...], int]]:
 @fused
 def _sample_vectors(corner_vectors: Array, true_vectors: Array, gaussian: Array, p: int) -> Array:
     """Return Q A + H (I - A'A)^(1/2), for the overlaps A and a uniform orthonormal H orthogonal to Q."""
-    spikes, corner_vectors = true_vectors.shape[-1], fix_signs(corner_vectors)
+    spikes, corner_vectors = true_vectors.shape[-1], fix_signs(copied(corner_vectors))
     overlaps, rest = corner_vectors[..., :spikes, :], corner_vectors[..., spikes:, :]
     root = matrix_power(rest.mT @ rest, 0.5)
     if root.shape[-1] > (room := p - spikes):  # the root then has that rank, and H has no more columns
