@@ -114,6 +114,8 @@ RATIOS = [
     speedup("p=1000", "loop", "spectral", guard=30),
     speedup("p=4000", "loop", "spectral", guard=800),
     speedup("p=1000000", "loop", "spectral", guard=17),  # this loop is at p = 2000
+    speedup("p=100000, t5", "direct", "gram", 50, 25),
+    cost("p=100000, t5", "gram at p=10000000", "gram", 1, 1.8),
     cost("p=1000000", "bytes", "a gigabyte", 1, 1),
     cost("stream", "moments", "products", 1.5, 1.9),
     cost("stream", "bytes of 1000000", "bytes of 100000", 1.1, 1.5),

@@ -9,7 +9,7 @@ import pytest
 import pss
 from benchmarks.ratios import ENGINE_CASES
 from benchmarks.script import loop
-from pss.simulate import draw, paper_design, run
+from pss.simulate import Design, draw, paper_design, run
 from tests.data import peak_bytes
 
 
@@ -44,6 +44,18 @@ def test_the_direct_engine_beside_a_loop_of_our_own_fits(timed, case):
 
     table = timed(case, "run", partial(run, design, reps, method=method), 2, False, {"loop": plain_loop})
     assert table["target_noise"].mean() == pytest.approx(np.mean(timed.results["loop"]), rel=0.1)
+
+
+def test_the_gram_engine(timed):
+    def runner(p, engine, reps):
+        spikes = np.sqrt(p) * np.array([4.0, 3.0, 2.0, 1.0])
+        design = Design(p, 100, 300, spikes, spikes, target_shared=(0, 2), background_shared=(1, 2), student_t=5)
+        return partial(run, design, reps, engine=engine, heavy_tails=True)
+
+    beside = {"direct": runner(10**5, "direct", 1), "gram at p=10000000": runner(10**7, "gram", 40)}
+    items = {"gram": 40, "gram at p=10000000": 40}
+    table = timed("p=100000, t5", "gram", runner(10**5, "gram", 40), 3, False, beside, items)
+    assert table["covariance_error"].mean() == pytest.approx(timed.results["direct"]["covariance_error"][0], rel=0.5)
 
 
 def test_the_loop_does_the_same_work():

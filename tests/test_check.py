@@ -43,8 +43,8 @@ def failures(comparisons, like=LIKE):
 def test_a_sound_device_agrees(capsys):
     assert main(["check", "--backend", "torch", "--dtype", "float32"]) == 0
     report = capsys.readouterr().out
-    assert report.count(" ok") == 25
-    assert all(text in report for text in ("all 25 agree", f"torch {torch.__version__}", "cpu", "NumPy ms"))
+    assert report.count(" ok") == 26
+    assert all(text in report for text in ("all 26 agree", f"torch {torch.__version__}", "cpu", "NumPy ms"))
     assert torch.get_float32_matmul_precision() == "highest"
 
 

@@ -76,6 +76,7 @@ BREAKS = [False, True, True]  # the paper's method, under white, unequal and cor
 @pytest.mark.parametrize(
     ("name", "holds"),
     [
+        ("5_heavy_tails", lambda run: run["told"].loc["t5", "as published"]["heavy_tails"] > 0.9),
         ("1_portfolio", lambda run: run["excess"]["Ledoit-Wolf, 42 days"].mean() > 0),
         ("2_contrast", lambda run: run["test"].p_values[0] < 0.01 and run["corrected"].shape == (240, 765)),
         ("3_anomalies", lambda run: run["flagged"][~run["truth"]].float().mean() < 1 / 8 and run["areas"][0] > 0.85),

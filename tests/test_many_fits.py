@@ -162,3 +162,19 @@ def test_estimate_covariance_warns_of_the_data(method):
         pss.estimate_covariance(wild, Y, method=method)
     with pytest.raises(ValueError, match=r"row 0.*column 3"):
         pss.estimate_covariance(np.where(np.eye(40, 60, 3), np.nan, X), Y, method=method)
+
+
+def test_a_member_of_a_stack_is_no_larger_than_it_was(tmp_path):
+    x, y, _ = rough_pair(p=12, n_x=1200)
+    fits = [pss.fit(target, y, method="adaptive") for target in (x[:20], x[:70], pss.Moments().update(x))]
+    stacked = pss.stack(fits)
+    for i, fit in enumerate(fits):
+        assert repr(stacked[i].covariance) == repr(fit.covariance)
+        assert stacked[i]._anomaly.fingerprints.shape == fit._anomaly.fingerprints.shape
+        close(stacked[i].p_value(y), fit.p_value(y))
+    close(stacked[0].p_value(), fits[0].p_value())
+    with pytest.raises(ValueError, match="long stream"):
+        stacked[2].p_value()
+    narrow, wide = pss.estimate_covariance(X, Y), pss.estimate_covariance(*rough_pair()[:2], method="adaptive")
+    assert repr(pss.stack([narrow, wide])[0]) == repr(narrow)
+    close(pss.stack([narrow, wide])[0].mahalanobis(Y), narrow.mahalanobis(Y))

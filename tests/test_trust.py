@@ -148,3 +148,26 @@ def test_a_background_in_other_units_does_no_harm(spread):
     alone, helped = (pss.estimate_covariance(rows[:40], other, method="adaptive") for other in (None, y))
     cost = np.mean(alone.log_prob(rows[40:]) - helped.log_prob(rows[40:])) / 150
     assert cost < 0.01
+
+
+@pytest.mark.parametrize("missing_in", ["another row", "a duplicate"])
+def test_a_missing_value_does_not_hide_duplicates(missing_in):
+    rng = np.random.default_rng(0)
+    x, y = rng.standard_normal((24, 40)), rng.standard_normal((60, 40))
+    x[0, :8] += 8
+    x = np.vstack([x, *[x[:1]] * 4])
+    x[[5] if missing_in == "another row" else [24, 25, 26], [7, 9, 11]] = np.nan
+    assert pss.stability(x, y, components=1, top=8, reps=6, method="adaptive", missing="estimate").agreement[0] < 0.3
+
+
+def test_an_absent_row_may_hold_anything():
+    padded, weights = np.vstack([X, np.full(50, 1e36)]), np.arange(45) < 44
+    reports = pss.stability(padded, Y, reps=2, weights=weights), pss.stability(X, Y, reps=2)
+    close(*(report.agreement for report in reports), 1e-6)
+
+
+def test_halves_that_fail_count_for_nothing():
+    with pytest.warns(UserWarning, match="4 of the 4 halves could not be fitted|at or under the bulk edge"):
+        report = pss.stability(X, Y, reps=2, method="adaptive", ranks=(30, 3))
+    assert not report.agreement.any()
+    assert not report.frequencies.any()

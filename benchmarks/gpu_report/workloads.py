@@ -16,6 +16,7 @@ from pss._backend.memory import free_memory
 from pss.simulate import draw, paper_design, run
 
 _SAMPLED_FEATURES = 50
+_WIDE_WITH_TAILS = {"n_target": 100, "n_background": 300, "student_t": 5}
 _COPIES_OF_THE_DATA = 6  # that a wide adaptive fit may hold, in float64
 
 
@@ -46,6 +47,7 @@ def workloads(like):
 
     batch = f"128 windows of 63 days, {'S&P 500' if 'PSS_DATA' in os.environ else 'simulated'}"
     direct, spectral = "direct engine, p = 200, per replication", "spectral engine, p = 1,000, per replication"
+    gram = "Gram engine, (1000000, 100, 300) with t5 rows, per replication"
     planned = [
         *fits("one fit, (500, 63, 378)", partial(_rough_rows, 500, 63, 378)),
         *(Workload(batch, name, partial(_batch, name), _summary_of_fit) for name in methods),
@@ -54,6 +56,7 @@ def workloads(like):
         simulation(direct, "script", partial(_script_loop, 200)),
         simulation(spectral, "paper", partial(_simulation, "spectral", 1000, reps, "paper")),
         simulation(spectral, "script", partial(_script_loop, 1000)),
+        simulation(gram, "paper", partial(_simulation, "gram", 10**6, reps // 4, "paper", **_WIDE_WITH_TAILS)),
         *fits("one fit, (20000, 150, 400)", partial(_rough_rows, 20_000, 150, 400)),
         *fits("one fit, (1000000, 100, 300)", _million_features, same_data=False),
     ]
@@ -99,10 +102,10 @@ def _ridge_script(like, _):
     return partial(script.ridge_script, place(windows()[0], like))
 
 
-def _simulation(engine, p, reps, method, like, device):
+def _simulation(engine, p, reps, method, like, device, **changes):
     settings = {"engine": engine, "backend": backend_name(like), "device": device, "dtype": _dtype_name(like)}
     return PerReplication(
-        lambda: run(paper_design("top", p), reps, method=method, **settings)["covariance_error"], reps
+        lambda: run(paper_design("top", p, **changes), reps, method=method, **settings)["covariance_error"], reps
     )
 
 

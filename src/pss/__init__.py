@@ -16,11 +16,12 @@ from pss._result.messages import FitWarning
 from pss._result.saving import load, save
 from pss._result.stability import Stability
 from pss._result.stacking import stack
-from pss._result.status import Status
+from pss._result.status import Caution, Status
 from pss._stability import stability
 from pss._version import __version__
 
 __all__ = [
+    "Caution",
     "Covariance",
     "Fit",
     "FitWarning",

@@ -101,7 +101,10 @@ def stability(
         with progress_bar(total=3 * reps, desc="pss.stability", unit=" fits", delay=_QUIET_SECONDS, leave=False) as bar:
             for fits in _refits(problem, [_halves(own, reps, rng) for own in units], bar.update):
                 with full_precision(like):
-                    agreeing, selected = _compared(basis_of(fits, onto, None), directions, components, top)
+                    fitted = ((fits.status & FAILED) == 0)[..., None, None]
+                    agreeing, selected = _compared(
+                        xp.where(fitted, basis_of(fits, onto, None), 0.0), directions, components, top
+                    )
                 cosines.append(agreeing)
                 selections.append(selected)
                 failures.append(fits.status)

@@ -137,18 +137,22 @@ def test_damaged_and_newer_checkpoints(tmp_path):
     chunk.write_bytes(chunk.read_bytes()[:200])
     with pytest.raises(ValueError, match="truncated or damaged"):
         run(DESIGN, 1, checkpoint=tmp_path)
-    write_archive(tmp_path / "settings.npz", "pss checkpoint", 5, {}, {})
+    write_archive(tmp_path / "settings.npz", "pss checkpoint", 6, {}, {})
     with pytest.raises(ValueError, match="Upgrade pss"):
         run(DESIGN, 1, checkpoint=tmp_path)
     with pytest.raises(ValueError, match="is a file"):
         run(DESIGN, 1, checkpoint=chunk)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
 def test_a_released_checkpoint_still_resumes(tmp_path, version):
     folder = shutil.copytree(Path(__file__).parents[1] / "files" / f"checkpoint-v{version}", tmp_path / "checkpoint")
     chunks = [read_archive(path, "pss checkpoint", version) for path in sorted(folder.glob("chunk-*"))]
     saved = [chunk[f"column{head['columns'].index('alpha')}" if version > 3 else "alpha"] for head, chunk in chunks]
     table = run(DESIGN, 4, checkpoint=folder)
     assert table["alpha"][:2].tolist() == np.concatenate(saved).tolist()
-    assert_same_table(table, run(DESIGN, 4))
+    fresh = run(DESIGN, 4)
+    if version < 5:  # which did not keep the cautions
+        fresh["cautions"] = np.where(fresh["replication"] < 2, np.nan, fresh["cautions"])
+    assert_same_table({name: table[name] for name in fresh}, fresh)
+    assert table.keys() == fresh.keys()

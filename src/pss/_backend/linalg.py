@@ -75,7 +75,7 @@ def times_in_place(matrix: Array, factors: Array) -> Array:
     return matrix
 
 
-def scaled_above(top: Array, row_scale: Array, column_scale: Array, bottom: Array) -> Array:
+def scaled_above(top: AnyArray, row_scale: AnyArray, column_scale: AnyArray, bottom: AnyArray) -> AnyArray:
     """Return `top`, (..., K, p), with its rows and columns scaled, above `bottom`, which has all the batch's axes."""
     xp, (*batch, rows, p), count = namespace(bottom), bottom.shape, top.shape[-2]
     if not isinstance(bottom, np.ndarray):

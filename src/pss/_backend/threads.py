@@ -89,25 +89,38 @@ def _in_threads(function: Callable[[Any], T], items: Sequence[Any], threads: int
     results: dict[int, T] = {}
     errors: list[BaseException] = []
 
+    starting = threading.Lock()
+
     def work() -> None:
         try:
-            with numpy_blas().limit(limits=1):  # MKL keeps a limit for each thread
-                for number in waiting:
-                    if errors:
-                        break
-                    results[number] = function(items[number])
+            for number in waiting:
+                if errors:
+                    break
+                results[number] = function(items[number])
         except BaseException as error:  # an interrupt too, so that the other threads stop
             errors.append(error)
 
+    def work_in_helper() -> None:
+        # MKL keeps a limit for each thread. OpenBLAS has one for all, which only the caller may put back: a helper
+        # that outlived an interrupt would put back the limit of 1.
+        with starting:
+            if not errors:
+                numpy_blas().limit(limits=1)
+        work()
+
     helpers = []
-    with suppress(RuntimeError):  # an interpreter that is shutting down starts no thread, and the caller does it all
-        for _ in range(threads - 1):
-            helper = threading.Thread(target=copy_context().run, args=(work,), name="pss")
-            helper.start()
-            helpers.append(helper)
-    work()
-    for helper in helpers:
-        helper.join()
+    try:
+        with suppress(RuntimeError):  # an interpreter that is shutting down starts no thread; the caller does it all
+            for _ in range(threads - 1):
+                helper = threading.Thread(target=copy_context().run, args=(work_in_helper,), name="pss")
+                helper.start()
+                helpers.append(helper)
+        work()
+        for helper in helpers:
+            helper.join()
+    except BaseException as interrupt:
+        with starting:
+            errors.append(interrupt)
     if errors:
         raise errors[0]
     return [results[number] for number in range(len(items))]

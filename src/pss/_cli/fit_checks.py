@@ -50,7 +50,7 @@ def fit_checks(like: Array) -> Iterator[Comparison]:
 
 def engine_checks() -> Iterator[Comparison]:
     """Yield a comparison of each simulation engine. It is in distribution, since the generators differ."""
-    for engine in ("direct", "spectral"):
+    for engine in ("direct", "gram", "spectral"):
         yield Comparison(f"{engine} engine (z)", partial(_table, engine), _STANDARD_ERRORS, difference=_largest_z_score)
 
 

@@ -29,7 +29,8 @@ def group_codes(groups: Any, data: DataSet) -> np.ndarray:
     groups = along_rows(groups, data.index, "groups", data.name)
     if np.ma.is_masked(groups):
         groups = groups.tolist()  # with None for each masked label
-    labels = to_numpy(groups) if is_array(groups) else groups.to_list() if hasattr(groups, "to_list") else groups
+    as_list = getattr(groups, "tolist", None) or getattr(groups, "to_list", None)
+    labels = to_numpy(groups) if is_array(groups) else as_list() if as_list else groups
     if isinstance(labels, str) or (not isinstance(labels, Sequence) and np.ndim(labels) != 1) or len(labels) != n:
         found = f"shape {tuple(labels.shape)}" if hasattr(labels, "shape") else f"the type {type(labels).__name__}"
         found = f"{len(labels)} labels" if isinstance(labels, list | tuple) else found

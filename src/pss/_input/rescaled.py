@@ -44,6 +44,10 @@ class RescaledRows:
         return self.rows.p
 
     @property
+    def stands_for(self) -> int | None:
+        return self.rows.stands_for
+
+    @property
     def batch(self) -> tuple[int, ...]:
         return common_shape(self.rows.batch, self.factors.shape[:-2])
 

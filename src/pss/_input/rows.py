@@ -73,6 +73,7 @@ class Rows:
     mean: Array | None = None
     observed: Array | None = None  # (..., 1, p): the share of each column that is no filled gap
     given: Array | None = None  # the user's own array, once `data` is a centred copy
+    stands_for: int | None = field(default=None, metadata=STATIC)  # features; only the inner products are theirs
     small_mean: bool = field(default=False, metadata=STATIC)  # so a product may take the shift off afterwards
     known_gram: Array | None = None  # what `gram` returns, once it has been formed
 

@@ -30,7 +30,7 @@ class Scatter:
     column_scale: Array | None = None
     products: Array | None = None  # X'X in the working type, once centred
 
-    row_scale = observed = index = None
+    row_scale = observed = index = stands_for = None
     members = ()
     places = Places()
     wide = cheap_products = in_memory = False

@@ -37,7 +37,7 @@ def spectrum_of(data: DataSet, known: Known, options: Options) -> Spectrum:
 
     def rule(eigenvalues: Array, law: NoiseLaw, rank: Array | None, noise: Array | None) -> Selection:
         if law.widening is None:
-            return bema0(eigenvalues, data.n - options.center, data.p, rank, noise)
+            return bema0(eigenvalues, data.n - options.center, data.stands_for or data.p, rank, noise)
         return bema0(eigenvalues, law.n, law.p, rank, matched_noise(eigenvalues, law, 0.0) if noise is None else noise)
 
     rescaled = rescale_rows(data.centred(options.center), known, options, rule) if options.heavy_tails else data
@@ -64,7 +64,9 @@ def _with_warning_signs(found: Decomposition, center: bool, test_tails: bool) ->
         spectrum = spectrum._replace(
             roughness=namespace(variances).where(found.law.unevenness > 0, 0.0, spectrum.roughness)
         )
-    return with_wild_row(with_feature_cautions(spectrum, variances), lengths, center)
+    if data.stands_for is None:  # or else its columns are no features
+        spectrum = with_feature_cautions(spectrum, variances)
+    return with_wild_row(spectrum, lengths, center)
 
 
 class _Pooling(NamedTuple):

@@ -318,7 +318,7 @@ class Covariance:
 
     def _used_width(self) -> Array:
         """Return how many columns of a single covariance come before its padding."""
-        return _last_nonzero(self._low_rank()[1])
+        return last_nonzero(self._low_rank()[1])
 
     def _conditioned(self, rows: Array) -> Conditioned:
         return conditioned(rows, self.mean, self.noise, self._white_factor())
@@ -355,7 +355,8 @@ def _columns(rows: Rows) -> Any:
 
 
 @fused
-def _last_nonzero(weights: Array) -> Array:
+def last_nonzero(weights: Array) -> Array:
+    """Return how many entries of a vector come before its trailing zeros."""
     xp, numbers = namespace(weights), positions(weights.shape[-1] + 1, weights)
     return xp.max(xp.where(weights != 0, numbers[1:], 0)) if weights.shape[-1] else numbers[0]
 

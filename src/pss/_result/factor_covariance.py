@@ -5,12 +5,12 @@ from typing import Any, Self
 from pss._backend.arrays import Array, has_values, item_bytes, namespace
 from pss._backend.cholesky import logdet_from_root
 from pss._backend.precision import outside_inference_mode, widest_precision
-from pss._backend.tracing import assembled, fused, pytree
+from pss._backend.tracing import assembled, first_columns, fused, pytree
 from pss._eigen.small import principal_axes
 from pss._linalg.columns import column_squares, polish
 from pss._linalg.factored import inverse_core_root, least_squares
 from pss._linalg.masks import added, as_type, count, filled
-from pss._result.covariance import Covariance
+from pss._result.covariance import Covariance, changed, last_nonzero
 
 
 @pytree
@@ -44,7 +44,14 @@ class FactorCovariance(Covariance):
         return self._factor
 
     def _narrowed(self, width: int) -> Self:
-        return self  # its padding need not come last, and nobody sees it
+        if width >= self._factor.shape[-1]:
+            return self
+        root = first_columns(first_columns(self._core_root, width).mT, width).mT
+        return changed(self, _factor=first_columns(self._factor, width), _core_root=root)
+
+    def _used_width(self) -> Array:
+        """A column of padding leaves a 1 on the diagonal of the root."""
+        return last_nonzero(namespace(self._core_root).linalg.diagonal(self._core_root) - 1)
 
     def _low_rank(self) -> tuple[Array, Array]:
         return self._factor, filled(1.0, self._factor.shape[-1:], self._factor)

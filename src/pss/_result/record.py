@@ -11,7 +11,7 @@ from pss._backend.linalg import read_counts
 from pss._backend.tracing import STATIC, first_columns
 from pss._input.labels import Labels
 from pss._result.anomaly import AnomalyModel
-from pss._result.covariance import Covariance, reading
+from pss._result.covariance import Covariance, last_nonzero, reading
 from pss._result.status import Findings
 
 
@@ -122,7 +122,8 @@ def unpadded(fit: Record) -> tuple[Record, int, int]:
         *(fit._anomaly.covariances if fit._anomaly else ()),
     ]
     widths = [covariance._used_width() for covariance in covariances]
-    sizes = [x for x in (fit._lengths, fit._sizes) if x is not None]
+    scored = None if fit._lengths is None or fit._anomaly is None else last_nonzero(fit._anomaly.weights)
+    sizes = [x for x in (fit._lengths, scored, fit._sizes) if x is not None]
     ranks = [fit.target_rank, fit.shared_rank, *each(fit.background_rank), *fit.shared_ranks]
     read = iter(read_counts([fit.status, fit._cautions, *ranks, *widths, *sizes]))
     status, cautions, rank, shared = (next(read) for _ in range(4))
@@ -130,7 +131,9 @@ def unpadded(fit: Record) -> tuple[Record, int, int]:
 
     fit = _with_covariances(lambda covariance: covariance._narrowed(next(read)), fit)
     if fit._lengths is not None:
-        fit = replace(fit, _lengths=None, _anomaly=_with_own_rows(fit._anomaly, next(read)))
+        fit = replace(
+            fit, _lengths=None, _anomaly=_with_own_rows(fit._anomaly, next(read), 0 if scored is None else next(read))
+        )
     columns = {
         "target_spikes": [rank],
         "target_shared": [rank],
@@ -153,7 +156,14 @@ def unpadded(fit: Record) -> tuple[Record, int, int]:
     return replace(fit, **changes), status, cautions
 
 
-def _with_own_rows(model: AnomalyModel | None, rows: int) -> AnomalyModel | None:
-    if model is None or model.own_scores is None:
-        return model
-    return replace(model, own_scores=first_columns(model.own_scores, rows))
+def _with_own_rows(model: AnomalyModel | None, rows: int, scored: int) -> AnomalyModel | None:
+    """Cut the padding that a stack has added. A member that had no scores of its own rows has 0 `rows`."""
+    if model is None:
+        return None
+    return replace(
+        model,
+        scores=first_columns(model.scores, scored),
+        weights=first_columns(model.weights, scored),
+        own_scores=None if model.own_scores is None or not rows else first_columns(model.own_scores, rows),
+        fingerprints=None if model.fingerprints is None else first_columns(model.fingerprints.mT, scored).mT,
+    )

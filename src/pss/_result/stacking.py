@@ -103,6 +103,8 @@ def _with_own_sizes(fits: list[Any]) -> list[Any]:
     n_target = max(fit.n_target for fit in fits)
     n_background = tuple(map(max, zip(*(each(fit.n_background) for fit in fits), strict=True)))
 
+    some_have_own_scores = any(fit._anomaly is not None and fit._anomaly.own_scores is not None for fit in fits)
+
     def resized(fit: Fit) -> Fit:
         xp = namespace(fit.status)
 
@@ -113,12 +115,23 @@ def _with_own_sizes(fits: list[Any]) -> list[Any]:
         if sizes is None:
             rows = (fit.n_target, *each(fit.n_background))[: 1 + len(each(fit.background_covariance))]
             sizes = xp.stack([for_each_member(n) for n in rows], axis=-1)
+        anomaly = fit._anomaly
+        if anomaly is not None and anomaly.own_scores is None and some_have_own_scores:
+            anomaly, lengths = replace(anomaly, own_scores=anomaly.scores[..., :0]), for_each_member(0)
         if lengths is None:
-            own_scores = None if fit._anomaly is None else fit._anomaly.own_scores
+            own_scores = None if anomaly is None else anomaly.own_scores
             lengths = for_each_member(fit.n_target if own_scores is None else own_scores.shape[-1])
         largest = n_background if isinstance(fit.n_background, tuple) else n_background[0]
         longest = xp.stack([for_each_member(0)] * 2, axis=-1) if fit._wild_rows is None else fit._wild_rows
-        return replace(fit, _sizes=sizes, _lengths=lengths, _wild_rows=longest, n_target=n_target, n_background=largest)
+        return replace(
+            fit,
+            _anomaly=anomaly,
+            _sizes=sizes,
+            _lengths=lengths,
+            _wild_rows=longest,
+            n_target=n_target,
+            n_background=largest,
+        )
 
     return [resized(fit) for fit in fits]
 
@@ -173,4 +186,5 @@ def _traits(result: Fit | Covariance) -> dict[str, Any]:
         "backgrounds": f"a list of {backgrounds}" if isinstance(result.n_background, tuple) else backgrounds,
         # Fits from files of version 1 and 2 lack members that the cautions of later ones need.
         "file version": "3 or later" if result._places is not None or result.blend is None else "1 or 2",
+        "held-out scores": "none" if result._anomaly is None else "some",
     }

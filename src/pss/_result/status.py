@@ -35,7 +35,10 @@ CAPPED = int(Status.TARGET_MAX_RANK | Status.BACKGROUND_MAX_RANK)
 
 
 class Caution(IntFlag):
-    """Signs that a valid fit deserves a second look. `Fit.summary` puts them in words."""
+    """Signs that a valid fit deserves a second look, as the bits of a simulation's `cautions` column.
+
+    Decode one row's with ``pss.Caution(int(bits))``. In lower case, the names are the codes of `Fit.cautions`.
+    """
 
     TARGET_WEAK_SPIKES = 1
     TARGET_DEAD_FEATURES = 2

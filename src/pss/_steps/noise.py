@@ -29,7 +29,7 @@ Rule = Callable[[Array, NoiseLaw, Array | None, Array | None], Selection]
 
 def noise_law(source: Multipliable, center: bool, p: Array | None = None) -> NoiseLaw:
     """Return the law for a data set. `p` counts its features that vary, if the caller has done so."""
-    p = filled(float(source.p), source.batch, source.like) if p is None else p
+    p = filled(float(source.stands_for or source.p), source.batch, source.like) if p is None else p
     if source.row_scale is None:
         return NoiseLaw(filled(float(source.n - center), tuple(p.shape), p), p)
     xp, weights = namespace(p), source.row_scale[..., 0] ** 2

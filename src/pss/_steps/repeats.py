@@ -1,15 +1,15 @@
 """Rows that stand twice: within one data set, or in both the target and a background."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from pss._backend.arrays import Array, epsilon, has_values, namespace, to_numpy
 from pss._backend.constants import positions
+from pss._backend.memory import block_entries
 from pss._backend.precision import widest_precision
 from pss._backend.random import fixed_normals
 from pss._input.dataset import DataSet
 from pss._input.rows import Rows
+from pss._linalg.columns import unit_columns
 from pss._linalg.masks import as_count, as_type, count, filled, gather, join, sorted_by
 
 _KEYS = 4
@@ -61,15 +61,45 @@ def merged_weights(keys: Array, weights: Array, turns: Array | None = None) -> t
 
 
 def kinds_of_rows(rows: Rows) -> np.ndarray:
-    """Number the rows of one data set from 0, on the host, so that copies have one number."""
+    """Number the rows of one data set from 0, on the host, so that duplicates have one number.
+
+    A row of weight 0 is nobody's duplicate. Rows with missing values are compared where both are observed.
+    """
     if not has_values(rows.like):
         return np.arange(rows.n)
     with widest_precision(rows.like) as wide:
-        xp, centred = namespace(wide), replace(rows.unnamed(), row_scale=None).in_type(wide).centred(True)
+        xp, present = namespace(wide), rows.unnamed().in_type(wide).as_given()
+        centred = present.centred(True)
         squares = centred.column_squares()
-        keys = centred.times(key_directions(xp.where(squares > 0, squares, 1.0)))
+        if bool(xp.any(xp.isnan(squares))):
+            return _kinds_with_missing_values(present)
+        keys = keys_of(centred, key_directions(xp.where(squares > 0, squares, 1.0)))
+        assert keys is not None
         order, equal = _equal_neighbours(keys, _tolerance(keys))
         return to_numpy(gather(xp.cumulative_sum(as_count(~equal), axis=-1) - 1, xp.argsort(order)))
+
+
+def _kinds_with_missing_values(rows: Rows) -> np.ndarray:
+    """Join rows that agree wherever both have a value, if that is in most of the columns that each has."""
+    xp, values = namespace(rows.like), rows.take(None)
+    seen = xp.isfinite(values) & (rows.weights > 0)[:, None]
+    observed = as_type(seen, values)
+    counts = xp.maximum(xp.sum(observed, axis=0), 1.0)
+    values = xp.where(seen, values - xp.sum(xp.where(seen, values, 0.0), axis=0) / counts, 0.0)
+    values = unit_columns(values)
+    squares, sizes, step = values * values, xp.sum(observed, axis=1), block_entries(values) // rows.n + 1
+    first_match = []
+    for start in range(0, rows.n, step):
+        block = slice(start, min(start + step, rows.n))
+        total = squares[block, :] @ observed.mT + observed[block, :] @ squares.mT
+        agree = total - 2 * (values[block, :] @ values.mT) <= _ROUNDING * epsilon(values) * total
+        overlap = 2 * (observed[block, :] @ observed.mT) > xp.maximum(sizes[block, None], sizes)
+        itself = positions(rows.n, sizes)[block, None] == positions(rows.n, sizes)
+        first_match.append(to_numpy(xp.argmax(as_count((agree & overlap) | itself), axis=-1)))
+    matches = np.concatenate(first_match)
+    while np.any(matches[matches] != matches):
+        matches = matches[matches]
+    return np.unique(matches, return_inverse=True)[1]
 
 
 def stand_in_backgrounds(keys: Array, mean: Array, directions: Array, backgrounds: list[DataSet]) -> Array:

@@ -194,7 +194,9 @@ def _from_leading_directions(view: RescaledRows, options: Options) -> _Distances
     leading = (squares @ (1 / (values + ridge))[..., None])[..., 0]
     rest = xp.maximum(lengths - xp.sum(squares, axis=-1), 0.0) / (last + ridge)
     # No eigenvalue of the rest exceeds the last, and their squares are at least those of white noise.
-    of_rest = xp.maximum(_total(rest) * last / (last + ridge), _total(rest * rest) + _total(rest) ** 2 / view.p)
+    of_rest = xp.maximum(
+        _total(rest) * last / (last + ridge), _total(rest * rest) + _total(rest) ** 2 / (view.stands_for or view.p)
+    )
     return _from_leverages(view, leading + rest, leading, _total((values / (values + ridge)) ** 2) + of_rest)
 
 

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 import time
 import uuid
 from collections import defaultdict
@@ -13,11 +14,12 @@ import numpy as np
 from pss._files import as_path, damaged, read_archive, remove_partial_files, write_archive
 from pss._input.numbers import brief
 from pss._input.suspicions import warn
-from pss.simulate._job import Job, device_kind
+from pss.simulate._job import SINCE_VERSION_5, Job, device_kind
 from pss.simulate._replay import Compute, changed_columns, other_columns
 from pss.simulate._table import Columns, measured_names, rows_of, stack_tables
 
-_KIND, _VERSION = "pss checkpoint", 4
+_KIND, _VERSION = "pss checkpoint", 5
+_CHUNK_NAME = re.compile(r"chunk-([0-9a-f]{16})-(\d+)-(\d+)[-.].*")  # its run, and its first and last replication
 _REVISIONS_OF_VERSION_1 = {"estimator": 1, "random streams": 1}
 
 
@@ -36,7 +38,8 @@ class Checkpoint:
     the user's functions may have changed between any two calls.
     """
 
-    def __init__(self, folder: Any, jobs: list[Job], new_designs: bool) -> None:
+    def __init__(self, folder: Any, jobs: list[Job], replications: range, new_designs: bool) -> None:
+        self._wanted = replications
         self._folder, self._jobs = as_path(folder, "checkpoint"), jobs
         if self._folder.exists() and not self._folder.is_dir():
             raise ValueError(f"checkpoint={str(folder)!r} is a file, but a checkpoint is a folder. Name a new one.")
@@ -56,17 +59,24 @@ class Checkpoint:
         first = header["jobs"][0]
         self._settings = _digest(first | {"design": None})
         self._runs = [_digest(first | {"design": job["design"]}) for job in wanted]
-        known = all(run in self._listed or any(self._folder.glob(f"chunk-{run}-*.npz")) for run in self._runs)
+        # Before version 5 two populations could get one name, so the rows under such a name have to prove themselves.
+        self._older_runs = [_digest(first | {"design": _as_before_version_5(job["design"])}) for job in wanted]
+        known = all(
+            any(run in self._listed or any(self._folder.glob(f"chunk-{run}-*.npz")) for run in runs)
+            for runs in zip(self._runs, self._older_runs, strict=True)
+        )
         self._require_same(first, wanted[0], any_design=new_designs or known)
         self._call = f"{time.time_ns():x}{uuid.uuid4().hex[:6]}"  # later calls sort last
         self._columns: list[str] | None = None  # of the measure that made the saved rows
         self._saved = self._read_chunks()
         remove_partial_files(self._folder)
 
-    def finished(self, number: int, wanted: range, compute: Compute) -> list[Columns]:
+    def finished(self, number: int, compute: Compute) -> list[Columns]:
         """Return a job's wanted rows, as far as they are saved and are still what this call would compute."""
         job, revisions = self._jobs[number], self._jobs[number].revisions()
-        calls = self._saved[self._runs[number]]
+        wanted, run, older_run = self._wanted, self._runs[number], self._older_runs[number]
+        in_doubt = self._saved[older_run] if older_run != run else []
+        calls = [*self._saved[run], *in_doubt]
         current, changed = [], set()
         lacking = np.array(wanted)
         for saved in calls:
@@ -74,7 +84,7 @@ class Checkpoint:
             if saved.revisions != revisions or not useful.any():
                 continue
             table = rows_of(saved.table, useful)
-            if names := changed_columns(job, table, compute):
+            if names := changed_columns(job, table, compute, any(saved is other for other in in_doubt)):
                 changed.update(names)
             else:
                 current.append(table)
@@ -105,7 +115,7 @@ class Checkpoint:
     def _read_chunks(self) -> dict[str, list[_Saved]]:
         """Return the rows of each run, by the call that saved them, latest first."""
         by_call: dict[tuple[str, str, str], list[Columns]] = defaultdict(list)
-        for path in sorted(self._folder.glob("chunk-*.npz")):
+        for path in self._chunks_to_read():
             header, table = self._read(path)
             self._require_columns(measured_names(table))
             # Version 3 told its measures apart by a digest, and earlier ones not at all.
@@ -118,6 +128,18 @@ class Checkpoint:
             saved[run].append(_Saved(json.loads(revisions), stack_tables(tables)))
         return saved
 
+    def _chunks_to_read(self) -> list[Path]:
+        """Return the chunks that may hold wanted rows, and one of each run, to show whether it belongs here."""
+        paths, runs_seen, ours = [], set(), {*self._runs, *self._older_runs}
+        for path in sorted(self._folder.glob("chunk-*.npz")):
+            if named := _CHUNK_NAME.fullmatch(path.name):
+                run, first, last = named[1], int(named[2]), int(named[3])
+                if run in runs_seen and not (run in ours and first < self._wanted.stop and last >= self._wanted.start):
+                    continue
+                runs_seen.add(run)
+            paths.append(path)
+        return paths
+
     def _read(self, path: Path) -> tuple[dict[str, Any], Columns]:
         header, table = read_archive(path, _KIND, _VERSION)
         if header["version"] == self._version == 1 and header.get("job") in range(len(self._listed)):
@@ -128,6 +150,8 @@ class Checkpoint:
             table = {name: table[f"column{i}"] for i, name in enumerate(header["columns"])}
         if "replication" not in table or {column.shape for column in table.values()} != {(table["replication"].size,)}:
             raise damaged(path, "its columns differ in length")
+        if header["version"] < 5:  # the cautions of its fits were not kept
+            table.setdefault("cautions", np.full(table["replication"].size, np.nan))
         return header, table
 
     def _require_columns(self, columns: list[str]) -> None:
@@ -165,10 +189,20 @@ class Checkpoint:
 def _difference(old: Any, new: Any) -> str:
     if not isinstance(old, dict) or not isinstance(new, dict):
         return ", not ".join(brief(list(x)) if isinstance(x, dict) else str(x) for x in (old, new))
+    if old.keys() != new.keys() and all(
+        isinstance(x, dict) or x == "a function" for x in (*old.values(), *new.values())
+    ):
+        return f"{brief(list(old))}, not {brief(list(new))}"
     key = next(key for key in old | new if old.get(key) != new.get(key))
     if key in ("target", "background") and isinstance(old.get(key), list):
         return f"the {key}'s covariance differs"
-    return f"{key}={_difference(old.get(key), new.get(key))}"
+    if key == SINCE_VERSION_5:
+        return "a covariance differs"
+    return f"{key}={_difference(old.get(key, 'its default'), new.get(key, 'its default'))}"
+
+
+def _as_before_version_5(design: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in design.items() if name != SINCE_VERSION_5}
 
 
 def _digest(settings: dict[str, Any]) -> str:

@@ -10,15 +10,18 @@ import numpy as np
 from pss._backend.arrays import Array, copied, on_device_of, to_numpy
 from pss._backend.precision import full_precision
 from pss._backend.random import Streams
+from pss._backend.tracing import map_arrays
 from pss._core.problem import Problem, Side
 from pss._core.solving import Solution, Wanted, solve
 from pss._input.rows import Rows
+from pss._result.fit import Fit
 from pss._result.status import CAPPED
 from pss.simulate._design import Design
 from pss.simulate._draw import Sample, Truth, draw_sample, true_covariances
 from pss.simulate._estimators import Ours, checked_estimate
+from pss.simulate._gram import draw_short_sample
 from pss.simulate._job import Job
-from pss.simulate._losses import covariance_losses, fit_columns, subspace_columns
+from pss.simulate._losses import caution_bits, covariance_losses, fit_columns, subspace_columns
 from pss.simulate._measure import measured_columns
 from pss.simulate._spectral import SPARE_SPIKES, draw_eigenstructure, fit_eigenstructure
 from pss.simulate._table import Columns, rows_of, stack_tables
@@ -29,13 +32,20 @@ def run_chunk(job: Job, indices: Sequence[int]) -> Columns:
     job.require_room(len(indices))
     if job.engine == "spectral":
         return _by_spectral_engine(job, indices, _expected_width(job))
-    return _by_direct_engine(job, indices)
+    return _from_rows(job, indices)
 
 
-def _by_direct_engine(job: Job, indices: Sequence[int]) -> Columns:
+def _from_rows(job: Job, indices: Sequence[int]) -> Columns:
+    """The direct engine, and the Gram engine, which runs the same code on short rows."""
     like, design, tables = job.prototype(), job.design, []
     with full_precision(like):
-        data = draw_sample(design, Streams(job.seed, indices, like))
+        streams = Streams(job.seed, indices, like)
+        is_short = job.engine == "gram" and isinstance(design, Design)
+        data = (
+            draw_short_sample(design, streams)
+            if isinstance(design, Design) and is_short
+            else draw_sample(design, streams)
+        )
         # A population's truth is the same in every replication, and is scored against as one.
         truth = data.truth if isinstance(design, Design) else Truth(*true_covariances(design, like), None, None, None)
     for name, estimator in job.estimators.items():
@@ -47,12 +57,13 @@ def _by_direct_engine(job: Job, indices: Sequence[int]) -> Columns:
             del solution
         else:
             with _users_code(job, indices, f"the estimator {name!r}", like):
-                made = estimator(*_own_copy(job, data)[:2])
+                made = estimator(*map_arrays(copied, data[:2]) if _rows_are_used_again(job) else data[:2])
                 estimate = checked_estimate(made, data.target)
             with full_precision(like):
                 columns = covariance_losses(estimate, truth.covariance, design.p)
+            columns["cautions"] = caution_bits(made) if isinstance(made, Fit) else np.zeros(len(indices), int)
             del estimate
-        tables.append(_rows(job, indices, name, columns, made, data))
+        tables.append(_rows(job, indices, name, columns, made, Sample(None, None, data.truth) if is_short else data))
         del made
     return stack_tables(tables)
 
@@ -93,7 +104,11 @@ def _problem(job: Job, estimator: Ours, data: Sample) -> Problem:
     like, options = job.prototype(), estimator.options
     if job.measure is not None:  # which may take a fixed column of the fits, whatever a chunk's ranks are
         options = replace(options, least_width=options.max_rank or _expected_width(job))
-    sets = Rows("target", data.target, like), Rows("background", data.background, like)
+    stands_for = job.design.p if job.engine == "gram" else None
+    sets = [
+        Rows(name, rows, like, stands_for=stands_for)
+        for name, rows in zip(("target", "background"), data, strict=False)
+    ]
     return Problem([Side(rows, known) for rows, known in zip(sets, estimator.known, strict=True)], options)
 
 
@@ -114,11 +129,13 @@ def _rows(
         return table | measured_columns(job.measure, made, _own_copy(job, data), len(indices), taken=table)
 
 
+def _rows_are_used_again(job: Job) -> bool:
+    return len(job.estimators) > 1 or bool(job.rivals and job.measure)
+
+
 def _own_copy(job: Job, data: Sample) -> Sample:
-    """Return the rows for a user's function, which may change them in place while others still need them."""
-    if data.target is None or (len(job.estimators) == 1 and not (job.rivals and job.measure)):
-        return data
-    return data._replace(target=copied(data.target), background=copied(data.background))
+    """Return a sample for the measure, which may change it in place while other estimators still need it."""
+    return map_arrays(copied, data) if len(job.estimators) > 1 else data._replace(truth=map_arrays(copied, data.truth))
 
 
 @contextmanager

@@ -33,6 +33,9 @@ class Design:
         misspecified.
     student_t : float, optional
         Degrees of freedom, above 2, for multivariate Student-t rows with the same covariance.
+    autocorrelation : float
+        Of each row with the next, between -1 and 1. Each set is then a stationary first-order autoregression with the
+        same covariance. With `student_t` its rows get independent scales, which lowers their correlation a little.
 
     Raises
     ------
@@ -51,6 +54,7 @@ class Design:
     rotation: bool = True
     tilt: float = 0.0
     student_t: float | None = None
+    autocorrelation: float = 0.0
 
     def __post_init__(self) -> None:
         checked: dict[str, Any] = {
@@ -63,6 +67,7 @@ class Design:
         checked["rotation"] = switch(self.rotation, "rotation")
         checked["tilt"] = real_number(self.tilt, "tilt, in radians,", most=math.pi / 2)
         checked["student_t"] = degrees_of_freedom(self.student_t)
+        checked["autocorrelation"] = stationary_correlation(self.autocorrelation)
         for name, value in checked.items():
             object.__setattr__(self, name, value)
         self._check_geometry()
@@ -102,6 +107,16 @@ def degrees_of_freedom(student_t: Any) -> float | None:
     if (degrees := real_number(student_t, "student_t")) <= 2:
         raise ValueError(f"student_t={degrees:g} has no finite covariance. Choose more than 2.")
     return degrees
+
+
+def stationary_correlation(autocorrelation: Any) -> float:
+    """Return the option `autocorrelation`, checked."""
+    value = host_numbers(autocorrelation, "autocorrelation", "iuf", "a number")
+    if value.ndim or not -1 < value < 1:
+        raise ValueError(
+            f"autocorrelation={brief(autocorrelation)} gives no stationary series. Choose one number between -1 and 1."
+        )
+    return float(value)
 
 
 def span_of(design: Design) -> int:
@@ -192,6 +207,7 @@ class _Changes(TypedDict, total=False):
     rotation: bool
     tilt: float
     student_t: float | None
+    autocorrelation: float
 
 
 def paper_design(name: PaperDesign = "top", p: int = 1000, **changes: Unpack[_Changes]) -> Design:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pss._backend.arrays import AnyArray, Array, constant, namespace
+from pss._backend.arrays import AnyArray, Array, constant, epsilon, namespace
 from pss._backend.devices import BackendName, prototype
 from pss._backend.memory import require_memory
 from pss._backend.precision import full_precision
@@ -80,7 +80,9 @@ def draw(
     """
     count = 1 if reps is None else whole_number(reps, "reps", least=1)
     like, rows = prototype(backend, device, dtype), require_design(design).n_target + design.n_background
-    require_memory((count, rows, design.p), like, "draw", "Draw fewer replications, or use run(engine='spectral').")
+    require_memory(
+        (count, rows, design.p), like, "draw", "Draw fewer replications, or use run with engine='gram' or 'spectral'."
+    )
     with full_precision(like):
         sample = draw_sample(design, Streams(whole_number(seed, "seed"), range(count), like))
     return map_arrays(lambda x: x[0, ...], sample) if reps is None else sample
@@ -91,12 +93,14 @@ def draw_sample(design: Design | Population, streams: Streams) -> Sample:
     if isinstance(design, Population):
         return _draw_population(design, streams)
     truth = truth_in(design, polar(streams.normal(design.p, span_of(design))), streams)
+    target = rows_from_normals(streams.normal(design.n_target, design.p), truth.covariance, design, streams)
+    normals = streams.normal(design.n_background, design.p)
+    return Sample(target, rows_from_normals(normals, truth.background_covariance, design, streams), truth)
 
-    def rows(n: int, covariance: Covariance) -> Array:
-        return _with_tails(_coloured(streams.normal(n, design.p), covariance.basis, covariance.excess), design, streams)
 
-    target = rows(design.n_target, truth.covariance)
-    return Sample(target, rows(design.n_background, truth.background_covariance), truth)
+def rows_from_normals(normals: Array, covariance: Covariance, design: Design, streams: Streams) -> Array:
+    """Give standard normal rows, which are overwritten, a covariance at unit noise and the design's dependence."""
+    return _with_time_order_and_tails(_coloured(normals, covariance.basis, covariance.excess), design, streams)
 
 
 def _draw_population(population: Population, streams: Streams) -> Sample:
@@ -108,7 +112,7 @@ def _draw_population(population: Population, streams: Streams) -> Sample:
         _coloured(streams.normal(n, population.p), truth.basis, truth.excess, truth.noise)
         for n, truth in zip(sizes, truths, strict=True)
     ]
-    target, background = (_with_tails(rows, population, streams) for rows in gaussians)
+    target, background = (_with_time_order_and_tails(rows, population, streams) for rows in gaussians)
     own, theirs = map_arrays(lambda x: xp.broadcast_to(x, (streams.count, *x.shape)), truths)
     return Sample(target, background, Truth(own, theirs, None, None, None))
 
@@ -128,7 +132,20 @@ def _coloured(white: Array, basis: Array, excess: Array, noise: Array | None = N
     return white
 
 
-def _with_tails(rows: Array, design: Design | Population, streams: Streams) -> Array:
+@fused
+def _autoregression(rows: Array, correlation: float) -> Array:
+    """Return x_i = r x_(i-1) + sqrt(1 - r^2) e_i, with x_0 = e_0. Each pass doubles the lags that are summed."""
+    xp, lag = namespace(rows), 1
+    rows = xp.concat([rows[..., :1, :], math.sqrt(1 - correlation**2) * rows[..., 1:, :]], axis=-2)
+    while lag < rows.shape[-2] and abs(correlation) ** lag > epsilon(rows):
+        rows = xp.concat([rows[..., :lag, :], rows[..., lag:, :] + correlation**lag * rows[..., :-lag, :]], axis=-2)
+        lag *= 2
+    return rows
+
+
+def _with_time_order_and_tails(rows: Array, design: Design | Population, streams: Streams) -> Array:
+    if design.autocorrelation:
+        rows = _autoregression(rows, design.autocorrelation)
     if design.student_t is not None:
         rows *= ((design.student_t - 2) / streams.chisquare(np.full((rows.shape[-2], 1), design.student_t))) ** 0.5
     return rows

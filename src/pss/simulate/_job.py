@@ -12,9 +12,13 @@ from pss._methods import method_for
 from pss._steps.spectrum import spectrum_entries
 from pss.simulate._design import Design, span_of
 from pss.simulate._estimators import Estimator, Ours
+from pss.simulate._gram import gram_refusal, short_length
 from pss.simulate._measure import Measure
-from pss.simulate._population import Population, signature_of
+from pss.simulate._population import Population, signature_of, standardised_signature_of
 from pss.simulate._spectral import SPARE_SPIKES, spectral_entries, spectral_side
+
+SINCE_VERSION_5 = "correlations"
+"""The part of a population's identity that earlier checkpoints lack."""
 
 _DENSE_COPIES = 6  # of a rival's p x p estimate, while it is made and scored
 _GPU_STREAM_REVISIONS = {"jax": 1, "cupy": 2, "torch": 3}
@@ -44,6 +48,11 @@ class Job:
         """The names of the user's functions."""
         return [name for name, estimator in self.estimators.items() if not isinstance(estimator, Ours)]
 
+    @property
+    def calls_users_code(self) -> bool:
+        """Whether there is a measure, or a function among the estimators."""
+        return self.measure is not None or bool(self.rivals)
+
     def prototype(self) -> Array:
         """Return an empty array on the job's backend and device."""
         return prototype(self.backend, self.device, self.dtype)
@@ -70,21 +79,24 @@ class Job:
     def require_room(self, replications: int = 1) -> None:
         """Refuse a chunk that this process's device cannot hold."""
         shape = replications, self._entries() // 2  # that is generous
-        remedy = "Lower p or chunk_size" + (", or use engine='spectral'." if self.engine == "direct" else ".")
+        remedy = "Lower p or chunk_size."
+        if self.engine == "direct" and not gram_refusal(self.design, list(self.estimators.values())):
+            remedy = "Lower p or chunk_size, or use engine='gram' or engine='spectral'."
         require_memory(shape, self.prototype(), f"Simulating p={self.design.p:,}", remedy)
 
     def _entries(self) -> int:
-        design = self.design
+        design, length = self.design, self.design.p
         if isinstance(design, Population):
-            of_truth = 3 * design.p * max(len(design.target.excess), len(design.background.excess))
+            of_truth = 3 * length * max(len(design.target.excess), len(design.background.excess))
         elif self.engine == "spectral":
             return spectral_entries(design, self.runs_on_cpu())
         else:
-            of_truth = 20 * design.p * (span_of(design) + 2 * SPARE_SPIKES)
-        sizes = design.n_target, design.n_background, design.p
+            length = short_length(design) if self.engine == "gram" else length
+            of_truth = 20 * length * (span_of(design) + 2 * SPARE_SPIKES)
+        sizes = design.n_target, design.n_background, length
         of_methods = [method_for(estimator.options).working_entries(*sizes) for estimator in self.ours]
-        of_target = max([spectrum_entries(design.n_target, design.p), *of_methods])
-        return of_truth + of_target + spectrum_entries(design.n_background, design.p)
+        of_target = max([spectrum_entries(design.n_target, length), *of_methods])
+        return of_truth + of_target + spectrum_entries(design.n_background, length)
 
     def revisions(self) -> dict[str, int]:
         """Return the revision of each thing that a later release may improve."""
@@ -103,7 +115,7 @@ class Job:
             for name, estimator in self.estimators.items()
         }
         return {
-            "design": asdict(self.design) if isinstance(self.design, Design) else _population_identity(self.design),
+            "design": _design_identity(self.design),
             "seed": self.seed,
             "engine": self.engine,
             "backend": self.backend,
@@ -112,9 +124,18 @@ class Job:
         } | ({"options": options[None]} if None in options else {"set of estimators": options})
 
 
-def _population_identity(population: Population) -> dict[str, Any]:
-    sizes = {name: getattr(population, name) for name in ("p", "n_target", "n_background", "student_t")}
-    return sizes | {"target": signature_of(population.target), "background": signature_of(population.background)}
+def _design_identity(design: Design | Population) -> dict[str, Any]:
+    """A design without autocorrelation is named as it was before that option existed."""
+    if isinstance(design, Design):
+        fields = asdict(design)
+    else:
+        sets = {"target": design.target, "background": design.background}
+        fields = {
+            name: getattr(design, name) for name in ("p", "n_target", "n_background", "student_t", "autocorrelation")
+        }
+        fields |= {name: signature_of(covariance) for name, covariance in sets.items()}
+        fields[SINCE_VERSION_5] = [standardised_signature_of(covariance) for covariance in sets.values()]
+    return {name: value for name, value in fields.items() if (name, value) != ("autocorrelation", 0)}
 
 
 def device_kind(device: str, backend: str) -> str:

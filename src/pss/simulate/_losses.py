@@ -11,6 +11,7 @@ from pss._linalg.factored import stretch
 from pss._linalg.masks import as_type, count, filled, join
 from pss._result.covariance import Covariance, times_power
 from pss._result.fit import Fit
+from pss._result.status import FAILED, ROWS_RESCALED
 from pss.simulate._design import Design
 from pss.simulate._draw import Truth
 from pss.simulate._table import COPIED
@@ -29,12 +30,18 @@ def fit_columns(fit: Fit, target_only: tuple[Covariance, ...], truth: Truth, p: 
     """Return the columns of one of our methods that need no true shared subspace."""
     losses, (plain, shrunk) = covariance_losses(fit.covariance, truth.covariance, p), target_only
     return {name: getattr(fit, name) for name in COPIED} | {
+        "cautions": caution_bits(fit),
         "covariance_error": losses["covariance_error"],
         "background_error": frobenius_error(fit.background_covariance, truth.background_covariance, p),
         "spiked_error": frobenius_error(plain, truth.covariance, p),
         "shrinkage_error": frobenius_error(shrunk, truth.covariance, p),
         "likelihood_loss": losses["likelihood_loss"],
     }
+
+
+def caution_bits(fit: Fit) -> Array:
+    """Return the bits of `pss.Caution` that each fit's summary would put in words."""
+    return namespace(fit.status).where((fit.status & FAILED) == 0, fit._cautions & ~ROWS_RESCALED, 0)
 
 
 def subspace_columns(fit: Fit, truth: Truth, design: Design) -> dict[str, Array]:

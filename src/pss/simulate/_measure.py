@@ -18,9 +18,9 @@ def require_measure(measure: Any, engine: str) -> Measure | None:
     """Refuse a measure that cannot be called, or that the engine cannot serve."""
     if measure is not None and not callable(measure):
         raise TypeError(f"measure is a {type(measure).__name__}. Pass a function of a batch of fits and their data.")
-    if measure is not None and engine == "spectral" and getattr(measure, "needs_rows", True):
+    if measure is not None and engine != "direct" and getattr(measure, "needs_rows", True):
         raise ValueError(
-            "measure is given each chunk's data, but engine='spectral' draws no data to give. Use engine='direct'. "
+            f"measure is given each chunk's data, but engine={engine!r} draws no data to give. Use engine='direct'. "
             "Or, if it reads only the fits and data.truth, set measure.needs_rows = False."
         )
     return measure
@@ -37,7 +37,8 @@ def measured_columns(
     for name, values in columns.items():
         if not isinstance(name, str):
             raise TypeError(f"measure returned a column named {name!r}. Name each column with text.")
-        if name in taken or name in _OF_SWEEPS or is_ours(name):
+        # A measure may be older than the column of cautions, which it then replaces.
+        if name != "cautions" and (name in taken or name in _OF_SWEEPS or is_ours(name)):
             raise ValueError(f"measure returned the column {name!r}, a name that pss uses itself. Rename it.")
         if np.ma.is_masked(values):  # a value that does not apply
             values = np.ma.filled(values.astype(float), np.nan)

@@ -15,7 +15,7 @@ from pss._linalg.columns import polish
 from pss._linalg.factored import stretch
 from pss._result.covariance import Covariance, labels_of
 from pss._result.fit import Fit
-from pss.simulate._design import Design, degrees_of_freedom
+from pss.simulate._design import Design, degrees_of_freedom, stationary_correlation
 
 _ASYMMETRY = 1e-5  # of a correlation; above the rounding of a matrix that was computed in float32
 _SKEW = 1e-3  # of a basis, likewise
@@ -37,6 +37,9 @@ class Population:
     n_target, n_background : int
     student_t : float, optional
         Degrees of freedom, above 2, for multivariate Student-t rows with the same covariance.
+    autocorrelation : float
+        Of each row with the next, between -1 and 1. Each set is then a stationary first-order autoregression with the
+        same covariance. With `student_t` its rows get independent scales, which lowers their correlation a little.
 
     Raises
     ------
@@ -57,6 +60,7 @@ class Population:
     n_target: int = 60
     n_background: int = 200
     student_t: float | None = None
+    autocorrelation: float = 0.0
 
     def __post_init__(self) -> None:
         target, labels = _as_truth(self.target, "target")
@@ -74,6 +78,7 @@ class Population:
             "n_target": whole_number(self.n_target, "n_target", least=1),
             "n_background": whole_number(self.n_background, "n_background", least=1),
             "student_t": degrees_of_freedom(self.student_t),
+            "autocorrelation": stationary_correlation(self.autocorrelation),
         }
         for name, value in checked.items():
             object.__setattr__(self, name, value)
@@ -85,7 +90,7 @@ class Population:
 
     def __repr__(self) -> str:
         sizes = f"p={self.p}, n_target={self.n_target}, n_background={self.n_background}"
-        return f"Population({sizes}, student_t={self.student_t})"
+        return f"Population({sizes}, student_t={self.student_t}, autocorrelation={self.autocorrelation})"
 
 
 def require_design(design: Any, name: str = "design") -> Design | Population:
@@ -102,6 +107,16 @@ def signature_of(covariance: Covariance) -> list[str]:
     probes: AnyArray = fixed_normals((3, covariance.shape[-1]), 0, covariance.mean)
     rows: AnyArray = stretch(probes, covariance.basis, covariance.excess, 0.5) * covariance.noise**0.5
     return [f"{number:.7g}" for number in (*np.vecdot(rows, probes), *np.vecdot(rows, rows), covariance.logdet())]
+
+
+def standardised_signature_of(covariance: Covariance) -> list[str]:
+    """Return numbers like those of `signature_of`, in which no feature's units can drown the others."""
+    probes: AnyArray = fixed_normals((3, covariance.shape[-1]), 0, covariance.mean)
+    variances = covariance.diagonal()
+    rows: AnyArray = stretch(probes, covariance.basis, covariance.excess, 0.5) * (covariance.noise / variances) ** 0.5
+    # The offset keeps a sum of logarithms that should be zero from showing its rounding.
+    of_variances = np.log(variances) @ probes[0] + 1
+    return [f"{number:.7g}" for number in (*np.vecdot(rows, probes), *np.vecdot(rows, rows), of_variances)]
 
 
 def _as_truth(given: Any, name: str) -> tuple[Covariance, Labels | None]:

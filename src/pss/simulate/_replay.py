@@ -7,28 +7,36 @@ import numpy as np
 from pss.simulate._job import Job
 from pss.simulate._table import Columns, in_order, measured_names
 
-_SPREAD, _EXTREME = 8, 8  # the most replications that are chosen in each way
+_SPREAD, _EXTREME, _NOT_FINITE = 8, 8, 8  # the most replications that are chosen in each way
 _TOLERANCE = {"float64": 1e-6, "float32": 1e-3}  # relative; another chunk or machine rounds differently
+_LOSSES = ("covariance_error", "likelihood_loss")
 
 Compute = Callable[[list[list[int]]], Columns]
 """Runs some chunks of a job's replications."""
 
+Series = tuple[str, str | None]
+"""A column's values for one estimator. Each is judged by itself, so that a random one hides no change in another."""
 
-def changed_columns(job: Job, saved: Columns, compute: Compute) -> list[str]:
-    """Return the columns from the user's functions whose saved values those no longer give."""
-    if job.measure is None and not job.rivals:
+
+def changed_columns(job: Job, saved: Columns, compute: Compute, design_in_doubt: bool) -> list[str]:
+    """Return the columns whose saved values this run no longer gives.
+
+    Those from the user's functions are checked, and if there is doubt about the design, the losses of every estimator.
+    """
+    series = [(column, name) for name in job.estimators for column in measured_names(saved)]
+    series += [(column, name) for name in (job.estimators if design_in_doubt else job.rivals) for column in _LOSSES]
+    if not series and job.measure is None:
         return []
-    probes, names = _probes(job, saved), list(job.estimators)
+    probes, names = _probes(saved, series), list(job.estimators)
     saved, again = (in_order(table, probes, names) for table in (saved, compute([probes])))
     if measured_names(again) != measured_names(saved):
         raise other_columns(measured_names(saved), measured_names(again))
-    changed = _differing(job, saved, again)
+    changed = [one for one in series if _differ(saved, again, one, job.dtype)]
     if not changed:
         return []
-    # A column that is random, or a timing, or mere rounding, differs between any two runs and shows nothing.
+    # What is random, or a timing, or mere rounding, differs between any two runs and shows nothing.
     once_more = in_order(compute([part for part in (probes[::2], probes[1::2]) if part]), probes, names)
-    unsteady = _differing(job, again, once_more)
-    return [name for name in changed if name not in unsteady]
+    return sorted({column for column, name in changed if not _differ(again, once_more, (column, name), job.dtype)})
 
 
 def other_columns(saved: list[str], now: list[str]) -> ValueError:
@@ -39,30 +47,32 @@ def other_columns(saved: list[str], now: list[str]) -> ValueError:
     )
 
 
-def _users_values(job: Job, table: Columns) -> dict[str, np.ndarray]:
-    """Return the columns that the user's functions decide, with NaN in the rows that they do not."""
-    values = {name: table[name].astype(float) for name in measured_names(table)}
-    if job.rivals:
-        of_rivals = np.isin(table["estimator"], np.array(job.rivals))
-        values |= {name: np.where(of_rivals, table[name], np.nan) for name in ("covariance_error", "likelihood_loss")}
-    return values
+def _values(table: Columns, series: Series) -> tuple[np.ndarray, np.ndarray]:
+    """Return the replications and the values."""
+    column, estimator = series
+    rows = slice(None) if estimator is None else table["estimator"] == estimator
+    return table["replication"][rows], table[column][rows].astype(float)
 
 
-def _probes(job: Job, saved: Columns) -> list[int]:
-    """Choose replications evenly, and where each column is least and largest, as a rare event's are."""
-    numbers = np.unique(saved["replication"])
-    spread = numbers[np.linspace(0, len(numbers) - 1, _SPREAD).round().astype(int)]
-    columns = [values for values in _users_values(job, saved).values() if not np.isnan(values).all()]
-    extreme = [saved["replication"][find(values)] for values in columns for find in (np.nanargmin, np.nanargmax)]
-    return sorted({*spread.tolist(), *map(int, list(dict.fromkeys(extreme))[:_EXTREME])})
+def _probes(saved: Columns, series: list[Series]) -> list[int]:
+    """Choose replications evenly, where each series is least and largest as a rare event's are, and where it failed."""
+    extreme, failed = [], []
+    for replications, values in (_values(saved, one) for one in series):
+        finite = np.isfinite(values)
+        failed += _evenly_spaced(replications[~finite], _NOT_FINITE)
+        extreme += [int(replications[finite][find(values[finite])]) for find in (np.argmin, np.argmax) if finite.any()]
+    spread = _evenly_spaced(saved["replication"], _SPREAD)
+    return sorted({*spread, *list(dict.fromkeys(extreme))[:_EXTREME], *failed})
 
 
-def _differing(job: Job, first: Columns, second: Columns) -> list[str]:
-    tolerance, others, found = _TOLERANCE[job.dtype], _users_values(job, second), []
-    for name, values in _users_values(job, first).items():
-        finite = np.abs(values[np.isfinite(values)])
-        # A value near 0 is a difference of larger ones, and has their rounding.
-        typical = np.median(finite) if finite.size else 0.0
-        if not np.allclose(others[name], values, rtol=tolerance, atol=tolerance * typical, equal_nan=True):
-            found.append(name)
-    return found
+def _evenly_spaced(replications: np.ndarray, most: int) -> list[int]:
+    numbers = np.unique(replications)
+    return list(numbers[np.linspace(0, len(numbers) - 1, min(most, len(numbers))).round().astype(int)].tolist())
+
+
+def _differ(first: Columns, second: Columns, series: Series, dtype: str) -> bool:
+    values, others, tolerance = _values(first, series)[1], _values(second, series)[1], _TOLERANCE[dtype]
+    finite = np.abs(values[np.isfinite(values)])
+    # A value near 0 is a difference of larger ones, and has their rounding.
+    typical = np.median(finite) if finite.size else 0.0
+    return not np.allclose(others, values, rtol=tolerance, atol=tolerance * typical, equal_nan=True)

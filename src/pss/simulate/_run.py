@@ -13,6 +13,7 @@ from pss._result.messages import warn_of_status
 from pss._settings.options import EstimatorOptions, require_known
 from pss.simulate._design import Design
 from pss.simulate._estimators import FIT_OPTIONS, Rival, read_estimators
+from pss.simulate._gram import gram_refusal
 from pss.simulate._job import Job
 from pss.simulate._measure import Measure, require_measure
 from pss.simulate._population import Population, require_design
@@ -20,9 +21,9 @@ from pss.simulate._schedule import Execution, run_jobs
 from pss.simulate._spectral import check_spectral
 from pss.simulate._table import Columns, stack_tables
 
-Engine = Literal["direct", "spectral"]
+Engine = Literal["direct", "gram", "spectral"]
 
-_SCALAR_FIELDS = ("p", "n_target", "n_background", "rotation", "tilt", "student_t")
+_SCALAR_FIELDS = ("p", "n_target", "n_background", "rotation", "tilt", "student_t", "autocorrelation")
 
 
 def run(
@@ -53,13 +54,16 @@ def run(
     ----------
     design : Design or Population
     reps, seed : int
-    engine : {"direct", "spectral"}
-        Draw the data, or only their leading eigenstructure, whose cost barely grows with p. The spectral
-        engine needs a `Design` with Gaussian rows and the paper's method, and takes the noise level as known.
+    engine : {"direct", "gram", "spectral"}
+        The direct engine draws the data. The other two need a `Design` and the paper's method. The Gram engine draws
+        short rows with the same inner products, so it is exact and its cost does not depend on p. The spectral engine
+        draws only the leading eigenpairs. It is the fastest, but needs independent Gaussian rows, and takes the noise
+        level as known.
     backend, device, dtype
         As in `draw`.
     executor : concurrent.futures.Executor or dask.distributed.Client, optional
-        Where the chunks run; by default in this process.
+        Where the chunks run; by default in this process. Your own functions are then called one at a time, in the
+        calling thread. With a `ThreadPoolExecutor` they run at once, so they must not share any state.
     checkpoint : path, optional
         A folder for the finished chunks. A rerun computes only what it lacks, and may ask for more `reps`.
     estimators : dict, optional
@@ -70,8 +74,8 @@ def run(
         ``measure(fit, data)`` gets one chunk: a batch of fits, or whatever else an estimator made, and the `Sample`
         that `draw` returns for those replications, on the device.
         It returns a dict of arrays of shape (chunk,), which become more columns.
-        On a CPU, your functions may get several chunks at once, in threads. The spectral engine has no rows to give,
-        and takes only a function that has the attribute ``needs_rows = False``.
+        The Gram and spectral engines have no rows to give, and
+        take only a function that has the attribute ``needs_rows = False``.
     first : int
         The number of the first replication. Runs of consecutive ranges equal one long run, and may share a
         checkpoint, as the array jobs of a cluster do.
@@ -93,6 +97,7 @@ def run(
         `shared_rank`, `target_noise`, `background_noise`, `alpha`, `cutoff`, `iterations`, `converged` and
         `status`; and these, where E is an estimate and T the truth:
 
+        - `cautions`: the fit's bits of `pss.Caution`, which are 0 if its summary has no warning;
         - `covariance_error`, `background_error`: the Frobenius norm ``|E - T|`` for each data set;
         - `spiked_error`, `shrinkage_error`: the same for the target's own spiked estimate, plain and
           optimally shrunk, at the fit's rank and noise level;
@@ -103,8 +108,8 @@ def run(
         - `cosine_0`, ...: the cosines, 0 past the smaller rank;
         - `truncation`, for the spectral engine: a bound on the relative error of the eigenvalues used.
 
-        A function gets `covariance_error` and `likelihood_loss`, and NaN in the others. A `Population` has no
-        subspace error, index sets or cosines.
+        A function gets `covariance_error`, `likelihood_loss` and `cautions`, and NaN in the others. A `Population`
+        has no subspace error, index sets or cosines.
     """
     named = {"the design": require_design(design)}
     jobs = _jobs(named, seed, engine, backend, device, dtype, estimators, measure, dict(fit_options))
@@ -152,14 +157,15 @@ def sweep(
     Returns
     -------
     dict of numpy.ndarray
-        `design` (its position or name); its `p`, `n_target`, `n_background`, `rotation`, `tilt` and `student_t`,
-        which is infinite for Gaussian rows; and the columns of `run`.
+        `design` (its position or name); its `p`, `n_target`, `n_background`, `rotation`, `tilt`, `autocorrelation`
+        and `student_t`, which is infinite for Gaussian rows; and the columns of `run`.
     """
     if not isinstance(designs, Iterable):
         raise TypeError(f"designs is a {type(designs).__name__}. Pass a list of designs, or use run for one.")
     named = dict(designs.items() if isinstance(designs, Mapping) else enumerate(designs))
     if not named:
         raise ValueError("designs is empty. Pass at least one Design.")
+    labels = _design_labels(named)
     checked = [require_design(design, f"designs[{name!r}]") for name, design in named.items()]
     titled = {f"the design {name!r}": design for name, design in zip(named, checked, strict=True)}
     jobs = _jobs(titled, seed, engine, backend, device, dtype, estimators, measure, dict(fit_options))
@@ -173,10 +179,24 @@ def sweep(
         progress=progress,
     )
     results = stack_tables(run_jobs(jobs, execution, new_designs=True))
-    labels: list[Any] = [name if np.isscalar(name) else str(name) for name in named]
     factors = {"design": labels} | _factors(checked)
     rows = len(results["replication"]) // len(jobs)
     return _reported({name: np.repeat(values, rows) for name, values in factors.items()} | results)
+
+
+def _design_labels(names: Iterable[Any]) -> np.ndarray:
+    """Return the designs' keys as one column, in which they must still differ."""
+
+    def plain(key: Any) -> Any:
+        return tuple(map(plain, key)) if type(key) is tuple else key.item() if isinstance(key, np.generic) else key
+
+    labels = np.array([key if np.isscalar(key) else str(key) for key in map(plain, names)])
+    distinct, counts = np.unique(labels, return_counts=True)
+    if counts.max() > 1:
+        raise ValueError(
+            f"Several keys of designs read as {distinct[counts.argmax()].item()!r} in a table. Rename one."
+        )
+    return labels
 
 
 def _jobs(
@@ -199,6 +219,8 @@ def _jobs(
         own = read_estimators(estimators, fit_options, design, seed, noise_is_known=spectral)
         if spectral:
             check_spectral(design, list(own.values()))
+        if engine == "gram" and (reason := gram_refusal(design, list(own.values()))):
+            raise ValueError(f"engine='gram' cannot take {reason}. Use engine='direct'.")
         jobs.append(Job(design, name, seed, engine, backend, device, dtype, own, measure))
     return jobs
 

@@ -20,6 +20,7 @@ from pss.simulate._table import Columns, in_order, measured_names, stack_tables
 _CPU_MEMORY = 2**27
 _LARGEST_THREADED = 2**29  # bytes of one replication; a larger one keeps BLAS busy by itself
 _FEWEST_CHUNKS = 16
+_PILOT_SIZE = 2
 _ROW_ENTRIES = 100  # the columns, twice over while they are stacked, and the lists of replications
 
 _MOST_REPLICATIONS = 2**32  # JAX and Torch tell no more streams apart
@@ -68,7 +69,7 @@ def run_jobs(jobs: list[Job], execution: Execution, new_designs: bool) -> list[C
     if execution.memory is None and execution.chunk_size is None:
         execution = execution._replace(memory=_default_memory(jobs[0], executor))
     sizes = [_chunk_size(job, execution, threads) for job in jobs]
-    store = None if execution.checkpoint is None else Checkpoint(execution.checkpoint, jobs, new_designs)
+    store = None if execution.checkpoint is None else Checkpoint(execution.checkpoint, jobs, wanted, new_designs)
 
     def computed_again(number: int, groups: list[list[int]]) -> Columns:
         parts: list[Columns] = []
@@ -76,32 +77,50 @@ def run_jobs(jobs: list[Job], execution: Execution, new_designs: bool) -> list[C
         _run_chunks(jobs, again, executor, threads, lambda _, table: parts.append(table))
         return stack_tables(parts)
 
-    tables = [
-        store.finished(i, wanted, functools.partial(computed_again, i)) if store else [] for i in range(len(jobs))
-    ]
+    tables = [store.finished(i, functools.partial(computed_again, i)) if store else [] for i in range(len(jobs))]
     chunks = []
     for number, size in enumerate(sizes):
         done = {index for table in tables[number] for index in table["replication"].tolist()}
         chunks += _chunks_of(number, [index for index in wanted if index not in done], size)
+    if len(jobs) > 1 and jobs[0].measure is not None:
+        chunks = _with_each_design_first(chunks)
 
+    # The columns of the measure, which every chunk must have.
+    measured = {tuple(measured_names(table)) for parts in tables for table in parts}
     left, one_at_a_time = sum(len(chunk.replications) for chunk in chunks), threading.Lock()
     with progress_bar(total=total, initial=total - left, unit="rep", disable=hidden) as bar:
 
         def finish(chunk: Chunk, table: Columns) -> None:
             with one_at_a_time:
+                measured.add(tuple(measured_names(table)))
+                if len(measured) > 1:
+                    raise ValueError(
+                        f"measure returned different columns for different chunks: {sorted(measured)}, the last for "
+                        f"{jobs[chunk.job].name}. Keep them fixed, with NaN for a value that does not apply."
+                    )
                 if store:
                     store.save(chunk.job, table)
                 tables[chunk.job].append(table)
                 bar.update(len(chunk.replications))
 
         _run_chunks(jobs, chunks, executor, threads, finish)
-    if len(found := {tuple(measured_names(table)) for parts in tables for table in parts}) > 1:
-        raise ValueError(f"measure returned different columns for different chunks: {sorted(found)}. Keep them fixed.")
     return [in_order(stack_tables(parts), wanted, list(jobs[0].estimators)) for parts in tables]
 
 
 def _chunks_of(job: int, replications: list[int], size: int) -> list[Chunk]:
     return [Chunk(job, replications[start : start + size]) for start in range(0, len(replications), size)]
+
+
+def _with_each_design_first(chunks: list[Chunk]) -> list[Chunk]:
+    """Start with a few replications of every design, so that a measure that fails on one of them fails at once."""
+    pilots: dict[int, Chunk] = {}
+    later = []
+    for job, replications in chunks:
+        if job not in pilots:
+            size = _PILOT_SIZE if len(replications) >= 2 * _PILOT_SIZE else len(replications)
+            pilots[job], replications = Chunk(job, replications[:size]), replications[size:]
+        later += [Chunk(job, replications)] if replications else []
+    return [*pilots.values(), *later]
 
 
 def _wanted(execution: Execution) -> range:
@@ -112,9 +131,12 @@ def _wanted(execution: Execution) -> range:
 
 
 def _own_threads(jobs: list[Job]) -> int:
-    """NumPy walks a batch on one core, and LAPACK gains little from threads: give each core a chunk."""
+    """NumPy walks a batch on one core, and LAPACK gains little from threads: give each core a chunk.
+
+    The user's functions may keep state, so they are never called from several threads unless an executor asks for that.
+    """
     small = all(job.backend == "numpy" and job.replication_bytes() <= _LARGEST_THREADED for job in jobs)
-    return blas_threads() if small else 1
+    return blas_threads() if small and not jobs[0].calls_users_code else 1
 
 
 def _default_memory(job: Job, executor: Any) -> int:

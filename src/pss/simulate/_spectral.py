@@ -24,6 +24,7 @@ from pss.simulate._corner import Corner, Leading, corner_entries, corner_for, de
 from pss.simulate._design import Design, span_of
 from pss.simulate._draw import Truth, truth_in
 from pss.simulate._estimators import Estimator, Ours
+from pss.simulate._gram import gram_refusal
 from pss.simulate._population import Population
 
 SPARE_SPIKES = 4
@@ -84,12 +85,15 @@ def check_spectral(design: Design | Population, estimators: list[Estimator]) -> 
     """Refuse what the spectral engine cannot do."""
 
     def refuse(reason: str) -> NoReturn:
-        raise ValueError(f"engine='spectral' cannot take {reason}. Use engine='direct'.")
+        others = "engine='direct'" if gram_refusal(design, estimators) else "engine='gram', or engine='direct'"
+        raise ValueError(f"engine='spectral' cannot take {reason}. Use {others}.")
 
     if not isinstance(design, Design):
         refuse("a Population: its band matrix is that of spikes over white noise")
     if design.student_t is not None:
         refuse("student_t rows: its band matrix is that of Gaussian data")
+    if design.autocorrelation:
+        refuse("autocorrelation: its band matrix is that of independent rows")
     ours = [estimator for estimator in estimators if isinstance(estimator, Ours)]
     if len(ours) < len(estimators):
         refuse("a function among the estimators: it draws no rows to give")

@@ -28,7 +28,9 @@ _COSINE = re.compile(r"cosine_\d+")
 
 def is_ours(name: str) -> bool:
     """Tell whether a run may have a column of this name without any measure."""
-    return name in ("replication", "truncation", *COPIED, *_LOSSES, *_OF_SUBSPACES) or bool(_COSINE.fullmatch(name))
+    return name in ("replication", "truncation", "cautions", *COPIED, *_LOSSES, *_OF_SUBSPACES) or bool(
+        _COSINE.fullmatch(name)
+    )
 
 
 def measured_names(table: Columns) -> list[str]:
