@@ -26,7 +26,7 @@ _EXTRAS = (
     *("PIL", "polars", "pypfopt", "scanpy", "skfolio", "sklearn", "torch", "transformers", "xarray", "zarr"),
 )
 _OPTIONAL = {*_EXTRAS, "hypothesis"}
-_IMPORTS_AN_EXTRA = re.compile(rf"^(import|from) ({'|'.join(_EXTRAS)}|benchmarks|tests.result.test_saving)\b", re.M)
+_IMPORTS_AN_EXTRA = re.compile(rf"^(import|from) ({'|'.join(_EXTRAS)}|benchmarks|tests.saving.test_results)\b", re.M)
 
 
 @contextmanager

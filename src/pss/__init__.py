@@ -13,10 +13,11 @@ from pss._rank import RankEstimate, estimate_rank
 from pss._result.covariance import Covariance
 from pss._result.fit import Fit
 from pss._result.messages import FitWarning
-from pss._result.saving import load, save
 from pss._result.stability import Stability
 from pss._result.stacking import stack
 from pss._result.status import Caution, Status
+from pss._saving import earlier_pickles as _earlier_pickles
+from pss._saving.save_and_load import load, save
 from pss._stability import stability
 from pss._version import __version__
 
@@ -44,6 +45,8 @@ __all__ = [
     "stability",
     "stack",
 ]
+
+_earlier_pickles.register()
 
 
 def __getattr__(name: str) -> _ModuleType:

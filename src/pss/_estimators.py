@@ -15,7 +15,7 @@ from pss._input.held import Held
 from pss._input.labels import Labels
 from pss._input.moments import Moments, moved
 from pss._input.rows import float_like
-from pss._input.suspicions import warn
+from pss._input.user_warnings import warn
 from pss._linalg.masks import as_type
 
 _FLOATS = [np.float64, np.float32]

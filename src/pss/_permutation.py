@@ -13,6 +13,7 @@ from pss._backend.linalg import linalg
 from pss._backend.memory import block_entries
 from pss._backend.precision import full_precision
 from pss._backend.tracing import fused, outside_compilation
+from pss._core.outliers import warn_of_outliers
 from pss._core.prepared import Prepared
 from pss._eigen.routes import LARGEST_EXACT
 from pss._input.checks import refuse_non_finite
@@ -23,8 +24,8 @@ from pss._input.numbers import whole_number
 from pss._input.reading import read, reconcile
 from pss._input.rows import Rows, float_like
 from pss._input.stacking import stacked
-from pss._input.suspicions import warn
 from pss._input.time_order import require_oldest_first
+from pss._input.user_warnings import warn
 from pss._linalg.columns import column_squares, finite_or_zero, unit_columns
 from pss._linalg.masks import added, as_type, count, filled, padded, take_rows
 from pss._settings.options import Options
@@ -123,6 +124,8 @@ def permutation_test(
 
     Warns
     -----
+    FitWarning
+        Of an outlying row or value, which raises the ratios of the shuffles and so hides real differences.
     UserWarning
         If there are too few groups or shuffles for any p-value to reach 0.05, or too few rows are left for all
         `components`. Those that cannot be tested have a ratio of 0 and a p-value of 1. Also if neighbouring rows
@@ -144,8 +147,9 @@ def permutation_test(
     with full_precision(own.like):
         xp, both = namespace(own.like), stacked(own.unnamed(), theirs.unnamed(), "the stacked rows")
         standardised = _standardised(both, own, theirs)
-        if options.time_series:
-            for data in (own, theirs):
+        for data in (own, theirs):
+            warn_of_outliers(data)
+            if options.time_series:
                 require_oldest_first(data.index, data.name)
         if groups is None and options.time_series:
             all_scores = _principal_scores(standardised, allowed, options)

@@ -1,10 +1,12 @@
 """`pss.estimate_rank`: the spikes and the noise level of one data set."""
 
+from dataclasses import replace
 from typing import Any, Literal, NamedTuple
 
 from pss._backend.arrays import AnyArray, Array, has_values, namespace
 from pss._backend.tracing import outside_compilation
 from pss._core.failures import refuse_if_failed
+from pss._core.outliers import warn_of_outliers
 from pss._core.precision import in_enough_precision
 from pss._input.numbers import one_of
 from pss._input.reading import read
@@ -87,4 +89,5 @@ def estimate_rank(
     refuse_if_failed(estimate.status, source, known, options)
     if has_values(estimate.status):
         warn_of_status(estimate.status)
+        warn_of_outliers(replace(source, name="data x"), options.center)
     return estimate

@@ -18,8 +18,8 @@ from pss._core.solving import Wanted, solve
 from pss._input.groups import group_codes
 from pss._input.numbers import one_of, whole_number
 from pss._input.rows import Rows
-from pss._input.suspicions import warn
 from pss._input.time_order import require_oldest_first
+from pss._input.user_warnings import warn
 from pss._input.weights import weighted
 from pss._linalg.columns import column_squares, finite_or_zero
 from pss._linalg.masks import as_count, as_type, count, gather, order_of, padded
@@ -36,6 +36,7 @@ from pss._steps.serial_correlation import block_length, block_numbers, longest_b
 _MOST_ENTRIES = 2**25  # of the fits that are held at a time
 _FEWEST_STEPS = 5  # of a progress bar, if the fits are large enough to need one
 _QUIET_SECONDS = 5
+_MOST_TOP, _FEATURES_FOR_EACH_TOP = 20, 5
 _SUBSPACES_ALONE = Wanted(anomalies=False)
 
 
@@ -45,7 +46,7 @@ def stability(
     background: Any = None,
     onto: Subspace = "contrast",
     components: int = 2,
-    top: int = 20,
+    top: int | None = None,
     reps: int = 20,
     groups: Any = None,
     seed: int = 0,
@@ -64,8 +65,9 @@ def stability(
     onto : {"contrast", "distinct", "shared"}
     components : int
         How many leading directions to follow.
-    top : int
-        So many features, with the largest absolute loadings, are selected by each half.
+    top : int, optional
+        So many features, with the largest absolute loadings, are selected by each half. By default 20, or a fifth of
+        the features if that is fewer. Over half of them would recur by chance, and get a warning.
     reps : int
         The number of halvings.
     groups : sequence of shape (n_X,), or a tuple with one or None for each data set, optional
@@ -82,13 +84,12 @@ def stability(
         Print it for a summary, or pass it to `pss.plot.stability`.
     """
     one_of(onto, "onto", SUBSPACES)
-    components, top = whole_number(components, "components", least=1), whole_number(top, "top", least=1)
+    components = whole_number(components, "components", least=1)
     reps, rng = whole_number(reps, "reps", least=1), np.random.default_rng(whole_number(seed, "seed"))
     with outside_inference_mode():
         problem, labels = _read(target, background, groups, seed, dict(options))
         like, p = problem.target.like, problem.target.p
-        if top > p:
-            raise ValueError(f"top={top}, but the data have {p} features. Ask for fewer.")
+        top = _checked_top(top, p)
         rows = sum(side.data.n for side in problem.sides)
         require_memory((3 * reps, rows), np.empty(0), f"Choosing the rows of reps={reps:,}", "Ask for fewer.")
         whole = reported_fit(solve(problem, _SUBSPACES_ALONE), problem)
@@ -122,6 +123,16 @@ def stability(
                 _top=top,
                 _shared_rank=int(whole.shared_rank) if len(problem.sides) > 1 else None,
             )
+
+
+def _checked_top(top: int | None, p: int) -> int:
+    if top is None:
+        return max(1, min(_MOST_TOP, p // _FEATURES_FOR_EACH_TOP))
+    if (top := whole_number(top, "top", least=1)) > p:
+        raise ValueError(f"top={top}, but the data have {p} features. Ask for fewer.")
+    if 2 * top > p:
+        warn(f"top={top} is most of the {p} features, so features will recur by chance alone. Ask for fewer.")
+    return top
 
 
 def _read(target: Any, background: Any, groups: Any, seed: int, options: dict[str, Any]) -> tuple[Problem, list[Any]]:

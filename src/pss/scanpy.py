@@ -10,7 +10,7 @@ from pss._input.containers import Labelled, is_instance, unwrap
 from pss._input.labels import along_rows, some, unique_labels
 from pss._input.numbers import whole_number
 from pss._input.selection import selected
-from pss._input.suspicions import warn
+from pss._input.user_warnings import warn
 from pss._result.fit import Subspace, basis_of
 from pss._settings.options import FitOptions
 

@@ -14,7 +14,7 @@ from pss._input.containers import Labelled
 from pss._input.numbers import whole_number
 from pss._input.points import map_rows
 from pss._input.reading import read, reconcile
-from pss._input.suspicions import warn
+from pss._input.user_warnings import warn
 from pss._input.weights import split_weights
 from pss._linalg.factored import scores
 from pss._methods import method_for

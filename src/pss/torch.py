@@ -4,11 +4,11 @@ A module from a batch of fits broadcasts as the fit's own methods do: rows of sh
 member, ``(*batch, n, ...)``, and rows of shape ``(*batch, n, p)`` go each to their own.
 """
 
-import json
 import math
 import re
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext, suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,21 +17,28 @@ import torch
 from pss._backend.arrays import Array, is_recorded, namespace, on_device_of, to_numpy
 from pss._backend.precision import full_precision, torch_lowers_products
 from pss._distributed import merge_distributed
-from pss._input.labels import Labels
-from pss._input.names_in_files import labels_from_json, labels_to_json
-from pss._input.points import map_rows, read_points, require_matching_batch
-from pss._input.suspicions import warn
+from pss._input.labels import Labels, Members
+from pss._input.names_in_files import (
+    json_from_tensor,
+    json_to_tensor,
+    labels_from_json,
+    labels_to_json,
+    members_from_json,
+    members_to_json,
+)
+from pss._input.points import in_given_member_order, map_rows, read_points, require_matching_batch
+from pss._input.user_warnings import warn
 from pss._linalg.factored import scores, squared_distance, whiten_rows
 from pss._linalg.masks import padded
 from pss._result.anomaly_scores import Gaussian, anomaly_scores, p_values
-from pss._result.covariance import Covariance, labels_of, parts_of, scores_gaps
+from pss._result.covariance import Covariance, labels_of, parts_of, scores_gaps, with_common_batch
 from pss._result.fit import Fit, Subspace, anomaly_of, basis_of
 
 __all__ = ["AnomalyScore", "Mahalanobis", "Projection", "Whitening", "merge_distributed"]
 
 _PARTS = Gaussian._fields
 _OPTIONAL = re.compile(rf"(gaps_|background\d+_)({'|'.join(_PARTS)})")
-_NAMES = "feature_names"
+_NAMES, _BATCH_LABELS = "feature_names", "batch_labels"
 _HALVES = (torch.float16, torch.bfloat16)
 _MOST_SPOILED = 0.01  # the relative error that half precision may have brought into a distance
 _Buffers = dict[str, torch.Tensor]
@@ -46,11 +53,13 @@ class _Buffered(torch.nn.Module):
     """
 
     _labels: Labels | None = None
+    _batch_labels: tuple[Members, ...] = ()
     _half: torch.dtype | None = None  # the half precision that the model around it has been given
 
     def __init__(self, arrays: Mapping[str, Array | None], fills: Covariance | None) -> None:
         super().__init__()
         self._labels = None if fills is None else labels_of(fills)
+        self._batch_labels = () if fills is None else fills._batch_labels
         if fills is not None and scores_gaps(fills):
             arrays = {**arrays, **_named(fills, "gaps_")}
         for name, array in arrays.items():
@@ -58,10 +67,11 @@ class _Buffered(torch.nn.Module):
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
-        if self._labels is not None:  # as bytes, since the tools that store a state take nothing but tensors
+        if self._labels is not None:
             with suppress(TypeError):  # names that are no text, number or date cannot be kept
-                text = json.dumps(labels_to_json(self._labels))
-                destination[prefix + _NAMES] = torch.tensor(list(text.encode()), dtype=torch.uint8)
+                destination[prefix + _NAMES] = json_to_tensor(labels_to_json(self._labels))
+        if self._batch_labels:
+            destination[prefix + _BATCH_LABELS] = json_to_tensor(members_to_json(self._batch_labels))
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
         like, blank = self.mean, not self.mean.numel()
@@ -70,8 +80,8 @@ class _Buffered(torch.nn.Module):
         if "mean" in saved:
             for name in [name for name in self._buffers if _OPTIONAL.fullmatch(name)]:
                 delattr(self, name)
-            names = saved.get(_NAMES)
-            self._labels = None if names is None else labels_from_json(json.loads(bytes(names.byte().tolist())))
+            self._labels = _read_names(saved, prefix, _NAMES, labels_from_json)
+            self._batch_labels = _read_names(saved, prefix, _BATCH_LABELS, members_from_json) or ()
         # A covariance that is there in part, or a background before one that is there, is expected whole.
         groups = {found[1] for name in saved if (found := _OPTIONAL.fullmatch(name))}
         last = max((int(group[len("background") : -1]) for group in groups - {"gaps_"}), default=-1)
@@ -82,7 +92,9 @@ class _Buffered(torch.nn.Module):
             for name in (name for name in saved if name in self._buffers):
                 dtype = torch.promote_types(saved[name].dtype, torch.float32) if blank else like.dtype
                 self.register_buffer(name, like.new_empty(saved[name].shape, dtype=dtype))
-        arrays = {key: value for key, value in state_dict.items() if key != prefix + _NAMES}
+        arrays = {
+            key: value for key, value in state_dict.items() if key not in (prefix + _NAMES, prefix + _BATCH_LABELS)
+        }
         super()._load_from_state_dict(arrays, prefix, *args, **kwargs)
 
     def _apply(self, fn: Callable[[torch.Tensor], torch.Tensor], recurse: bool = True) -> Any:
@@ -107,7 +119,7 @@ class _Buffered(torch.nn.Module):
         if not features:
             raise ValueError("This module is empty. Make it from a fit, or load a state_dict into it.")
         if not isinstance(x, torch.Tensor) or x.layout != torch.strided or x.is_complex() or hasattr(x, "get_mask"):
-            x = self._read(x)
+            return self._through_table(function, x)
         if x.ndim == 0 or x.shape[-1] != features:
             raise ValueError(
                 f"x has shape {tuple(x.shape)}, but its last axis must hold the fit's {features} features."
@@ -131,20 +143,32 @@ class _Buffered(torch.nn.Module):
     def _for_next_layer(self, result: torch.Tensor) -> torch.Tensor:
         return result if self._half is None else result.to(self._half)
 
-    def _read(self, x: Any) -> torch.Tensor:
-        """Read any other table as the fit's own methods would, with its columns aligned by name."""
+    def _through_table(self, function: Callable[[torch.Tensor, _Buffers], torch.Tensor], x: Any) -> torch.Tensor:
+        """Read any other table as the fit's own methods would, with its columns and batch members aligned by name."""
         like = (
             self.mean if isinstance(x, torch.Tensor) else np.empty(self.mean.shape, to_numpy(self.mean[..., :0]).dtype)
         )
         gaps = "gaps_mean" in self._buffers
-        rows, single = read_points(x, "x", like, self._labels, gaps)
-        values = map_rows(lambda block: block, rows, gaps)
+        rows, single = read_points(x, "x", like, self._labels, gaps, self._batch_labels)
+        values = map_rows(lambda block: block, replace(rows, places=rows.places._replace(members=())), gaps)
         values = values if isinstance(values, torch.Tensor) else torch.tensor(values.copy(), device=self.mean.device)
-        return values[0] if single else values
+        result = self._through(function, values[0] if single else values)
+        return in_given_member_order(result, rows.places, core=result.ndim - max(len(rows.batch), self.mean.ndim - 1))
 
     def extra_repr(self) -> str:
         batch = f", batch={tuple(self.mean.shape[:-1])}" if self.mean.ndim > 1 else ""
         return f"features={self.mean.shape[-1]}, rank={self.basis.shape[-1]}{batch}"
+
+
+def _read_names(saved: _Buffers, prefix: str, key: str, from_json: Callable[[Any], Any]) -> Any:
+    """Return the names that a state holds under this key, or None if it has none."""
+    try:
+        return from_json(json_from_tensor(saved[key])) if key in saved else None
+    except (ValueError, KeyError, TypeError, AttributeError):
+        raise RuntimeError(
+            f"{prefix}{key} holds text as numbers, and arithmetic on the state, such as averaging checkpoints, has "
+            "changed it. Copy this key from one of the checkpoints, or delete it."
+        ) from None
 
 
 def _refuse_spoiled(saved: _Buffers, prefix: str) -> None:
@@ -213,6 +237,8 @@ class _OfCovariance(_Buffered):
         covariance = fit.covariance if isinstance(fit, Fit) else fit
         if covariance is not None and not isinstance(covariance, Covariance):
             raise TypeError(f"fit is a {type(fit).__name__}. Pass the result of pss.fit, or one of its covariances.")
+        if covariance is not None and covariance.shape[:-1] != tuple(covariance.mean.shape):
+            covariance = with_common_batch(covariance)  # the module reads its batch axes from the mean
         super().__init__(dict.fromkeys(_PARTS) if covariance is None else _named(covariance), covariance)
 
 

@@ -109,3 +109,53 @@ def test_encodings_and_model_outputs(side):
 def test_an_encoder_that_drops_samples_is_announced():
     with pytest.warns(UserWarning, match="made 1 rows of a list of 3 samples"):
         pss.Moments.from_batches([["a", "b", "c"]], lambda texts: y[:1])
+
+
+FRAMES = torch.cat([ROWS[:, None, :].repeat(1, 3, 1), torch.full((90, 1, 60), 9.0)], dim=1)
+
+
+def mean_frame(frames, mask):
+    weights = torch.ones(frames.shape[:2]) if mask is None else mask.reshape(frames.shape[:2]).double()
+    return (frames * weights[..., None]).sum(1) / weights.sum(1, keepdim=True)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda frames, attention_mask=None: mean_frame(frames, attention_mask),
+        lambda frames, scale=1, *, mask=None: scale * mean_frame(frames, mask),
+        lambda frames, head_mask=None, attention_mask=None: mean_frame(frames, attention_mask),
+        lambda frames, mask=None, /: mean_frame(frames, mask),
+    ],
+)
+def test_an_optional_mask_is_passed_on(function):
+    for fields in [(MASK,), (MASK.bool(), IDS[:, 0]), (MASK[:, None, :].float(),)]:
+        assert_all_rows(DataLoader(TensorDataset(FRAMES, *fields), 16), function)
+    assert_all_rows(DataLoader(TensorDataset(FRAMES, IDS[:, 0], MASK), 16), function)
+    dicts = [{"frames": frames, "attention_mask": mask} for frames, mask in zip(FRAMES, MASK, strict=True)]
+    assert_all_rows(DataLoader(dicts, 16), function, key="frames")
+
+
+def test_a_mask_reaches_a_hugging_face_model_through_kwargs():
+    class Model(Transformer):
+        def forward(self, input_ids, **kwargs):
+            assert list(kwargs) == ["attention_mask"]
+            return masked(input_ids, kwargs["attention_mask"])
+
+    assert_all_rows([{"input_ids": IDS, "attention_mask": MASK, "label": IDS[:, 0]}], Model(None))
+
+
+def test_padding_that_cannot_be_passed_on_is_announced():
+    for fields, function, options in [
+        ((FRAMES, MASK), lambda frames, **kwargs: frames[:, 0], {}),
+        ((FRAMES, MASK), lambda frames, scale=1: frames[:, 0], {}),
+        ((FRAMES, MASK.sum(1)), lambda frames, lengths=None: frames[:, 0], {}),
+        ({"frames": FRAMES, "mask": MASK}, lambda frames: frames[:, 0], {"key": "frames"}),
+    ]:
+        with pytest.warns(UserWarning, match="padd"):
+            assert_all_rows([fields], function, **options)
+
+
+def test_one_hot_labels_are_no_mask():
+    labels = torch.eye(4)[torch.arange(90) % 4]
+    assert_all_rows([(FRAMES, labels)], lambda frames, mask=None: frames[:, 0] if mask is None else None)

@@ -10,8 +10,10 @@ import numpy as np
 import pytest
 import threadpoolctl
 
+import pss
 from pss import simulate
 from pss._backend import threads
+from pss._backend.arrays import to_numpy
 from pss.simulate import _checkpoint, _schedule
 from tests.backends import close
 
@@ -150,3 +152,34 @@ def test_an_interrupt_leaves_blas_as_it_was():
         ended.set()
         time.sleep(0.1)
         assert threads.blas_threads() == 2
+
+
+@pytest.mark.parametrize("seed", [0, 5])
+def test_rows_sampled_from_the_truth_are_new(tmp_path, named_backend, seed):
+    where = {"backend": named_backend.library, "device": named_backend.array([0.0]).device}
+    population = simulate.Population(np.eye(30), np.eye(30), 40, 40)
+    for design in (population, simulate.Design(30, 40, 40, (), ())):
+        data = simulate.draw(design, seed=seed, **where)
+        pss.save(data.truth.covariance, tmp_path / "truth.npz")
+        truths = [data.truth.covariance, data.truth.background_covariance]
+        sets = [to_numpy(rows) for rows in (*data[:2], *(truth.sample(40, seed=seed) for truth in truths))]
+        assert np.abs(np.corrcoef([rows.ravel() for rows in sets]) - np.eye(4)).max() < 0.15
+        for same in (pss.load(tmp_path / "truth.npz", **where), 1 * truths[0]):
+            assert np.array_equal(to_numpy(same.sample(40, seed=seed)), sets[2])
+    assert not np.allclose(population.target.sample(40, seed=seed), simulate.draw(population, seed=seed).target)
+
+
+@pytest.mark.parametrize(("dtype", "unit"), [("float32", 1e-13), ("float32", 1e9), ("float64", 1e-100)])
+def test_the_errors_scale_with_the_units(dtype, unit):
+    truth = 0.5 ** np.abs(np.subtract.outer(np.arange(20), np.arange(20)))
+    estimators = {"paper": {}, "adaptive": {"method": "adaptive"}, "sample": lambda x, y: x.mT @ x / x.shape[-2]}
+
+    def table(scale):
+        return simulate.run(
+            simulate.Population(truth * scale**2, truth * scale**2), 2, dtype=dtype, estimators=estimators
+        )
+
+    scaled, plain = table(unit), table(1.0)
+    for name in ("covariance_error", "background_error", "spiked_error", "shrinkage_error"):
+        np.testing.assert_allclose(scaled[name].astype(float) / unit**2, plain[name], rtol=1e-3)
+    np.testing.assert_allclose(scaled["likelihood_loss"], plain["likelihood_loss"], rtol=1e-3)

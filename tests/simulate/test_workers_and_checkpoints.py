@@ -15,8 +15,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from pss._files import read_archive, write_archive
 from pss._methods import METHODS
+from pss._saving.archive import read_archive, write_archive
 from pss.simulate import Design, _schedule, run, sweep
 from tests.backends import Extra
 

@@ -75,7 +75,7 @@ def count_spikes(
     if known.rank is None:
         spectrum = _with_caution_at_limit(spectrum, features.law, known.noise is not None)
     if rows is not None and rows.in_memory:
-        spectrum = with_wild_row(spectrum, _standardised_lengths(rows, features), options.center)
+        spectrum = with_wild_row(spectrum, standardised_lengths(rows, features), options.center)
     return counted._replace(spectrum=spectrum, data=counted.data.without_known_gram())
 
 
@@ -112,7 +112,7 @@ def ready_to_count(
 
 
 @fused
-def _standardised_lengths(rows: Rows, features: Features) -> Array:
+def standardised_lengths(rows: Rows, features: Features) -> Array:
     """In these units a row that is wild in one feature alone is not long, and one that is wild in many is."""
     (large,) = quantiles(features.variances, features.live, 0.75)
     return rows.in_units(namespace(large).maximum(features.variances, large)).row_squares()

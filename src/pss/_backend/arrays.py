@@ -178,7 +178,8 @@ def unboxed(x: Array) -> Array:
 
 def copied(x: Array) -> Array:
     """Return the same numbers in memory of their own."""
-    return namespace(x).astype(x, x.dtype, copy=True)
+    with on_device_of(x):
+        return namespace(x).astype(x, x.dtype, copy=True)
 
 
 def detached(x: AnyArray) -> AnyArray:

@@ -41,6 +41,11 @@ def prototype(backend: str, device: Any = None, dtype: Any = None) -> Array:
     return empty_like(empty, getattr(xp, name))
 
 
+def saved_prototype(backend: str, device: Any, dtype: Any, saved_dtype: str | None) -> Array:
+    """Return the `prototype` for saved arrays. Unless a `dtype` is given they keep theirs, if the device has it."""
+    return prototype(backend, device, "float32" if dtype is None and saved_dtype == "float32" else dtype)
+
+
 def float_name(backend: str, device: Any, dtype: Any) -> str:
     """Name the type that `prototype` would give, without touching a device that only another machine may have."""
     if backend == "jax" and importlib.util.find_spec("jax"):

@@ -10,7 +10,8 @@ from pss._backend.precision import full_precision
 from pss._core.prepared import Prepared, prepared_source, require_suitable
 from pss._input.dataset import DataSet
 from pss._input.groups import fold_groups
-from pss._input.members import members_orders
+from pss._input.labels import Members
+from pss._input.members import labels_of_batch, members_orders
 from pss._input.moments import Moments
 from pss._input.reading import read, reconcile, require_common_batch, with_all_columns
 from pss._input.rows import Rows
@@ -60,6 +61,10 @@ class Problem(NamedTuple):
     @property
     def batch(self) -> tuple[int, ...]:
         return common_shape(*(side.data.batch for side in self.sides))
+
+    @property
+    def batch_labels(self) -> tuple[Members, ...]:
+        return labels_of_batch([side.data.members for side in self.sides], self.batch)
 
     def with_data(self, data: list[DataSet]) -> "Problem":
         """Return the problem with another view of each data set."""

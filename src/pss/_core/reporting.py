@@ -16,7 +16,9 @@ from pss._result.status import COARSE, FAILED, GRAVE, NAMED_BY, Culprits, Findin
 
 def reported_fit(solution: Solution, problem: Problem) -> Fit:
     """Return the fit as its user gets it. A sound one waits for its device once."""
-    fit: Fit = reading_as(solution.result, problem.target.labels, problem.options.missing == "estimate")
+    fit: Fit = reading_as(
+        solution.result, problem.target.labels, problem.options.missing == "estimate", problem.batch_labels
+    )
     if not has_values(fit.status):
         return fit
     with on_device_of(fit.status):
@@ -38,7 +40,7 @@ def reported_fit(solution: Solution, problem: Problem) -> Fit:
 def reported_covariance(solution: Solution, problem: Problem) -> Covariance:
     """Return the covariance as its user gets it, with the warnings of a fit."""
     labels, findings = problem.target.labels, solution.findings
-    covariance = reading(solution.result, labels, problem.options.missing == "estimate")
+    covariance = reading(solution.result, labels, problem.options.missing == "estimate", problem.batch_labels)
     if not has_values(findings.status):
         return covariance
     with on_device_of(findings.status):

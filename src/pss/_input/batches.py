@@ -1,6 +1,5 @@
 """Find the rows in what a loader yields, and in what an encoder makes of that."""
 
-import inspect
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from typing import Any
@@ -9,7 +8,15 @@ import numpy as np
 
 from pss._backend.arrays import is_array
 from pss._backend.encoders import evaluating, watching_for_training
-from pss._input.suspicions import warn
+from pss._input.padding_masks import (
+    MaskRoute,
+    find_padding_mask,
+    keywords_for,
+    mask_in_mapping,
+    route_in_tuple,
+    warn_of_unused_lengths,
+)
+from pss._input.user_warnings import warn
 
 _CHANNELS = (1, 3, 4)
 
@@ -20,30 +27,40 @@ class BatchReader:
     def __init__(self, function: Callable[..., Any] | None, key: Any) -> None:
         self._function, self._key = function, key
         self._reading: str | None = None
+        self._mask: MaskRoute | None = None
         self._watched = False
 
     def rows_of(self, batch: Any) -> Any:
         """Return the table, (rows, p), of one batch."""
-        arguments: tuple[Any, ...] = (batch,)
-        samples = None
+        data, samples = batch, None
         if self._key is not None:
-            arguments = (batch if self._key is ... else _item(batch, self._key),)
+            data = batch if self._key is ... else _item(batch, self._key)
         elif isinstance(batch, tuple | list) and batch:
             self._reading = self._reading or self._choose(batch)
-            arguments = {"first": (batch[0],), "masked": tuple(batch[:2]), "samples": (batch,)}[self._reading]
+            data = batch if self._reading == "samples" else batch[0]
             samples = len(batch) if self._reading == "samples" and not _is_row(batch[0]) else None
         if self._function is None:
-            return _only_matrix(arguments[0], "batches yields dicts", "Name the data with key=.")
+            return _only_matrix(data, "batches yields dicts", "Name the data with key=.")
+        if not self._watched and isinstance(batch, Mapping) and data is not batch:
+            self._mask = mask_in_mapping(batch, self._key, self._function)
         # Watching slows every call, so only the first batch is watched.
         watch = nullcontext() if self._watched else watching_for_training(self._warn_of_training)
         with evaluating(self._function), watch:
-            output = _call(self._function, arguments)
+            output = self._encode(self._function, data, batch)
         self._watched = True
         remedy = "Make function return the one that you mean, pooled to (rows, features)."
         rows = _only_matrix(output, "function returns a mapping", remedy, pooled=True)
         if samples is not None and len(getattr(rows, "shape", ())) == 2 and rows.shape[0] < samples:
             warn(f"function made {rows.shape[0]} rows of a list of {samples} samples. Check that none is lost.")
         return rows
+
+    def _encode(self, function: Callable[..., Any], data: Any, batch: Any) -> Any:
+        if self._mask is not None:
+            field, keyword = self._mask
+            return function(data, batch[field]) if keyword is None else function(data, **{keyword: batch[field]})
+        if isinstance(data, Mapping) and getattr(function, "main_input_name", None) in data:  # a Hugging Face model
+            return function(**keywords_for(function, data))
+        return function(data)
 
     def _warn_of_training(self, layer: str) -> None:
         if not self._watched:
@@ -58,19 +75,15 @@ class BatchReader:
         first = batch[0]
         if _is_row(first):
             return "samples"
+        if (field := find_padding_mask(batch)) is not None:
+            self._mask = route_in_tuple(field, self._function)
+            return "first"
+        warn_of_unused_lengths(batch, self._function)
         if not all(hasattr(item, "shape") for item in batch):
             alike = all(type(item) is type(first) for item in batch) or all(hasattr(item, "mode") for item in batch)
             single = not isinstance(first, tuple | list) and not (isinstance(first, Mapping) and len(batch) <= 2)
             return "samples" if alike and single else "first"
         shapes = [tuple(item.shape) for item in batch]
-        if len(batch) > 1 and len(shapes[0]) == 2 and shapes[0] == shapes[1] and _is_masked(*batch[:2]):
-            if self._function is not None and _takes_two(self._function):
-                return "masked"
-            warn(
-                "batches yields what looks like (ids, mask), but only the ids are being used. Give a function of two "
-                "arguments, or pass key=... for the whole batch, or key=0 for the ids alone."
-            )
-            return "first"
         if len({(len(shape), str(getattr(item, "dtype", ""))) for shape, item in zip(shapes, batch, strict=True)}) > 1:
             return "first"
         image = len(shapes[0]) == 3 and (shapes[0][0] in _CHANNELS or shapes[0][-1] in _CHANNELS)
@@ -96,27 +109,6 @@ def _is_row(item: Any) -> bool:
     if isinstance(item, np.ndarray):
         return item.ndim < 2 and item.dtype.kind in "biuf"
     return isinstance(item, tuple | list) and bool(item) and isinstance(item[0], int | float)
-
-
-def _is_masked(ids: Any, mask: Any) -> bool:
-    return is_array(ids) and is_array(mask) and "int" in str(ids.dtype) and bool(((mask == 0) | (mask == 1)).all())
-
-
-def _takes_two(function: Callable[..., Any]) -> bool:
-    try:
-        parameters = list(inspect.signature(getattr(function, "forward", function)).parameters.values())
-    except (TypeError, ValueError):
-        return False
-    positional = [one for one in parameters if one.kind in (one.POSITIONAL_ONLY, one.POSITIONAL_OR_KEYWORD)]
-    return len(positional) > 1 and (positional[1].default is inspect.Parameter.empty or "mask" in positional[1].name)
-
-
-def _call(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
-    data = arguments[0]
-    if isinstance(data, Mapping) and getattr(function, "main_input_name", None) in data:  # a Hugging Face model
-        accepted = inspect.signature(getattr(function, "forward", function)).parameters
-        return function(**{name: value for name, value in data.items() if name in accepted})
-    return function(*arguments)
 
 
 def _only_matrix(data: Any, what: str, remedy: str, pooled: bool = False) -> Any:

@@ -12,6 +12,7 @@ from pss._backend.private import dask_block_example, xarray_is_lazy
 from pss._backend.sharding import compiler_sharded
 from pss._input.held import Held, Sparse, held
 from pss._input.labels import Labels, Members, Places, data_frame, some, unique_labels
+from pss._input.user_warnings import warn
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,6 +135,17 @@ def _from_lists(x: list[Any] | tuple[Any, ...], argument: str) -> AnyArray:
         raise TypeError(f"{argument} is a list of tensors. Stack them into one, so that they stay on their device.")
     if any(is_instance(row, "pandas", "DataFrame", "Series") or is_instance(row, "polars", "DataFrame") for row in x):
         raise TypeError(f"{argument} is a list of frames or series, whose names would be lost. Pass one frame.")
+    labelled = [row.indexes.get(row.dims[-1]) for row in x if is_instance(row, "xarray", "DataArray") and row.ndim]
+    if any(names is not None for names in labelled):
+        warn(f"{argument} is a list of xarrays, whose coordinates are being ignored. Join them with xarray.concat.")
+    if of_pss := next((row for row in x if type(row).__module__.startswith("pss.")), None):
+        remedy = "Combine them with Moments.merge" if hasattr(of_pss, "merge") else "Pass one table of numbers"
+        raise TypeError(
+            f"{argument} is a list of {type(of_pss).__name__} objects, but only a background can be a list of data "
+            f"sets. {remedy}, or call once for each."
+        )
+    if any(is_instance(row, "scipy.sparse", "spmatrix", "sparray") for row in x):
+        raise TypeError(f"{argument} is a list of sparse matrices. Join them with scipy.sparse.vstack.")
     try:
         return np.ma.stack(x) if any(np.ma.isMaskedArray(row) for row in x) else np.asarray(x)
     except ValueError as error:
@@ -201,4 +213,6 @@ def _from_xarray(x: Any, argument: str) -> Labelled:
 
 def batch_coordinates(x: Any, core: int) -> tuple[Members, ...]:
     """Return the names and coordinates of an xarray's batch axes, which are all but the last `core`."""
-    return tuple(Members(name, tuple(x.indexes[name]) if name in x.indexes else None) for name in x.dims[:-core])
+    return tuple(
+        Members(name, tuple(x.indexes[name]) if name in x.indexes else None) for name in x.dims[: max(x.ndim - core, 0)]
+    )

@@ -1,5 +1,6 @@
 """Read the `groups` of a fit."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -38,10 +39,22 @@ def group_codes(groups: Any, data: DataSet) -> np.ndarray:
             f"groups has {found}, but {data.name} has {n} rows. Give one label for each; a batch shares them."
         )
     numbers: dict[Any, int] = {}
-    for row, label in enumerate(labels := list(labels)):
-        if isinstance(label, list | np.ndarray):
-            raise ValueError(f"groups holds a sequence at row {row}. Give one label for each row, such as a tuple.")
-        if label is None or is_instance(label, "pandas.api.typing", "NAType") or label != label:
+    codes = []
+    for row, given in enumerate(labels):
+        if (label := _by_value(given, row)) is None:
             raise ValueError(f"groups has no label for row {row}. Give every row one; it may be its own.")
-        numbers.setdefault(label, len(numbers))
-    return np.array([numbers[label] for label in labels])
+        codes.append(numbers.setdefault(label, len(numbers)))
+    return np.array(codes)
+
+
+def _by_value(label: Any, row: int) -> Any:
+    """Return a label that is hashed by its value, which a tensor is not. A missing label becomes None."""
+    if isinstance(label, tuple):
+        return tuple(_by_value(part, row) for part in label)
+    if isinstance(label, list) or math.prod(getattr(label, "shape", ())) != 1:
+        raise ValueError(f"groups holds a sequence at row {row}. Give one label for each row, such as a tuple.")
+    if np.ma.is_masked(label) or is_instance(label, "pandas.api.typing", "NAType"):
+        return None
+    if hasattr(label, "shape"):
+        label = (to_numpy(label) if is_array(label) else np.asarray(label)).item()
+    return None if label != label else label

@@ -51,6 +51,7 @@ class Places(NamedTuple):
 
     rows: tuple[int, ...] | None = None
     columns: tuple[int, ...] | None = None
+    members: tuple[tuple[int, tuple[int, ...]], ...] = ()  # each reordered batch axis, from the last, with its order
 
     def row(self, number: int) -> int:
         return number if self.rows is None else self.rows[number]

@@ -1,7 +1,11 @@
 """Match the members of two batches by their coordinates."""
 
+from collections.abc import Sequence
+from typing import Any
+
+from pss._backend.arrays import to_numpy
 from pss._input.labels import Members, some
-from pss._input.suspicions import warn
+from pss._input.user_warnings import warn
 
 
 def members_orders(
@@ -20,6 +24,37 @@ def members_orders(
         if (order := _members_order(wanted[axis], given[axis], argument, reference)) is not None:
             orders[axis] = order
     return orders
+
+
+def labels_of_batch(of_each_set: list[tuple[Members, ...]], batch: tuple[int, ...]) -> tuple[Members, ...]:
+    """Return the labels of each axis of a batch of fits, from the first data set that has one for every member."""
+    axes = []
+    for axis in range(-len(batch), 0):
+        given = [members[axis] for members in of_each_set if len(members) >= -axis]
+        complete = (one for one in given if one.labels is not None and len(one.labels) == batch[axis])
+        axes.append(next(complete, Members(given[0].name if given else None, None)))
+    return tuple(axes) if any(one.labels is not None for one in axes) else ()
+
+
+def fitting_labels(members: tuple[Members, ...], batch: Sequence[int]) -> tuple[Members, ...]:
+    """Return the labels if they still describe the batch, whose axes `vmap` or a tree map may have changed."""
+    sizes = zip(members[::-1], batch[::-1], strict=False)
+    fits = len(members) <= len(batch) and all(one.labels is None or len(one.labels) == size for one, size in sizes)
+    return members if fits else ()
+
+
+def labels_at(members: tuple[Members, ...], batch: tuple[int, ...], index: tuple[Any, ...]) -> tuple[Members, ...]:
+    """Return the labels that are left after indexing the batch axes, with one part of `index` for each leading axis."""
+    if not (members := fitting_labels(members, batch)):
+        return ()
+    axes = [Members(None, None)] * (len(batch) - len(members)) + list(members)
+    kept = []
+    parts = [*index, *[slice(None)] * (len(batch) - len(index))]
+    for (name, labels), size, part in zip(axes, batch, parts, strict=True):
+        if not isinstance(part, int):
+            chosen = range(size)[part] if isinstance(part, slice) else to_numpy(part).tolist()
+            kept.append(Members(name, None if labels is None else tuple(labels[i] for i in chosen)))
+    return tuple(kept)
 
 
 def _members_order(wanted: Members, given: Members, argument: str, reference: str) -> list[int] | None:

@@ -2,30 +2,32 @@
 
 import copy
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 
-from pss._backend.arrays import AnyArray, Array, detached, empty_like, epsilon, namespace, place
+from pss._backend.arrays import AnyArray, Array, constant, copied, detached, empty_like, epsilon, namespace, place
 from pss._backend.linalg import linalg
 from pss._backend.precision import widest_precision
 from pss._backend.threads import progress_bar
 from pss._backend.tracing import outside_compilation
 from pss._input.batches import BatchReader
 from pss._input.checks import refuse_non_finite, require_features, require_same_place
-from pss._input.containers import unwrap
+from pss._input.containers import Labelled, unwrap
 from pss._input.dataset import DataSet
 from pss._input.held import Held
 from pss._input.labels import Labels, matching_order
+from pss._input.moments_state import from_state_dict, to_state_dict
+from pss._input.names_in_files import labels_from_json, labels_to_json
 from pss._input.numbers import whole_number
 from pss._input.rows import Rows, float_like, rows_of
 from pss._input.sampling import MOST_SAMPLED, KeptRows, sampling_keys, smallest_keys, united
 from pss._input.scatter import Scatter
 from pss._input.sums import Sums, with_rows
-from pss._input.suspicions import warn_of_row_numbers
-from pss._linalg.masks import filled
+from pss._input.suspicions import warn_of_unlikely_rows
+from pss._linalg.masks import as_type, filled
 
 
 class Moments:
@@ -100,7 +102,7 @@ class Moments:
         rows = rows_of(table, "batch")
         with self._lock:
             if self._p is None:
-                warn_of_row_numbers(rows)
+                warn_of_unlikely_rows(rows)
             if (order := matching_order(self._labels, rows.labels, "batch", "the earlier data")) is not None:
                 rows = rows.reordered(order, self._labels)
             grown = self._widened(rows.like, rows.p, rows.labels, "batch", (rows.n, rows.p))
@@ -206,12 +208,13 @@ class Moments:
         ----------
         batches : iterable
             It yields data of shape (rows, ...), tuples such as ``(x, y)`` whose first item is the data,
-            ``(ids, mask)``, dicts, or lists of texts or images.
+            ``(sequences, padding mask)``, dicts, or lists of texts or images.
         function : callable, optional
             Applied to the data of each batch, with gradients off: an encoder, say. It returns (rows, p), or
-            a dict or `ModelOutput` with just one such matrix. It gets ``(ids, mask)`` as two arguments if it
-            takes two, and a Hugging Face model gets a dict as keywords. A module is run in evaluation mode, and
-            left as it was. One that is called inside a plain function gets a warning if it is training.
+            a dict or `ModelOutput` with just one such matrix. A padding mask goes to the parameter that is named for
+            it, or to a required second one; if there is neither, a warning says so. A Hugging Face model gets a dict
+            as keywords. A module is run in evaluation mode, and left as it was.
+            One that is called inside a plain function gets a warning if it is training.
         key : optional
             The item to take from each dict or tuple, or ``...`` for the whole batch. Without it, a dict goes
             whole to `function`; with no function either, it must hold exactly one matrix.
@@ -232,6 +235,44 @@ class Moments:
             except (TypeError, ValueError) as error:
                 raise type(error)(f"In batch {number}: {error}") from None
         return moments
+
+    def state_dict(self) -> dict[str, Any]:
+        """Return all that has been gathered, for a training checkpoint.
+
+        Returns
+        -------
+        dict
+            Copies, which `torch.save` and the default, safe `torch.load` accept: tensors on their device for Torch
+            data, and bytes for any other. Every later release of pss loads it.
+        """
+        return to_state_dict(*contents_of(self))
+
+    def load_state_dict(self, state_dict: Mapping[str, Any], *, device: Any = None) -> Self:
+        """Replace the contents by a saved state, so that the stream goes on as if it had not been interrupted.
+
+        Parameters
+        ----------
+        state_dict : dict
+            From `state_dict`. It is neither kept nor changed.
+        device : optional
+            Such as ``"cuda"``. By default Torch data stay where the state's tensors are, and other data go to their
+            backend's default device.
+
+        Returns
+        -------
+        Moments
+            This object.
+        """
+        try:
+            loaded = moments_from(*from_state_dict(state_dict, device))
+        except (KeyError, TypeError, AttributeError, IndexError) as error:
+            raise ValueError(
+                f"state_dict is not the state of a Moments: a part is missing or malformed ({error}). Pass what "
+                "Moments.state_dict returned."
+            ) from None
+        with self._lock:
+            self.__dict__ = loaded.__dict__
+        return self
 
     def _widened(self, like: Array, p: Any, labels: Labels | None, name: str, shape: tuple[Any, ...]) -> Self:
         """Return a copy that is ready for more data of the given kind, or refuse that data."""
@@ -312,13 +353,59 @@ def moved(moments: Moments, function: Callable[[AnyArray], AnyArray]) -> Moments
     return result
 
 
-def _one_row(mean: Any) -> Any:
-    if hasattr(mean, "to_frame") and hasattr(mean, "index"):
-        return mean.to_frame().T
-    values = unwrap(mean, "mean").values
-    if values.ndim != 1:
-        raise ValueError(f"mean has shape {tuple(values.shape)}, but must be a vector of the features' means.")
-    return values[None, :]
+def contents_of(moments: Moments) -> tuple[dict[str, Any], dict[str, Array], Array | None]:
+    """Return a header that JSON can hold, the arrays by name, and an empty array of the working type."""
+    now = copy.copy(moments)
+    sums, sample, arrays = now._sums, now._sample, {}
+    header: dict[str, Any] = {
+        "p": now._p,
+        "labels": now._labels and labels_to_json(now._labels),
+        "mean_known": now._mean_known,
+    }
+    header["has_rows"] = bool(now._pending)
+    if now._pending:
+        with widest_precision(now._like):
+            arrays["rows"] = namespace(now._like).concat(now._pending, axis=0)
+    if sums is not None:
+        header["summed_rows"] = sums.n
+        arrays |= {"origin": sums.origin, "sums": sums.first, "products": sums.second}
+    if sample is not None:
+        header |= {"sample_keys": sample.keys, "sample_numbers": sample.numbers}
+        arrays["sample"] = sample.rows
+    return header, arrays, now._like
+
+
+def moments_from(header: dict[str, Any], arrays: Mapping[str, AnyArray], like: Array | None) -> Moments:
+    """Undo `contents_of`, beside `like`. The arrays are in NumPy, or on that device already; they are copied."""
+    moments, p = Moments(), header["p"]
+    if p is None or like is None:
+        return moments
+
+    def restored(name: str, rows: int | None, like: Array) -> Array:
+        array = arrays[name]
+        if array.ndim != 2 or array.shape[1] != p or rows not in (None, array.shape[0]):
+            raise TypeError(f"{name} has the shape {tuple(array.shape)}, for {p} features")
+        return constant(array, like) if isinstance(array, np.ndarray) else copied(as_type(array, like))
+
+    moments._like, moments._p, moments._mean_known = like, p, header["mean_known"]
+    moments._labels = header["labels"] and labels_from_json(header["labels"])
+    with widest_precision(like) as wide:
+        if header["has_rows"]:
+            moments._pending = (restored("rows", None, like),)
+        if "summed_rows" in header:
+            parts = (restored(name, rows, wide) for name, rows in [("origin", 1), ("sums", 1), ("products", p)])
+            moments._sums = Sums(header["summed_rows"], *parts)
+        if keys := header.get("sample_keys"):
+            sample = restored("sample", len(keys), like)
+            moments._sample = KeptRows(sample, tuple(keys), tuple(header["sample_numbers"]))
+    return moments
+
+
+def _one_row(mean: Any) -> Labelled:
+    vector = unwrap(mean, "mean")
+    if vector.values.ndim != 1:
+        raise ValueError(f"mean has shape {tuple(vector.values.shape)}, but must be a vector of the features' means.")
+    return Labelled(vector.values[None, :], vector.labels)
 
 
 def _require_covariance(rows: Rows) -> None:

@@ -1,13 +1,15 @@
-"""Feature names as JSON, for a saved fit and for a module's `state_dict`."""
+"""The names of features and of batch members as JSON, for saved files and for a `state_dict`."""
 
 import datetime
 import importlib
+import json
 from typing import Any
 
 import numpy as np
 
+from pss._backend.arrays import AnyArray
 from pss._input.containers import is_instance
-from pss._input.labels import Labels
+from pss._input.labels import Labels, Members
 
 
 def labels_to_json(labels: Labels) -> dict[str, Any]:
@@ -18,6 +20,40 @@ def labels_to_json(labels: Labels) -> dict[str, Any]:
 def labels_from_json(saved: dict[str, Any]) -> Labels:
     """Undo `labels_to_json`."""
     return Labels(_name_from_json(saved["names"]), saved["library"], _name_from_json(saved["levels"]))
+
+
+def members_to_json(members: tuple[Members, ...]) -> list[Any]:
+    """Return the labels of the batch axes in a form that JSON holds. Labels that it cannot hold are left out."""
+
+    def axis_to_json(axis: Members) -> Any:
+        try:
+            return _name_to_json(tuple(axis))
+        except TypeError:
+            return [None, None]
+
+    return [axis_to_json(axis) for axis in members]
+
+
+def members_from_json(saved: list[Any]) -> tuple[Members, ...]:
+    """Undo `members_to_json`."""
+    return tuple(Members(*_name_from_json(axis)) for axis in saved)
+
+
+def json_to_tensor(content: Any) -> AnyArray:
+    """Return JSON as a Torch tensor of byte values, since the tools that store a state take nothing but tensors.
+
+    The type is wide enough for checkpoints to be summed and averaged without overflow.
+    """
+    torch = importlib.import_module("torch")
+    return torch.tensor(list(json.dumps(content).encode()), dtype=torch.int32)
+
+
+def json_from_tensor(tensor: AnyArray) -> Any:
+    """Undo `json_to_tensor`, also after averaging has made floats of it. Raise a ValueError if it has been changed."""
+    values = np.array(tensor.tolist(), float)
+    if values.ndim != 1 or not np.all(np.abs(values - np.round(values)) < 0.01):
+        raise ValueError("it does not hold whole numbers")
+    return json.loads(bytes(np.round(values).astype(int).tolist()))
 
 
 def _name_to_json(name: Any) -> Any:

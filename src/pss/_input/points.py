@@ -1,6 +1,7 @@
 """Read the new data that a fitted object is applied to. Gradients pass through."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -22,18 +23,22 @@ from pss._backend.tracing import outside_compilation
 from pss._input.checks import refuse_non_finite, require_features, require_same_place
 from pss._input.containers import rewrap, unwrap
 from pss._input.held import Held
-from pss._input.labels import Labels, data_frame, matching_order
+from pss._input.labels import Labels, Members, Places, data_frame, matching_order
+from pss._input.members import fitting_labels, members_orders
 from pss._input.rows import Rows, float_like
-from pss._linalg.masks import as_type, join
+from pss._linalg.masks import along_batch, as_type, join
 
 _MOST_ENTRIES = 2**24
 
 
 @outside_compilation
-def read_points(x: Any, name: str, mean: AnyArray, labels: Labels | None, gaps: bool = False) -> tuple[Rows, bool]:
+def read_points(
+    x: Any, name: str, mean: AnyArray, labels: Labels | None, gaps: bool = False, members: tuple[Members, ...] = ()
+) -> tuple[Rows, bool]:
     """Return `x` as rows with the features of `mean`, and whether it was a single vector.
 
-    With `gaps`, a frame may lack some of the columns.
+    Named features are put in the order of `labels`, and labelled batch axes in that of `members`. With `gaps`, a frame
+    may lack some of the columns.
     """
     table = unwrap(x, name)
     # Lists belong to no backend, so they follow the fit's.
@@ -52,7 +57,18 @@ def read_points(x: Any, name: str, mean: AnyArray, labels: Labels | None, gaps: 
         rows = rows.reordered(order, labels)
     require_features((*values.shape[:-1], rows.p), name, (mean.shape[-1],), "the fit")
     require_matching_batch(tuple(values.shape), name, tuple(mean.shape[:-1]))
+    for axis, order in members_orders(fitting_labels(members, mean.shape[:-1]), table.members, name, "the fit").items():
+        places = rows.places._replace(members=(*rows.places.members, (axis, tuple(order))))
+        with on_device_of(mean):
+            rows = replace(rows, data=along_batch(rows.data, axis, 2, order), places=places)
     return rows, single
+
+
+def in_given_member_order(values: AnyArray, places: Places, core: int) -> AnyArray:
+    """Return results, whose last `core` axes are not the batch's, with their members in the order of the input."""
+    for axis, order in places.members:
+        values = along_batch(values, axis, core, np.argsort(order).tolist())
+    return values
 
 
 def require_matching_batch(shape: tuple[int, ...], name: str, batch: tuple[int, ...]) -> None:
@@ -93,7 +109,7 @@ def map_rows(
                 parts += [function(block[..., i : min(i + most_rows, n), :]) for i in range(0, n, most_rows)]
             else:
                 parts.append(function(block))
-        return join(parts, axis=-2)
+        return in_given_member_order(join(parts, axis=-2), rows.places, core=2)
 
 
 def like_input(values: Array, rows: Rows, single: bool, columns: Sequence[Any] | None) -> Any:

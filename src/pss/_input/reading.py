@@ -10,7 +10,8 @@ from pss._input.dataset import DataSet
 from pss._input.labels import matching_order, some
 from pss._input.moments import Moments, source_of
 from pss._input.rows import Rows, rows_of
-from pss._input.suspicions import warn, warn_of_row_numbers
+from pss._input.suspicions import warn_of_unlikely_rows
+from pss._input.user_warnings import warn
 
 
 def read(x: Any, name: str) -> DataSet:
@@ -29,7 +30,7 @@ def read(x: Any, name: str) -> DataSet:
     if 0 in values.shape[:-2]:
         raise ValueError(f"{name} has shape {tuple(values.shape)}: an empty batch. Pass at least one member.")
     rows = rows_of(table, name)
-    warn_of_row_numbers(rows)
+    warn_of_unlikely_rows(rows)
     return rows
 
 

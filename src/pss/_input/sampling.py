@@ -29,9 +29,6 @@ class KeptRows(NamedTuple):
     numbers: tuple[int, ...] = ()  # each row's place in the stream; empty in a pickle that predates them
 
 
-Sample = KeptRows  # the name under which a pickled `Moments` may hold it
-
-
 class Drawn(NamedTuple):
     """Some rows of a centred data set, to be held out."""
 

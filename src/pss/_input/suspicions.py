@@ -1,27 +1,44 @@
 """Warn of input that can be fitted, but is probably not what its user meant."""
 
-import inspect
 import re
-import warnings
 
 import numpy as np
 
+from pss._backend.arrays import has_values, namespace
+from pss._backend.precision import full_precision
+from pss._backend.random import fixed_normals
 from pss._input.labels import some
 from pss._input.rows import Rows
+from pss._input.user_warnings import warn
 
 _FEWEST_ROWS, _MOST_COUNTERS = 10, 4
+_SMALLEST_SYMMETRIC, _SYMMETRY_PROBES, _ASYMMETRY = 3, 4, 1e-3
 _COUNTER_NAME = re.compile(r"index|level_\d|row.?(n[a-z]*)?|(.*[_ .])?id|unnamed: \d+", re.IGNORECASE)
 
 
-def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """Warn at the line of the first caller outside this package."""
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_back and frame.f_globals.get("__name__", "").startswith(("pss.", "torch.")):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+def warn_of_unlikely_rows(rows: Rows) -> None:
+    """Run the checks that need no fit. Every entry point that reads rows calls this."""
+    _warn_of_row_numbers(rows)
+    if rows.n == rows.p >= _SMALLEST_SYMMETRIC and has_values(rows.like) and _is_symmetric(rows):
+        warn(
+            f"{rows.name} is square and symmetric, so it looks like a covariance, correlation or distance matrix, but "
+            "it is being read as samples in rows. Pass the samples, or pss.Moments.from_covariance(matrix, n)."
+        )
 
 
-def warn_of_row_numbers(rows: Rows) -> None:
+def _is_symmetric(rows: Rows) -> bool:
+    """Compare X V with X' V for a few random V, whose columns sum to zero so that a large mean hides nothing."""
+    xp = namespace(rows.like)
+    with full_precision(rows.like):
+        probes = fixed_normals((rows.p, _SYMMETRY_PROBES), 0, rows.like)
+        probes = probes - xp.mean(probes, axis=0)
+        right, left = rows.times(probes), rows.lift(probes)
+        sizes, differences = (xp.sum(xp.abs(x), axis=-1) for x in (right, right - left))
+        symmetric = xp.all(differences <= _ASYMMETRY * sizes) & xp.any(sizes > 0)
+        return has_values(symmetric) and bool(symmetric)
+
+
+def _warn_of_row_numbers(rows: Rows) -> None:
     """Find whole numbers that rise from row to row, or that all differ and are named like an index."""
     data = rows.data
     if not isinstance(data, np.ndarray) or data.ndim != 2 or rows.n < _FEWEST_ROWS or rows.p <= _MOST_COUNTERS:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pss._input.suspicions import warn
+from pss._input.user_warnings import warn
 
 _YEARS = range(1800, 2200)
 _SMALLEST_DATE = 10_000  # as a whole number: days since 1970 or 1900, 20210104, or seconds

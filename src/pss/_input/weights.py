@@ -30,7 +30,7 @@ from pss._linalg.masks import along_batch, join
 
 def split_weights(weights: Any, sets: int) -> list[Any]:
     """Return an entry for each data set."""
-    if not isinstance(weights, tuple) or all(isinstance(entry, int | float | np.number) for entry in weights):
+    if not isinstance(weights, tuple) or all(map(_is_number, weights)):
         return [weights, *[None] * (sets - 1)]
     entries = list(weights)
     if len(entries) == 2 and entries[1] is None:
@@ -41,6 +41,10 @@ def split_weights(weights: Any, sets: int) -> list[Any]:
             "or a tuple with an entry for each data set, which may be None."
         )
     return entries
+
+
+def _is_number(entry: Any) -> bool:
+    return isinstance(entry, int | float) or getattr(entry, "shape", None) == ()
 
 
 def weighted(source: DataSet, weights: Any, *, center: bool, fewest_rows: int, gaps: bool) -> DataSet:

@@ -3,8 +3,8 @@
 import inspect
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from typing import Any, Self, TypeVar
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 
@@ -27,7 +27,8 @@ from pss._backend.precision import full_precision, is_recorded_with_tf32, outsid
 from pss._backend.random import Streams
 from pss._backend.tracing import STATIC, assembled, first_columns, fused, map_arrays, pytree
 from pss._input.containers import is_instance, unwrap
-from pss._input.labels import Labels, data_frame, matching_order
+from pss._input.labels import Labels, Members, data_frame, matching_order
+from pss._input.members import labels_at
 from pss._input.numbers import batch_index, positive_number, whole_number
 from pss._input.points import like_input, map_rows, read_points
 from pss._input.rows import Rows
@@ -70,6 +71,10 @@ class Covariance:
     mean: AnyArray
     _labels: Labels | None = field(default=None, metadata=STATIC)
     _scores_gaps: bool = field(default=False, metadata=STATIC)
+    _batch_labels: tuple[Members, ...] = field(default=(), metadata=STATIC)
+    _stream: int = field(default=0, metadata=STATIC)  # of `sample`; the truth of a simulation has one of its own
+
+    _CORE_AXES: ClassVar[dict[str, int]] = {"noise": 1, "basis": 2, "excess": 1, "mean": 1}  # of each array it holds
 
     __array_ufunc__ = None  # makes NumPy leave ``x @ covariance`` to us
     __pandas_priority__ = 5000
@@ -77,7 +82,8 @@ class Covariance:
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape that `dense` would return, (..., p, p)."""
-        return (*self.mean.shape, self.mean.shape[-1])
+        batch = common_shape(*(getattr(self, name).shape[:-core] for name, core in self._CORE_AXES.items()))
+        return (*batch, self.mean.shape[-1], self.mean.shape[-1])
 
     def __repr__(self) -> str:
         if not is_array(self.mean):  # JAX puts placeholders in pytrees
@@ -97,7 +103,9 @@ class Covariance:
     def __getitem__(self, index: Any) -> Self:
         """Return a member of a batch, or a smaller batch."""
         with outside_inference_mode(), full_precision(self.mean):
-            member = members_at(self, index, self.shape[:-2], self.mean)
+            index = batch_index(index, self.shape[:-2], self.mean)
+            labels = labels_at(self._batch_labels, self.shape[:-2], index)
+            member = changed(members_at(with_common_batch(self), index), _batch_labels=labels)
             single = member.mean.ndim == 1 and has_values(member.mean)
             return member._narrowed(*read_counts([member._used_width()])) if single else member
 
@@ -212,7 +220,8 @@ class Covariance:
         n : int
             The number of rows.
         seed : int
-            The same seed gives the same rows on the same backend.
+            The same seed gives the same rows on the same backend. The truth of a simulation samples from a stream of
+            its own, so it never repeats the rows that were simulated.
 
         Returns
         -------
@@ -220,8 +229,11 @@ class Covariance:
         """
         shape = (*self.shape[:-2], whole_number(n, "n"), self.shape[-1])
         require_memory(shape, self.mean, f"sample({n})", "Draw fewer rows at a time.")
+        seed = whole_number(seed, "seed")
+        if self._stream:
+            seed = int(np.random.SeedSequence([self._stream, seed]).generate_state(1, np.uint64)[0])
         with full_precision(self.mean):
-            white = Streams(whole_number(seed, "seed"), [0], self.mean).normal(*shape)[0, ...]
+            white = Streams(seed, [0], self.mean).normal(*shape)[0, ...]
             return (
                 self.mean[..., None, :] + stretch(white, self.basis, self.excess, 0.5) * self.noise[..., None, :] ** 0.5
             )
@@ -324,7 +336,7 @@ class Covariance:
         return conditioned(rows, self.mean, self.noise, self._white_factor())
 
     def _times_rows(self, x: Any, name: str, power: int) -> AnyArray:
-        rows, single = read_points(x, name, self.mean, self._labels)
+        rows, single = read_points(x, name, self.mean, self._labels, members=self._batch_labels)
         product = map_rows(lambda block: times_power(self, block, power), rows, False, row_entries(self, False))
         if rows.labels is not None and single and product.ndim == 2:
             return rows.labels.series(product[0], "value")
@@ -338,6 +350,9 @@ class Covariance:
             return self._times_rows(b, "b", power)
         if is_instance(b, "pandas", "DataFrame") or is_instance(b, "scipy.sparse", "spmatrix", "sparray"):
             return self._times_rows(b.T, "b", power).T
+        if is_instance(b, "xarray", "DataArray"):
+            product = self._times_rows(b.transpose(..., b.dims[-1], b.dims[-2]), "b", power)
+            return product.T if is_instance(product, "pandas", "DataFrame") else product.mT
         flipped = b.mT if is_array(b) else np.asarray(b).mT.tolist()
         return self._times_rows(flipped, "b", power).mT
 
@@ -366,9 +381,17 @@ def changed(covariance: AnyCovariance, **members: Any) -> AnyCovariance:
     return assembled(type(covariance), vars(covariance) | members)
 
 
-def members_at(result: Result, index: Any, batch: tuple[int, ...], like: Array) -> Result:
-    """Index the batch axes of every array of a fit or a covariance."""
-    index = batch_index(index, batch, like)
+def with_common_batch(covariance: AnyCovariance) -> AnyCovariance:
+    """Give every array all the batch axes. A user may have built a covariance with, say, a batch of means alone."""
+    xp, batch, arrays = namespace(covariance.mean), covariance.shape[:-2], {}
+    for name, core in covariance._CORE_AXES.items():
+        if tuple((array := getattr(covariance, name)).shape[:-core]) != batch:
+            arrays[name] = xp.broadcast_to(array, (*batch, *array.shape[-core:]))
+    return changed(covariance, **arrays) if arrays else covariance
+
+
+def members_at(result: Result, index: tuple[Any, ...]) -> Result:
+    """Index the batch axes of every array of a fit or a covariance, by what `batch_index` has returned."""
     if index and not isinstance(index[0], int | slice):
         return map_arrays(lambda x: namespace(x).take(x, index[0], axis=0), result)
     return map_arrays(lambda x: unboxed(x[(*index, ...)]), result)
@@ -387,7 +410,7 @@ def times_power(covariance: Covariance, rows: Array, power: int) -> Array:
 
 def read_samples(x: Any, covariance: Covariance) -> tuple[Rows, bool]:
     """Return the samples to score as rows, and whether they were a single vector."""
-    return read_points(x, "x", covariance.mean, covariance._labels, covariance._scores_gaps)
+    return read_points(x, "x", covariance.mean, covariance._labels, covariance._scores_gaps, covariance._batch_labels)
 
 
 def row_entries(covariance: Covariance, gaps: bool = True) -> int:
@@ -423,6 +446,11 @@ def scores_gaps(covariance: Covariance) -> bool:
     return covariance._scores_gaps
 
 
-def reading(covariance: Covariance, labels: Labels | None, gaps: bool) -> Covariance:
+def reading(covariance: Covariance, labels: Labels | None, gaps: bool, members: tuple[Members, ...]) -> Covariance:
     """Return the covariance, set to read rows as the fit read its data."""
-    return changed(covariance, _labels=labels, _scores_gaps=gaps)
+    return changed(covariance, _labels=labels, _scores_gaps=gaps, _batch_labels=members)
+
+
+def static_members(covariance: Covariance) -> dict[str, Any]:
+    """Return the members that are no arrays."""
+    return {one.name: getattr(covariance, one.name) for one in fields(Covariance) if one.metadata == STATIC}

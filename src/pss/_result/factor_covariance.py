@@ -1,6 +1,6 @@
 """A covariance whose low-rank part is held as a factor, as the adaptive method makes it for rough data."""
 
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 from pss._backend.arrays import Array, has_values, item_bytes, namespace
 from pss._backend.cholesky import logdet_from_root
@@ -10,7 +10,7 @@ from pss._eigen.small import principal_axes
 from pss._linalg.columns import column_squares, polish
 from pss._linalg.factored import inverse_core_root, least_squares
 from pss._linalg.masks import added, as_type, count, filled
-from pss._result.covariance import Covariance, changed, last_nonzero
+from pss._result.covariance import Covariance, changed, last_nonzero, static_members
 
 
 @pytree
@@ -23,6 +23,8 @@ class FactorCovariance(Covariance):
 
     _factor: Array  # F, (..., p, k)
     _core_root: Array  # R, (..., k, k), with R'R = (I + F'F)^-1
+
+    _CORE_AXES: ClassVar[dict[str, int]] = {"noise": 1, "mean": 1, "_factor": 2, "_core_root": 2}
 
     def __new__(cls, *arrays: Any, **fields: Any) -> Any:
         """`dataclasses.replace` calls the class with a basis, and gets the plain covariance that has it."""
@@ -37,8 +39,7 @@ class FactorCovariance(Covariance):
         return pairs[name]
 
     def _members(self) -> tuple[dict[str, Any], dict[str, Any]]:
-        arrays = {name: getattr(self, name) for name in ("noise", "mean", "_factor", "_core_root")}
-        return arrays, {"_labels": self._labels, "_scores_gaps": self._scores_gaps}
+        return {name: getattr(self, name) for name in self._CORE_AXES}, static_members(self)
 
     def _white_factor(self) -> Array:
         return self._factor

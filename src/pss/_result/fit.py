@@ -6,12 +6,13 @@ from typing import Any, Literal, get_args
 
 import numpy as np
 
-from pss._backend.arrays import AnyArray, Array, detached, has_values, namespace, to_numpy, unboxed
+from pss._backend.arrays import AnyArray, Array, copied, detached, has_values, namespace, to_numpy, unboxed
 from pss._backend.precision import full_precision, outside_inference_mode
 from pss._backend.tracing import pytree
-from pss._input.numbers import one_of, whole_number
+from pss._input.members import labels_at
+from pss._input.numbers import batch_index, one_of, whole_number
 from pss._input.points import in_own_container, like_input, map_rows
-from pss._input.suspicions import warn
+from pss._input.user_warnings import warn
 from pss._linalg.columns import column_squares
 from pss._linalg.factored import scores
 from pss._linalg.masks import added
@@ -32,7 +33,7 @@ from pss._result.covariance import (
     times_power,
 )
 from pss._result.messages import Notice, notices
-from pss._result.record import OFFERS, FitRecord, each, findings_of, unpadded
+from pss._result.record import OFFERS, FitRecord, each, findings_of, reading_as, unpadded
 
 Subspace = Literal["distinct", "shared", "contrast"]
 SUBSPACES = get_args(Subspace)
@@ -181,7 +182,7 @@ class Fit(FitRecord):
         array, shape (..., p, k)
             Unit columns; those of the contrast are not orthogonal. After a fit to named data, a frame.
         """
-        basis, labels = basis_of(self, onto, components), labels_of(self.covariance)
+        basis, labels = copied(basis_of(self, onto, components)), labels_of(self.covariance)
         named = isinstance(basis, np.ndarray) and basis.ndim == 2
         return labels.table(basis, _names(onto, basis)) if labels and named else basis
 
@@ -267,7 +268,10 @@ class Fit(FitRecord):
     def __getitem__(self, index: Any) -> "Fit":
         """Return a member of a batch, or a smaller batch."""
         with outside_inference_mode(), full_precision(self.covariance.mean):
-            member = members_at(self, index, tuple(self.status.shape), self.covariance.mean)
+            covariance, batch = self.covariance, tuple(self.status.shape)
+            index = batch_index(index, batch, covariance.mean)
+            labels = labels_at(covariance._batch_labels, batch, index)
+            member = reading_as(members_at(self, index), labels_of(covariance), scores_gaps(covariance), labels)
             return member if member.status.ndim or not has_values(member.status) else unpadded(member)[0]
 
     def __len__(self) -> int:
@@ -319,7 +323,7 @@ def _own_rows_scored(model: AnomalyModel, what: str) -> Array:
             "stream or file, or it was saved by an earlier release. Fit again with the rows in memory."
         )
     if what == "anomaly_score":
-        return model.own_scores
+        return copied(model.own_scores)
     with full_precision(model.scores):
         return conformal_p_value(model.own_scores, model.scores, model.weights, counted=True)
 

@@ -5,8 +5,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from pss._backend.arrays import to_numpy
-from pss._input.suspicions import warn
+from pss._backend.arrays import Array, to_numpy
+from pss._input.user_warnings import warn
 from pss._result.status import (
     BACKGROUND_SHIFT,
     FAILED,
@@ -180,11 +180,26 @@ def notices(findings: Findings, names: Sequence[Any] | None = None, grave: int =
             if kind is Caution and bit in NAMED_BY:
                 named = {what: int(places[field][tuple(members[0])]) for what, field in NAMED_BY[Caution(bit)].items()}
                 text = text.format(**{what: _place(what, number, names) for what, number in named.items()})
-            if bits.ndim:
-                first = ", ".join(str(tuple(m) if len(m) > 1 else m[0]) for m in members[:3].tolist())
-                text += f" ({len(members)} of {bits.size} members: {first}{', ...' if len(members) > 3 else ''})"
-            found.append(Notice(code, text, kind is Status or bool(bit & grave)))
+            found.append(Notice(code, text + _which_members(members, bits), kind is Status or bool(bit & grave)))
     return tuple(found)
+
+
+def outlier_notice(side: str, bits: Array, row: Array, column: Array, names: Sequence[Any] | None) -> list[Notice]:
+    """Put the outlier bits of one data set in words. The arrays have the shape of its batch."""
+    host, result = to_numpy(bits), []
+    for bit in (Caution.TARGET_WILD_ROW, Caution.TARGET_WILD_VALUE):
+        if len(members := np.argwhere(np.atleast_1d(host) & int(bit))):
+            at_row, at_column = (int(np.atleast_1d(to_numpy(x))[tuple(members[0])]) for x in (row, column))
+            text = _EITHER_SIDE[Caution][bit].format(side=side, row=at_row, column=_place("column", at_column, names))
+            result.append(Notice(str(bit.name).lower(), text + _which_members(members, host), grave=True))
+    return result
+
+
+def _which_members(members: np.ndarray, bits: np.ndarray) -> str:
+    if not bits.ndim:
+        return ""
+    first = ", ".join(str(tuple(m) if len(m) > 1 else m[0]) for m in members[:3].tolist())
+    return f" ({len(members)} of {bits.size} members: {first}{', ...' if len(members) > 3 else ''})"
 
 
 def _place(what: str, number: int, names: Sequence[Any] | None) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 from pss._backend.arrays import AnyArray, Array
 from pss._backend.linalg import read_counts
 from pss._backend.tracing import STATIC, first_columns
-from pss._input.labels import Labels
+from pss._input.labels import Labels, Members
 from pss._result.anomaly import AnomalyModel
 from pss._result.covariance import Covariance, last_nonzero, reading
 from pss._result.status import Findings
@@ -95,11 +95,11 @@ def _with_covariances(function: Callable[[Covariance], Covariance], fit: Record)
     )
 
 
-def reading_as(fit: Record, labels: Labels | None, gaps: bool) -> Record:
+def reading_as(fit: Record, labels: Labels | None, gaps: bool, members: tuple[Members, ...]) -> Record:
     """Return the fit, set to read rows as its data were read."""
-    if labels is None and not gaps:
+    if (labels, gaps, members) == (fit.covariance._labels, fit.covariance._scores_gaps, fit.covariance._batch_labels):
         return fit
-    return _with_covariances(lambda covariance: reading(covariance, labels, gaps), fit)
+    return _with_covariances(lambda covariance: reading(covariance, labels, gaps, members), fit)
 
 
 def findings_of(fit: FitRecord) -> Findings:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pss._backend.arrays import AnyArray, Array, to_numpy
+from pss._backend.arrays import AnyArray, Array, copied, to_numpy
 from pss._input.labels import Labels, some
 
 FIRM, LOOSE = 0.5, 0.25
@@ -39,9 +39,10 @@ class Stability:
 
     @property
     def frequencies(self) -> Any:
-        if self._labels is None or not isinstance(self._frequencies, np.ndarray):
-            return self._frequencies
-        return self._labels.table(self._frequencies, [f"{self._onto}{i}" for i in range(len(self.agreement))])
+        frequencies = copied(self._frequencies)
+        if self._labels is None or not isinstance(frequencies, np.ndarray):
+            return frequencies
+        return self._labels.table(frequencies, [f"{self._onto}{i}" for i in range(len(self.agreement))])
 
     def __repr__(self) -> str:
         ranks = to_numpy(self.shared_ranks)

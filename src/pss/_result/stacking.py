@@ -14,10 +14,18 @@ from pss._input.labels import some
 from pss._linalg.columns import diagonal_matrix
 from pss._linalg.masks import as_type, filled, padded
 from pss._result.anomaly import AnomalyModel
-from pss._result.covariance import Covariance, changed, labels_of, scores_gaps
+from pss._result.covariance import (
+    Covariance,
+    changed,
+    labels_of,
+    reading,
+    scores_gaps,
+    static_members,
+    with_common_batch,
+)
 from pss._result.factor_covariance import FactorCovariance, with_core_root
 from pss._result.fit import Fit
-from pss._result.record import each
+from pss._result.record import each, reading_as
 
 Result = TypeVar("Result", Fit, Covariance)
 
@@ -45,12 +53,23 @@ def stack(results: Iterable[Result]) -> Result:
     >>> fits.covariance.mahalanobis(y).shape, fits[1].n_target
     ((2, 100), 10)
     """
-    members = _checked(results)
+    members: list[Any] = _checked(results)
     with outside_inference_mode(), full_precision(_covariance_of(members[0]).mean):
         if isinstance(members[0], Fit):
             members = _with_own_sizes(members)
+        else:
+            members = [with_common_batch(member) for member in members]
         members = [map_arrays(lambda x: x[None, ...], member) for member in members]
-        return concatenated(members, axis=0)
+        return concatenated([_with_common_labels(members), *members[1:]], axis=0)
+
+
+def _with_common_labels(members: list[Any]) -> Any:
+    """Return the first member, whose labels the stack takes, without those of its batch axes unless all agree."""
+    first = _covariance_of(members[0])
+    if all(_covariance_of(member)._batch_labels == first._batch_labels for member in members):
+        return members[0]
+    relabel: Any = reading_as if isinstance(members[0], Fit) else reading
+    return relabel(members[0], labels_of(first), scores_gaps(first), ())
 
 
 def concatenated(parts: Sequence[Any], axis: int, fill: float = 0) -> Any:
@@ -68,7 +87,9 @@ def concatenated(parts: Sequence[Any], axis: int, fill: float = 0) -> Any:
         return concat_across_cores([padded(part, later_axes, fill) for part in parts], axis)
     arrays, static = members_of(parts[0])
     fills = {"own_scores": float("nan"), "fingerprints": float("inf")} if isinstance(first, AnomalyModel) else {}
-    members = {name: concatenated([getattr(part, name) for part in parts], axis, fills.get(name, 0)) for name in arrays}
+    members: dict[str, Any] = {
+        name: concatenated([getattr(part, name) for part in parts], axis, fills.get(name, 0)) for name in arrays
+    }
     return assembled(type(parts[0]), members | static)
 
 
@@ -95,7 +116,7 @@ def _as_factor(covariance: Covariance, width: int) -> Covariance:
         new = as_type(positions(width, root) >= factor.shape[-1], root)
         root = padded(root, (width, width)) + new * identity(width, root)
     result = with_core_root(covariance.noise, covariance.mean, factor, root)
-    return changed(result, _labels=labels_of(covariance), _scores_gaps=scores_gaps(covariance))
+    return changed(result, **static_members(covariance))
 
 
 def _with_own_sizes(fits: list[Any]) -> list[Any]:

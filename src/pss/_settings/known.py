@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 
 from pss._backend.arrays import Array, has_values, is_array, namespace, place
+from pss._input.containers import batch_coordinates, is_instance
 from pss._input.dataset import DataSet
+from pss._input.members import members_orders
 from pss._input.numbers import brief, host_numbers
 from pss._input.time_order import require_oldest_first
 from pss._input.weights import weighted
@@ -119,6 +121,9 @@ def _over_batch(value: Any, name: str, kinds: str, expected: str, source: DataSe
     if value is None or (is_array(value) and not has_values(value)):
         return value
     numbers = host_numbers(value, name, kinds, expected)
+    if is_instance(value, "xarray", "DataArray"):
+        for axis, order in members_orders(source.members, batch_coordinates(value, 0), name, source.name).items():
+            numbers = numbers.take(order, axis)
     if numbers.shape not in ((), source.batch):
         raise ValueError(f"{name} has shape {numbers.shape}. Give one number, or one for each of {source.batch}.")
     return numbers.astype(np.int64) if numbers.dtype.kind == "u" else numbers

@@ -29,7 +29,13 @@ def with_wild_row(spectrum: Spectrum, lengths: Array | None, center: bool) -> Sp
     """Add the caution for a row that dwarfs the others, if the rows' squared lengths, (..., rows), are known."""
     if lengths is None:
         return spectrum
-    xp, n = namespace(lengths), spectrum.n
+    wild, row = wild_row(lengths, spectrum.n, center)
+    return spectrum._replace(cautions=spectrum.cautions | flag(wild, Caution.TARGET_WILD_ROW), longest_row=row)
+
+
+def wild_row(lengths: Array, n: Array, center: bool) -> tuple[Array, Array]:
+    """Tell whether the longest row is an outlier, and which it is. The rows have `n` degrees of freedom."""
+    xp = namespace(lengths)
     order = xp.argsort(-lengths, axis=-1)
     longest, median = pick(lengths, order[..., 0]), pick(lengths, pick(order, as_count(n / 2)))
     total = xp.sum(lengths, axis=-1)
@@ -38,8 +44,7 @@ def with_wild_row(spectrum: Spectrum, lengths: Array | None, center: bool) -> Sp
     alone = own * (n - 1) > 100 * (1 + (12 / n) ** 4) * xp.maximum(total - own, 1e-6 * total)
     among_several = (longest > 200 * median) & (n >= 20)
     wild = (alone & (4 * longest > total)) | (among_several & (7 * longest > total))
-    cautions = spectrum.cautions | flag(wild, Caution.TARGET_WILD_ROW)
-    return spectrum._replace(cautions=cautions, longest_row=order[..., 0])
+    return wild, order[..., 0]
 
 
 def heavy_tails_flag(spectra: list[Spectrum], bit: int) -> Array | int:

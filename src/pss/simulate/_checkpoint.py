@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pss._files import as_path, damaged, read_archive, remove_partial_files, write_archive
 from pss._input.numbers import brief
-from pss._input.suspicions import warn
+from pss._input.user_warnings import warn
+from pss._saving.archive import as_path, damaged, read_archive, remove_partial_files, write_archive
 from pss.simulate._job import SINCE_VERSION_5, Job, device_kind
 from pss.simulate._replay import Compute, changed_columns, other_columns
 from pss.simulate._table import Columns, measured_names, rows_of, stack_tables

@@ -16,7 +16,7 @@ from pss._input.numbers import whole_number
 from pss._linalg.masks import filled
 from pss._result.covariance import Covariance
 from pss.simulate._design import Design, distinct_positions, span_of
-from pss.simulate._population import Population, require_design
+from pss.simulate._population import Population, require_design, with_own_streams
 
 
 class Truth(NamedTuple):
@@ -119,7 +119,7 @@ def _draw_population(population: Population, streams: Streams) -> Sample:
 
 def true_covariances(population: Population, like: Array) -> tuple[Covariance, Covariance]:
     """Return a population's covariances on the device of `like`."""
-    return map_arrays(lambda x: constant(x, like), (population.target, population.background))
+    return map_arrays(lambda x: constant(x, like), with_own_streams(population.target, population.background))
 
 
 @fused
@@ -179,8 +179,9 @@ def truth_in(design: Design, directions: Array, streams: Streams) -> Truth:
         return Covariance(filled(1.0, (count, 1), directions), basis, excess, filled(0.0, (count, length), directions))
 
     return Truth(
-        covariance(directions[..., :own], design.target_spikes),
-        covariance(background, design.background_spikes),
+        *with_own_streams(
+            covariance(directions[..., :own], design.target_spikes), covariance(background, design.background_spikes)
+        ),
         placed(shared),
         placed(axes[:, distinct_x]),
         placed(distinct),

@@ -1,5 +1,7 @@
 """Score estimates against the truth. A factored one makes no p x p array."""
 
+import math
+
 import numpy as np
 
 from pss._backend.arrays import Array, epsilon, namespace, place
@@ -9,7 +11,7 @@ from pss._backend.tracing import fused
 from pss._linalg.columns import column_squares, finite_or_zero
 from pss._linalg.factored import stretch
 from pss._linalg.masks import as_type, count, filled, join
-from pss._result.covariance import Covariance, times_power
+from pss._result.covariance import Covariance, changed, times_power
 from pss._result.fit import Fit
 from pss._result.status import FAILED, ROWS_RESCALED
 from pss.simulate._design import Design
@@ -68,7 +70,9 @@ def squared_norm(matrix: Array) -> Array:
 @fused
 def frobenius_error(estimate: Covariance, truth: Covariance, p: int) -> Array:
     """Return the norm of the difference, D + A diag(a) A' - B diag(b) B'. With white noise, A and B may be short."""
-    xp, diagonal = namespace(truth.noise), estimate.noise - truth.noise
+    xp, unit = namespace(truth.noise), _unit_of_variance(truth)
+    estimate, truth = (changed(one, noise=one.noise / unit[..., None]) for one in (estimate, truth))
+    diagonal = estimate.noise - truth.noise
     (ours, a), (true, b) = _in_data_units(estimate), _in_data_units(truth)
 
     def weighted_sum(products: Array, left: Array, right: Array) -> Array:
@@ -80,7 +84,13 @@ def frobenius_error(estimate: Covariance, truth: Covariance, p: int) -> Array:
     squares = weighted_sum(outer_gram(ours.mT), a, a) + weighted_sum(outer_gram(true.mT), b, b)
     low_rank = squares - 2 * weighted_sum(ours.mT @ true, a, b)
     cross = with_diagonal(ours, a) - with_diagonal(true, b)
-    return xp.sqrt(xp.maximum(p * xp.mean(diagonal**2, axis=-1) + 2 * cross + low_rank, 0.0))
+    return unit * xp.sqrt(xp.maximum(p * xp.mean(diagonal**2, axis=-1) + 2 * cross + low_rank, 0.0))
+
+
+def _unit_of_variance(truth: Covariance) -> Array:
+    """Return a unit, (...), in which squared variances stay in range. As a power of 4, it changes no digit."""
+    xp = namespace(truth.noise)
+    return 4.0 ** xp.floor(xp.log(xp.max(truth.diagonal(), axis=-1)) / math.log(4))
 
 
 @fused
@@ -103,7 +113,11 @@ def _in_data_units(covariance: Covariance) -> tuple[Array, Array]:
 def _losses_of_matrices(matrices: Array, truth: Covariance) -> tuple[Array, Array]:
     """Return both losses of dense estimates. One that is not positive definite loses an infinite likelihood."""
     xp, scale = namespace(matrices), (truth.noise**-0.5)[..., None, :]
-    error = xp.sqrt(squared_norm(matrices - times_power(truth, identity(matrices.shape[-1], matrices), 1)))
+    difference, unit = (
+        matrices - times_power(truth, identity(matrices.shape[-1], matrices), 1),
+        _unit_of_variance(truth),
+    )
+    error = unit * xp.sqrt(squared_norm(difference / unit[..., None, None]))
     half_white = stretch(finite_or_zero(matrices) * scale, truth.basis, truth.excess, -0.5)
     values = linalg("eigvalsh", stretch(half_white.mT * scale, truth.basis, truth.excess, -0.5))
     definite = values[..., 0] > 4 * epsilon(values) * values[..., -1]

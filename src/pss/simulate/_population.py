@@ -13,7 +13,7 @@ from pss._input.labels import Labels, matching_order
 from pss._input.numbers import whole_number
 from pss._linalg.columns import polish
 from pss._linalg.factored import stretch
-from pss._result.covariance import Covariance, labels_of
+from pss._result.covariance import Covariance, changed, labels_of
 from pss._result.fit import Fit
 from pss.simulate._design import Design, degrees_of_freedom, stationary_correlation
 
@@ -72,6 +72,7 @@ class Population:
             raise ValueError(
                 f"background has {background.shape[-1]} features, but target has {target.shape[-1]}. Match them."
             )
+        target, background = with_own_streams(target, background)
         checked = {
             "target": target,
             "background": background,
@@ -91,6 +92,11 @@ class Population:
     def __repr__(self) -> str:
         sizes = f"p={self.p}, n_target={self.n_target}, n_background={self.n_background}"
         return f"Population({sizes}, student_t={self.student_t}, autocorrelation={self.autocorrelation})"
+
+
+def with_own_streams(target: Covariance, background: Covariance) -> tuple[Covariance, Covariance]:
+    """Make the true covariances sample independently of each other, and of the rows that a simulation draws."""
+    return changed(target, _stream=1), changed(background, _stream=2)
 
 
 def require_design(design: Any, name: str = "design") -> Design | Population:

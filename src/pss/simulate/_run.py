@@ -8,7 +8,7 @@ import numpy as np
 
 from pss._backend.devices import BackendName, float_name
 from pss._input.numbers import one_of, whole_number
-from pss._input.suspicions import warn
+from pss._input.user_warnings import warn
 from pss._result.messages import warn_of_status
 from pss._settings.options import EstimatorOptions, require_known
 from pss.simulate._design import Design

@@ -7,7 +7,7 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from pss._files import written_whole
+from pss._saving.archive import written_whole
 from pss.simulate import Design, run
 from pss.studies import measures
 from pss.studies.catalogue import STUDIES

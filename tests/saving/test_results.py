@@ -8,10 +8,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 import pss
 from pss._backend.arrays import to_numpy
-from pss._files import write_archive
+from pss._saving.archive import write_archive
 from tests.backends import close
 from tests.data import pair
 
@@ -153,8 +154,8 @@ def test_bad_files(tmp_path):
         write()
         with pytest.raises(ValueError, match="not a pss fit file"):
             pss.load(path)
-    write_archive(path, "pss fit", 5, {}, {})
-    with pytest.raises(ValueError, match=r"version 5, newer.*Upgrade"):
+    write_archive(path, "pss fit", 6, {}, {})
+    with pytest.raises(ValueError, match=r"version 6, newer.*Upgrade"):
         pss.load(path)
 
 
@@ -170,3 +171,11 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
         pss.save(pss.fit(y, x), tmp_path / "fit.npz")
     assert [path.name for path in tmp_path.iterdir()] == ["fit.npz"]
     assert pss.load(tmp_path / "fit.npz").n_target == 40
+
+
+def test_version_5_keeps_the_labels_of_its_members():
+    fits = pss.load(FILES / "fit-v5.npz")
+    with np.load(FILES / "fit-v5-expected.npz") as expected:
+        rows = xr.DataArray(expected["rows"], dims=("site", "row", "feature"), coords={"site": ["a", "b"]})
+        close(fits.p_value(rows.sel(site=["b", "a"])), expected["p_value"][::-1])
+        close(fits.covariance.log_prob(rows), expected["log_prob"])

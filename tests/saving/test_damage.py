@@ -7,7 +7,7 @@ import pytest
 
 import pss
 from pss.simulate import run
-from tests.result.test_saving import FILES, assert_whole, x, y
+from tests.saving.test_results import FILES, assert_whole, x, y
 from tests.simulate.test_workers_and_checkpoints import DESIGN, assert_same_table
 
 

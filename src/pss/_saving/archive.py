@@ -82,7 +82,12 @@ def damaged(path: Path, cause: object) -> ValueError:
 
 def read_archive(path: Path, kind: str, newest: int) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """Return the header and the arrays, refusing a damaged, foreign or newer file."""
-    foreign = ValueError(f"{path} is not a {kind} file. Pass a file that pss wrote.")
+    return read_any_archive(path, {kind: newest})
+
+
+def read_any_archive(path: Path, newest: dict[str, int]) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """Do the same for a file in any of several formats, given the newest version of each."""
+    foreign = ValueError(f"{path} is not a {' file, or a '.join(newest)} file. Pass a file that pss wrote.")
     with path.open("rb") as file:
         if not b"PK".startswith(file.read(2)):
             raise foreign
@@ -94,8 +99,8 @@ def read_archive(path: Path, kind: str, newest: int) -> tuple[dict[str, Any], di
                 if (size := sum(member.file_size for member in members.values())) > host_capacity():
                     raise ValueError(f"it claims to hold {size:,} bytes, more than this machine's memory")
                 header = _header_of(_array(archive, members.pop(_HEADER))) if _HEADER in members else {}
-                ours = header.get("format") == kind and isinstance(header.get("version"), int)
-                readable = ours and header["version"] <= newest
+                ours = header.get("format") in list(newest) and isinstance(header.get("version"), int)
+                readable = ours and header["version"] <= newest[header["format"]]
                 arrays = {name: _array(archive, member) for name, member in members.items() if readable}
         except Exception as error:  # the parsers of zip and of npy raise a dozen kinds for bytes that have changed
             raise damaged(path, error) from None
@@ -103,8 +108,8 @@ def read_archive(path: Path, kind: str, newest: int) -> tuple[dict[str, Any], di
         raise foreign
     if not readable:
         raise ValueError(
-            f"{path} has format version {header['version']}, newer than the {newest} that this release of pss "
-            "reads. Upgrade pss."
+            f"{path} has format version {header['version']}, newer than the {newest[header['format']]} that this "
+            "release of pss reads. Upgrade pss."
         )
     if header["version"] >= _FIRST_WITH_CHECKSUMS:
         if header.pop("checksum", None) != _checksum(header):

@@ -1,0 +1,1 @@
+"""The versioned files of pss, and the pickles of earlier releases."""
