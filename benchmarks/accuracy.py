@@ -15,7 +15,7 @@ from sklearn.covariance import OAS, LedoitWolf
 from sklearn.decomposition import PCA
 
 import pss
-from benchmarks import permutation, protocols, real_problems, simple_rivals, sizes, time_series, trust
+from benchmarks import permutation, protocols, real_problems, simple_peers, sizes, time_series, trust
 from benchmarks.peer import cross_validated_shrinkage
 from benchmarks.protocols import table
 from pss.simulate import paper_design, run
@@ -173,7 +173,7 @@ def main():
     sizes.main(Path(sys.argv[1]))
     time_series.main(Path(sys.argv[1]))
     trust.main(Path(sys.argv[1]))
-    simple_rivals.main(Path(sys.argv[1]))
+    simple_peers.main(Path(sys.argv[1]))
     permutation.sizes(Path(sys.argv[1]))
     covariances(Path(sys.argv[1]))
     separations(Path(sys.argv[1]))

@@ -16,14 +16,14 @@ from functools import partial
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
-SECONDS, FEWEST_ROUNDS = 3, 3
+SECONDS, MIN_ROUNDS = 3, 3
 PAUSE = 0.15  # until the other process's BLAS threads have stopped spinning
 
 
 def cases():
     """Return, by name, a function that makes the data and returns the call."""
     import pss
-    from benchmarks.cases import rough_data, uneven_spiked_data, windows
+    from benchmarks.cases import decaying_data, uneven_spiked_data, windows
 
     def single(call, data, method="adaptive", tensors=False):
         arrays = data()
@@ -37,7 +37,7 @@ def cases():
         targets, background = windows()
         return partial(call, targets, pss.prepare(background, method="adaptive"), method="adaptive")
 
-    wide, small = partial(rough_data, 20_000, 150, 400), partial(rough_data, 500, 63, 378)
+    wide, small = partial(decaying_data, 20_000, 150, 400), partial(decaying_data, 500, 63, 378)
     even_wide, even_small = partial(wide, row_spread=0), partial(small, row_spread=0)
     return {
         "wide-covariance": partial(single, pss.estimate_covariance, even_wide),
@@ -50,7 +50,7 @@ def cases():
         "small-torch": partial(single, pss.fit, even_small, tensors=True),
         "small": partial(single, pss.fit, even_small),
         "small-row-scales": partial(single, pss.fit, small),
-        "paper-tiny": partial(single, pss.fit, partial(rough_data, 100, 30, 100), "paper"),
+        "paper-tiny": partial(single, pss.fit, partial(decaying_data, 100, 30, 100), "paper"),
         "paper-small": partial(single, pss.fit, even_small, "paper"),
         "paper-torch": partial(single, pss.fit, even_small, "paper", tensors=True),
         "paper-wide": partial(single, pss.fit, even_wide, "paper"),
@@ -101,7 +101,7 @@ def main(commit, *names):
             for name in names or cases():
                 peaks, rounds = [_ask(worker, name) / 1e6 for worker in (before, now)], []
                 start = time.monotonic()
-                while len(rounds) < FEWEST_ROUNDS or time.monotonic() - start < SECONDS:
+                while len(rounds) < MIN_ROUNDS or time.monotonic() - start < SECONDS:
                     rounds.append([_ask(worker) for worker in (before, now)])
                 old, new = (1e3 * min(times) for times in zip(*rounds, strict=True))
                 print(

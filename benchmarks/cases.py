@@ -22,7 +22,7 @@ def main_design(p, n_target, n_background, strength=1, dtype="float64"):
     return draw(paper_design("top", p, n_target=n_target, n_background=n_background, **spikes), dtype=dtype)[:2]
 
 
-def rough_data(p, n_target, n_background, row_spread=0.2):
+def decaying_data(p, n_target, n_background, row_spread=0.2):
     """Like real data: a spectrum that falls slowly, and a different scale for each feature and for each row."""
     rng, k, n = np.random.default_rng(0), min(p, 500), n_target + n_background
     factors = rng.standard_normal((k, p)) * np.arange(1.0, k + 1)[:, None] ** -0.6
@@ -37,12 +37,12 @@ def uneven_spiked_data(p, n_target, n_background):
 
 
 def windows():
-    """Of 63 days of stocks, on a background of 378. Without the real data, rough rows of that size stand in."""
+    """Of 63 days of stocks, on a background of 378. Without the real data, decaying rows of that size stand in."""
     if "PSS_DATA" in os.environ:
         with np.load(Path(os.environ["PSS_DATA"]) / "problems" / "sp500.npz") as archive:
             background, rows = np.split(archive["returns"].astype(float), [378])
     else:
-        rows, background = rough_data(438, 63 + 5 * MEMBERS, 378)
+        rows, background = decaying_data(438, 63 + 5 * MEMBERS, 378)
     return np.stack([rows[5 * i : 5 * i + 63] for i in range(MEMBERS)]), background
 
 

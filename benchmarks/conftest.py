@@ -42,8 +42,8 @@ def measured():
 def timed(benchmark, request):
     """Time a function that waits for its own result, and record its best round.
 
-    Its baselines, `beside` it, take turns with it round by round, so that a machine whose speed drifts slows all
-    alike. What they return is left in `timed.results`. With `items`, a count by name, the times are for one item.
+    Its baselines, given in `beside`, take turns with it round by round, so that a machine whose speed drifts slows
+    all alike. What they return is left in `timed.results`. With `items`, a count by name, the times are for one item.
     """
     times_over = request.config.getoption("slow_down")
 

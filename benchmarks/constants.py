@@ -11,12 +11,12 @@ import pss
 from benchmarks.problems import SIZES, problems, splits
 from benchmarks.protocols import table
 from benchmarks.real_problems import adaptive, loss
-from pss._adaptive import constants
-from tests.spoiling import SPOILS, spoiled
+from pss._methods.adaptive import constants
+from tests.corruptions import CORRUPTIONS, corrupted
 
 # These bound time and memory, at sizes that the benchmarks of speed reach and these problems do not.
 OF_SIZE = {"LARGEST_FULLY_FOLDED", "LARGEST_COMPLETE_SPARSE", "LEADING_DENSE", "LEADING_SPARSE"}
-MOST_LOSS = 10  # replicates without their groups lose thousands, with a caution, and would drown the other cells
+MAX_LOSS = 10  # replicates without their groups lose thousands, with a caution, and would drown the other cells
 
 
 def results(cells, designs):
@@ -25,7 +25,7 @@ def results(cells, designs):
     tables = [pss.simulate.run(design, 20, method="adaptive") for design in designs]
     losses = [loss(fit.covariance, split.held_out) for fit, split in zip(fits, cells, strict=True)]
     return (
-        np.minimum(losses, MOST_LOSS),
+        np.minimum(losses, MAX_LOSS),
         np.array([np.mean(fit.p_value(split.held_out)) for fit, split in zip(fits, cells, strict=True)]),
         np.log([one["covariance_error"].mean() for one in tables]),
         np.concatenate([one["shared_rank"] for one in tables]),
@@ -55,7 +55,7 @@ def main(folder, names):
     data = problems(folder)
     cells = [splits(problem, n, repeats=1, windows=2)[-1] for problem in data.values() for n in SIZES]
     plain = splits(data["fmri"], 30, repeats=1)[0]
-    cells += [plain._make([*spoiled(name, "target", *plain[:3]), None]) for name in SPOILS]
+    cells += [plain._make([*corrupted(name, "target", *plain[:3]), None]) for name in CORRUPTIONS]
     designs = [pss.simulate.paper_design(name, 120) for name in ("top", "mixed", "model_4")]
     # Weak spikes that are not shared, but lie at a small angle.
     designs.append(pss.simulate.Design(400, 100, 100, (5, 4.5, 4), (5, 4.5, 4), (), (), (0.4, 0.3, 0.2)))

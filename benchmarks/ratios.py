@@ -26,9 +26,9 @@ ENGINE_CASES = {
 GROWTH = [
     f"{name}, {size}"
     for name in (
-        "fit, paper", "fit, adaptive", "fit in 4 groups", "fit with weights", "fit with gaps", "estimate_covariance",
-        "prepare", "estimate_rank", "Moments", "permutation_test", "stability", "p_value", "anomaly_score", "transform",
-        "remove_shared", "log_prob", "whiten", "sample",
+        "fit, paper", "fit, adaptive", "fit in 4 groups", "fit with weights", "fit with missing values",
+        "estimate_covariance", "prepare", "estimate_rank", "Moments", "permutation_test", "stability", "p_value",
+        "anomaly_score", "transform", "remove_shared", "log_prob", "whiten", "sample",
     )
     for size in ("features", "rows")
 ] + ["fit, backgrounds", "fit, members", "stack, members", "Population, features"]  # fmt: skip
@@ -74,7 +74,7 @@ RATIOS = [
     cost(GENES, "paper", "floor", 1.3, 2.2),
     cost(GENES, "adaptive", "floor", 8, 14),
     *(
-        cost(case, "adaptive, rough data", "paper, rough data", 2, guard)
+        cost(case, "adaptive, non-spiked data", "paper, non-spiked data", 2, guard)
         for case, guard in [(TINY, 9), (STOCKS, 6), (SMALL, 6), (GENES, 10)]
     ),
     cost("prepared", "adaptive", "paper", guard=16),
@@ -93,7 +93,7 @@ RATIOS = [
     *(speedup(case, "loop", "batch", guard=guard) for case, guard in BATCHES.items()),
     *(cost(case, "batch", "Torch script") for case in BATCHES),
     cost("windows as tensors", "float32", "float64", guard=1.6),
-    speedup(f"{GENES}, rough", "fit", "estimate_covariance", guard=1.05),
+    speedup(f"{GENES}, decaying", "fit", "estimate_covariance", guard=1.05),
     *(cost(case, "float32", "float64", guard=1.8) for case in IN_FLOAT32),
     *(cost(case, "float32 bytes", "float64 bytes", guard=1.5) for case in IN_FLOAT32),
     *(cost(case, "run", "loop", 1, 1.3) for case in ENGINE_CASES),

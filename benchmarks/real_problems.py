@@ -46,27 +46,29 @@ def _cell(split, time_series):
 
 
 def likelihoods(data):
-    rows, gaps, errors, distances, risks = [], [], [], [], []
+    rows, differences, errors, distances, risks = [], [], [], [], []
     for name, problem in data.items():
         for n in SIZES:
             runs = [_cell(split, in_time_order(problem)) for split in splits(problem, n)]
             cell = {key: np.array([run[key] for run in runs]) for key in runs[0]}
-            gap = cell["ours"] - cell["peer"]
-            gaps.append(gap.mean())
-            errors.append(gap.std(ddof=1) / len(gap) ** 0.5)
+            difference = cell["ours"] - cell["peer"]
+            differences.append(difference.mean())
+            errors.append(difference.std(ddof=1) / len(difference) ** 0.5)
             distances.append(np.median(cell["distance"]))
-            rows.append([name, str(n), f"{gap.mean():+.3f}", f"{errors[-1]:.3f}"])
+            rows.append([name, str(n), f"{difference.mean():+.3f}", f"{errors[-1]:.3f}"])
             rows[-1] += [f"{distances[-1]:.2f}", f"{np.mean(cell['alone'] - cell['ours']):+.3f}"]
             rows[-1] += [f"{cell[key].mean():+.3f}" for key in ("noise", "shuffled")]
             if "returns" in problem:
                 risks.append(cell["risk"].mean() / cell["peer's risk"].mean())
     header = ["problem", "rows", "loss minus the peer's", "standard error", "distance / p", "gain from the background"]
     table([*header, "cost of a background of noise", "cost of a shuffled background"], rows)
-    gaps, calibrated = np.array(gaps), sum(0.8 < distance < 1.25 for distance in distances)
-    print(f"\nAhead in {sum(gaps < -TIE)} and behind in {sum(gaps > TIE)} of {len(gaps)}, by {gaps.max():.3f} at most.")
-    ahead, behind = (sum(sign * gaps > 2 * np.array(errors)) for sign in (-1, 1))
+    differences, calibrated = np.array(differences), sum(0.8 < distance < 1.25 for distance in distances)
+    wins, losses = sum(differences < -TIE), sum(differences > TIE)
+    print(f"\nAhead in {wins} and behind in {losses} of {len(differences)}, by {differences.max():.3f} at most.")
+    ahead, behind = (sum(sign * differences > 2 * np.array(errors)) for sign in (-1, 1))
     print(f"By two standard errors: ahead in {ahead}, behind in {behind}.")
-    print(f"Median {np.median(gaps):+.3f}; {calibrated} distances from 0.8 to 1.25; risk ratio {np.mean(risks):.3f}.")
+    median = np.median(differences)
+    print(f"Median {median:+.3f}; {calibrated} distances from 0.8 to 1.25; risk ratio {np.mean(risks):.3f}.")
 
 
 def false_alarms(data, repeats=20):
@@ -95,7 +97,7 @@ def anomalies(data):
     table(["ROC area", "pss", "Ledoit-Wolf"], rows)
 
 
-def gaps(data):
+def missing_values(data):
     """How much of the held-out likelihood that the column mean gives away does missing="estimate" win back?"""
 
     def at_random(rows, rng):
@@ -106,25 +108,26 @@ def gaps(data):
             np.outer(np.arange(len(rows)) < len(rows) // 2, np.arange(rows.shape[1]) % 5 == 0), np.nan, rows
         )
 
-    def costs(split, gapped, method):
+    def costs(split, incomplete, method):
         rng, groups = np.random.default_rng(0), split.groups if method == "adaptive" else None
-        with_gaps = [gapped(rows, rng) for rows in split[:2]]
-        means = [np.where(np.isnan(rows), np.nanmean(rows, axis=0), rows) for rows in with_gaps]
+        with_missing_values = [incomplete(rows, rng) for rows in split[:2]]
+        means = [np.where(np.isnan(rows), np.nanmean(rows, axis=0), rows) for rows in with_missing_values]
         fits = (
-            pss.fit(*sets, method=method, missing="estimate", groups=groups) for sets in (split[:2], means, with_gaps)
+            pss.fit(*sets, method=method, missing="estimate", groups=groups)
+            for sets in (split[:2], means, with_missing_values)
         )
         whole, *others = (loss(fit.covariance, split.held_out) for fit in fits)
         return np.array(others) - whole
 
-    columns = [(gapped, method) for method in ("adaptive", "paper") for gapped in (at_random, late)]
+    columns = [(incomplete, method) for method in ("adaptive", "paper") for incomplete in (at_random, late)]
     cells = {
         name: [np.mean([costs(split, *column) for split in splits(problem, 100, 2, 4)], axis=0) for column in columns]
         for name, problem in data.items()
     }
     losses = np.array(list(cells.values()))  # problem, column, and then the column mean or the estimate
     rows = (
-        [method, gapped.__name__, *(f"{x:.3f}" for x in np.median(own, axis=0)), str(np.sum(own[:, 1] < own[:, 0]))]
-        for (gapped, method), own in zip(columns, losses.swapaxes(0, 1), strict=True)
+        [method, incomplete.__name__, *(f"{x:.3f}" for x in np.median(own, axis=0)), str(np.sum(own[:, 1] < own[:, 0]))]
+        for (incomplete, method), own in zip(columns, losses.swapaxes(0, 1), strict=True)
     )
     table(["method", "gaps", "median cost of the column mean", "of the estimate", "problems that it wins"], rows)
 
@@ -145,7 +148,7 @@ def cautions(data):
 
 def main(folder):
     data = problems(folder)
-    for report in (likelihoods, anomalies, false_alarms, gaps, cautions):
+    for report in (likelihoods, anomalies, false_alarms, missing_values, cautions):
         report(data)
 
 

@@ -3,7 +3,7 @@
 import array_api_compat as compat
 import numpy as np
 
-from tests.oracle import bulk_quantiles, debias, phi
+from tests.methods.paper.oracle import bulk_quantiles, debias, phi
 
 
 def on_gpu(x):

@@ -9,7 +9,7 @@ import pytest
 import torch
 
 import pss
-from benchmarks.cases import MEMBERS, rough_data, windows
+from benchmarks.cases import MEMBERS, decaying_data, windows
 from benchmarks.protocols import arrays
 from benchmarks.ratios import GENES, STOCKS
 from benchmarks.script import ridge_script
@@ -25,7 +25,7 @@ def classes():
     if "PSS_DATA" in os.environ:
         rows, background = arrays(Path(os.environ["PSS_DATA"]) / "problems", "queries_minilm", "target", "background")
     else:
-        rows, background = rough_data(381, 150, 1200)
+        rows, background = decaying_data(381, 150, 1200)
     rng = np.random.default_rng(0)
     return np.stack([rng.permutation(rows)[:20] for _ in range(MEMBERS)]), background
 
@@ -65,16 +65,16 @@ def test_a_batch_of_float32_tensors(timed):
 
 
 def test_the_covariance_alone_of_one_wide_fit(timed):
-    x, y = rough_data(*map(int, GENES.split("x")))
+    x, y = decaying_data(*map(int, GENES.split("x")))
     ours, whole = (partial(call, x, y, method="adaptive") for call in (pss.estimate_covariance, pss.fit))
-    found = timed(f"{GENES}, rough", "estimate_covariance", ours, 3, False, {"fit": whole})
+    found = timed(f"{GENES}, decaying", "estimate_covariance", ours, 3, False, {"fit": whole})
     close(found.logdet(), timed.results["fit"].covariance.logdet())
 
 
 @pytest.mark.parametrize("method", ["paper", "adaptive"])
 @pytest.mark.parametrize(("size", "rounds"), [(STOCKS, 8), (GENES, 2)])
 def test_one_fit_in_float32(timed, measured, size, rounds, method):
-    doubles, case = rough_data(*map(int, size.split("x"))), f"{size}, {method}"
+    doubles, case = decaying_data(*map(int, size.split("x"))), f"{size}, {method}"
     sets = {"float32": [np.float32(rows) for rows in doubles], "float64": doubles}
     single, double = (partial(pss.fit, *map(torch.from_numpy, own), method=method) for own in sets.values())
     found = timed(case, "float32", single, rounds, False, {"float64": double})

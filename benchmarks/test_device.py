@@ -6,10 +6,10 @@ import pytest
 from benchmarks.cases import finished, fitter, main_design
 from pss._backend.arrays import to_numpy
 from pss._backend.precision import full_precision
+from pss._input.fixed_parameters import FixedParameters
+from pss._input.options import Options
 from pss._input.reading import read
-from pss._paper.method import plug_in, spectrum_of
-from pss._settings.known import Known
-from pss._settings.options import Options
+from pss._methods.paper.method import plug_in, spectrum_of
 from pss._steps.spectrum import gram_of
 from pss.simulate import draw, paper_design, run
 
@@ -20,10 +20,10 @@ OPTIONS = Options()
 def test_step(timed, place, step):
     sources = [read(place.array(data), "data") for data in main_design(1000, 250, 1000)]
     with full_precision(sources[0].like):
-        spectra = [spectrum_of(source, Known(), OPTIONS) for source in sources]
+        spectra = [spectrum_of(source, FixedParameters(), OPTIONS) for source in sources]
         work, expected = {
             "gram": (lambda: [gram_of(source, OPTIONS) for source in sources][-1].unit, 1.2),
-            "spectrum": (lambda: [spectrum_of(source, Known(), OPTIONS) for source in sources][-1].noise, 1),
+            "spectrum": (lambda: [spectrum_of(source, FixedParameters(), OPTIONS) for source in sources][-1].noise, 1),
             "plug-in": (lambda: plug_in(*spectra, OPTIONS).working.pooled.decision.rank, 5),
         }[step]
         assert to_numpy(timed(place.name, step, finished(work), rounds=3)) == pytest.approx(expected, rel=0.21)

@@ -13,12 +13,12 @@ from sklearn.covariance import LedoitWolf
 from sklearn.decomposition import PCA
 
 import pss
-from benchmarks.cases import finished, fitter, main_design, rough_data
+from benchmarks.cases import decaying_data, finished, fitter, main_design
 from benchmarks.ratios import GENES, LARGE, PEERS, SMALL, STOCKS, TINY, WIDE
 from benchmarks.script import decompose, floor, script
-from tests import oracle
 from tests.backends import Backend, close
 from tests.data import peak_bytes, sparse_counts
+from tests.methods.paper import oracle
 
 full = pytest.mark.full
 
@@ -61,7 +61,7 @@ def test_numpy(timed, case, rounds, name):
     x, y = data_for(case)
     beside = {"floor": partial(floor, x, y)} | ({} if case in (WIDE, GENES) else {"script": partial(script, x, y)})
     beside = {} if name == "adaptive" and case in (LARGE, WIDE) else beside
-    fit = timed(case, name, partial(pss.fit, x, y, method=name), rounds, warm=False, beside=beside)
+    fit = timed(case, name, partial(pss.fit, x, y, method=name), rounds, warm=False, broadcast_like=beside)
     # With 30 rows the spikes inflate the paper's noise level by half, and the script's alike.
     expected = timed.results["script"][0] if name == "paper" and "script" in beside else 1
     assert fit.target_noise == pytest.approx(expected, abs=0.15)
@@ -70,11 +70,11 @@ def test_numpy(timed, case, rounds, name):
 
 @pytest.mark.filterwarnings("ignore::pss.FitWarning")
 @pytest.mark.parametrize(("case", "rounds"), [(TINY, 30), (STOCKS, 8), (SMALL, 3), (GENES, 3)])
-def test_rough_data(timed, case, rounds):
+def test_decaying_data(timed, case, rounds):
     """Here the spiked model does not hold, so the adaptive method takes all of its steps."""
-    x, y = rough_data(*map(int, case.split("x")))
-    beside = {"paper, rough data": partial(pss.fit, x, y)}
-    fit = timed(case, "adaptive, rough data", partial(pss.fit, x, y, method="adaptive"), rounds, False, beside)
+    x, y = decaying_data(*map(int, case.split("x")))
+    beside = {"paper, non-spiked data": partial(pss.fit, x, y)}
+    fit = timed(case, "adaptive, non-spiked data", partial(pss.fit, x, y, method="adaptive"), rounds, False, beside)
     assert fit.blend[0] == 0
 
 
@@ -85,7 +85,7 @@ def test_permutation_test(timed):
 
 
 def test_one_window_on_a_prepared_background(timed):
-    x, y = rough_data(438, 63, 378)
+    x, y = decaying_data(438, 63, 378)
     ours, papers = (partial(pss.fit, x, pss.prepare(y, method=name), method=name) for name in ("adaptive", "paper"))
     assert timed("prepared", "adaptive", ours, 8, False, {"paper": papers}).blend[0] == 0
 
@@ -157,7 +157,7 @@ def test_other_libraries(timed, case, rounds, library):
     x, y = map(Backend(library, library).array, data_for(case))
     heavy = jax.jit(decompose, static_argnums=1) if library == "jax" else decompose
     beside = {f"{library} script": finished(script, x, y, decompose=heavy)}
-    fit = timed(case, f"{library} paper", finished(fitter(library), x, y), rounds, warm=False, beside=beside)
+    fit = timed(case, f"{library} paper", finished(fitter(library), x, y), rounds, warm=False, broadcast_like=beside)
     assert float(fit.target_noise) == pytest.approx(1.02, abs=0.02)
     assert timed.results[f"{library} script"][0] == pytest.approx(1.02, abs=0.02)
 
@@ -169,7 +169,7 @@ def test_ten_times_the_size(timed, measured, size):
         partial(pss.fit, *(main_design(long, 250, 1000, 20) if size == "p" else main_design(500, long // 4, long)))
         for long in (10_000, 100_000)
     )
-    assert timed(f"ten times {size}", "large", large, rounds=4, beside={"small": small}).shared_rank > 0
+    assert timed(f"ten times {size}", "large", large, rounds=4, broadcast_like={"small": small}).shared_rank > 0
     assert timed.results["small"].shared_rank > 0
     measured[f"ten times {size}: small bytes"] = peak_bytes(small)
     measured[f"ten times {size}: large bytes"] = peak_bytes(large)

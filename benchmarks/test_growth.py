@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import pss
-from benchmarks.cases import rough_data
+from benchmarks.cases import decaying_data
 from benchmarks.ratios import GROWTH
 from pss.simulate import Population, run
 from tests.data import peak_bytes
@@ -15,7 +15,7 @@ pytestmark = [pytest.mark.full, pytest.mark.filterwarnings("ignore::UserWarning"
 adaptive = partial(pss.fit, method="adaptive")
 
 
-def with_gaps(rows):
+def with_missing_values(rows):
     return np.where(np.random.default_rng(0).random(rows.shape) < 0.05, np.nan, rows)
 
 
@@ -24,7 +24,7 @@ def of_tables(function, size):
 
     def call(times):
         p, n = (1000 * times, 40) if size == "features" else (40, 2000 * times)
-        return partial(function, *rough_data(p, n, 2 * n))
+        return partial(function, *decaying_data(p, n, 2 * n))
 
     return call
 
@@ -32,24 +32,24 @@ def of_tables(function, size):
 def of_new_rows(function, size):
     def call(times):
         p, n = (1000 * times, 200) if size == "features" else (40, 5000 * times)
-        x, y = rough_data(p, n + 100, 100)
+        x, y = decaying_data(p, n + 100, 100)
         return partial(function, adaptive(x[:100], y), x[100:])
 
     return call
 
 
 def several_backgrounds(times):
-    x, y = rough_data(300, 40, 160 * times)
+    x, y = decaying_data(300, 40, 160 * times)
     return partial(adaptive, x, np.split(y, 2 * times))
 
 
 def many_members(times, function):
-    x, y = rough_data(100, 30 * 20 * times, 100)
+    x, y = decaying_data(100, 30 * 20 * times, 100)
     return function(x.reshape(-1, 30, 100), y)
 
 
 def population(times):
-    truth = pss.estimate_covariance(rough_data(1000 * times, 20, 20)[0], method="adaptive")
+    truth = pss.estimate_covariance(decaying_data(1000 * times, 20, 20)[0], method="adaptive")
     return partial(run, Population(truth, truth, 30, 60), 4, chunk_size=1)
 
 
@@ -58,7 +58,7 @@ OF_TABLES = {
     "fit, adaptive": adaptive,
     "fit in 4 groups": lambda x, y: adaptive(x, y, groups=np.arange(len(x)) % 4),
     "fit with weights": lambda x, y: adaptive(x, y, weights=np.linspace(0.5, 1, len(x))),
-    "fit with gaps": lambda x, y: adaptive(with_gaps(x), y, missing="estimate"),
+    "fit with missing values": lambda x, y: adaptive(with_missing_values(x), y, missing="estimate"),
     "estimate_covariance": partial(pss.estimate_covariance, method="adaptive"),
     "prepare": lambda x, y: pss.prepare(y, method="adaptive"),
     "estimate_rank": lambda x, y: pss.estimate_rank(x),

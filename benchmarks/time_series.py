@@ -11,8 +11,8 @@ import pss
 from benchmarks.peer import cross_validated_shrinkage
 from benchmarks.problems import SIZES, in_time_order, problems, splits
 from benchmarks.protocols import negative_log_likelihood, risk, stock_windows, table
-from pss._adaptive.time_series import history_weight
 from pss._input.rows import Rows
+from pss._methods.adaptive.time_series import history_weight
 from pss._steps.serial_correlation import serial_correlation
 
 HALF_LIFE, FOLDS = 126, 5

@@ -1,4 +1,4 @@
-"""Do the results on the real problems hold in float32, on random splits, with gaps, and in other units?"""
+"""Do the results on the real problems hold in float32, on random splits, with missing values, and in other units?"""
 
 import sys
 import warnings
@@ -30,17 +30,17 @@ def float32_tensors(data):
     table(header, ([method, f"{of_loss:.1e}", f"{of_rows:.1e}"] for method, (of_loss, of_rows) in worst.items()))
 
 
-def _real_sets(data, least):
+def _real_sets(data, minimum):
     for name, problem in data.items():
         for part in ("target", "background", "returns"):
-            if len(problem.get(part, ())) >= least:
+            if len(problem.get(part, ())) >= minimum:
                 yield f"{name} ({part})", problem[part]
 
 
 def random_splits(data, repeats=3):
     """Both halves have one covariance, so every spike of the target should be shared."""
     shares = {}
-    for name, rows in _real_sets(data, least=90):
+    for name, rows in _real_sets(data, minimum=90):
         n = min(100, len(rows) // 3)
         shuffles = (np.random.default_rng(seed).permutation(rows) for seed in range(repeats))
         fits = [pss.fit(x[:n], x[n : 5 * n], method="adaptive") for x in shuffles]
@@ -53,7 +53,7 @@ def random_splits(data, repeats=3):
 def stability(data):
     """Split at random there is no contrast. Then the target gets a direction of variance 20 on 20 features."""
     rows = []
-    for name, pool in _real_sets(data, least=300):
+    for name, pool in _real_sets(data, minimum=300):
         rng = np.random.default_rng(0)
         chosen = rng.permutation(pool)[:300]
         x, y = np.split(standardised(chosen[:, np.ptp(chosen, axis=0) > 0]), [100])
@@ -64,7 +64,7 @@ def stability(data):
     table(["set", "agreement by chance", "features that recur", "agreement, planted", "of the 20 that recur"], rows)
 
 
-def p_values_with_gaps(data, repeats=3):
+def p_values_with_missing_values(data, repeats=3):
     rates = {share: [] for share in (0.5, 0.1)}
     for problem in data.values():
         rows = problem["returns"][-1000:] if "returns" in problem else problem["target"]
@@ -95,7 +95,7 @@ def other_units(data):
 
 def main(folder):
     data = problems(folder)
-    for report in (float32_tensors, random_splits, other_units, p_values_with_gaps, stability):
+    for report in (float32_tensors, random_splits, other_units, p_values_with_missing_values, stability):
         report(data)
 
 

@@ -16,7 +16,7 @@ def orthonormal(rng, p, k):
 
 
 def pair(seed=0, p=60, n_x=40, n_y=90, shared=2, distinct=(2, 2), strength=1.0):
-    """A target and a background with clear gaps, different noise levels and non-zero means."""
+    """A target and a background with clear missing values, different noise levels and non-zero means."""
     rng = np.random.default_rng(seed)
     basis = orthonormal(rng, p, shared + sum(distinct))
     own = basis[:, : shared + distinct[0]]
@@ -27,8 +27,8 @@ def pair(seed=0, p=60, n_x=40, n_y=90, shared=2, distinct=(2, 2), strength=1.0):
     return 2 * x + rng.standard_normal(p), 0.5 * y + rng.standard_normal(p)
 
 
-def rough_pair(seed=0, p=60, n_x=40, n_y=90):
-    """Like real data: a slowly falling spectrum, and a different scale for each feature."""
+def decaying_pair(seed=0, p=60, n_x=40, n_y=90):
+    """Like real data: a slowly decreasing spectrum, and a different scale for each feature."""
     rng = np.random.default_rng(seed)
     root = orthonormal(rng, p, p) * np.arange(1, p + 1) ** -0.7 * np.exp(rng.standard_normal((p, 1)))
     return rng.standard_normal((n_x, p)) @ root.T, rng.standard_normal((n_y, p)) @ root.T, root @ root.T

@@ -53,7 +53,7 @@ def test_every_public_name_is_documented(name):
 
 
 def test_the_docstring_example():
-    assert doctest.testmod(pss._fit) == (0, 4)
+    assert doctest.testmod(pss._core.fitting) == (0, 4)
 
 
 def require_model(name):

@@ -63,7 +63,7 @@ def test_without_a_gpu_and_a_fallback_it_exits_with_2(tmp_path):
 
 def test_the_first_workloads_are_timed_and_agree(tmp_path, monkeypatch):
     monkeypatch.setenv(log.LOG_VARIABLE, str(tmp_path / "log"))
-    monkeypatch.setattr(timings, "_MOST_ROUNDS", 1)
+    monkeypatch.setattr(timings, "_MAX_ROUNDS", 1)
     monkeypatch.setattr(timings, "workloads", lambda like: workloads.workloads(like)[:3])
     timings.run_benchmarks("torch", "cpu")
     plan, results = log.read_log(tmp_path / "log")

@@ -73,16 +73,16 @@ def test_the_real_problems_seldom_raise_a_warning_and_distances_are_near_p(real_
         fit = pss.fit(x, y, method="adaptive", groups=groups)
         distances.append(np.mean(fit.covariance.mahalanobis(held)) / x.shape[1])
         warned |= {name for notice in fit.cautions if notice.grave}
-    assert warned <= {"gas"}  # which has wild values
+    assert warned <= {"gas"}  # which has outlying values
     assert len(distances) == 15
     assert sum(0.7 < distance < 1.4 for distance in distances) >= 12
 
 
-def test_the_joint_span_is_not_chosen_for_heavy_tailed_rows_with_gaps(real_data):
+def test_the_joint_span_is_not_chosen_for_heavy_tailed_rows_with_missing_values(real_data):
     x, y, held, _ = problems.splits(problems.problems(real_data)["gas"], 100)[1]
     rng = np.random.default_rng(0)
     gapped = (np.where(rng.random(rows.shape) < 0.1, np.nan, rows) for rows in (x, y))
-    with pytest.warns(pss.FitWarning, match="wild value|more alike"):
+    with pytest.warns(pss.FitWarning, match="an outlier at|more similar"):
         fit = pss.fit(*gapped, method="adaptive", missing="estimate")
     assert fit.blend[0] == 0
     assert np.mean(fit.covariance.mahalanobis(held)) < 5 * x.shape[1]

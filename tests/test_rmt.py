@@ -6,9 +6,9 @@ from scipy import integrate, linalg, optimize
 
 import pss
 from pss import rmt
-from tests import oracle
 from tests.backends import close
 from tests.data import orthonormal, spiked
+from tests.methods.paper import oracle
 
 SPIKES = np.array([30.0, 9.0, 4.0])
 

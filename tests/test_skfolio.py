@@ -31,7 +31,7 @@ def test_a_walk_forward_backtest_uses_each_windows_own_split(method):
         )
 
 
-def test_gaps():
+def test_missing_values():
     gapped = RETURNS.mask(np.eye(200, 30, dtype=bool))
     close(PSSCovariance(missing="estimate").fit(gapped).covariance_, PSSCovariance().fit(RETURNS).covariance_, 0.1)
     with pytest.raises(ValueError, match="missing='estimate'"):

@@ -115,14 +115,14 @@ def test_numbered_columns_are_aligned_in_fitting_and_in_scoring():
 
 
 @pytest.mark.parametrize("prepare", [np.asarray, lambda rows: pss.prepare(rows, method="adaptive")])
-def test_a_class_of_one_borrows_the_backgrounds_covariance(prepare):
+def test_a_class_of_one_gets_the_backgrounds_covariance(prepare):
     with pytest.warns(UserWarning, match="single row"):
         estimator = PSSCovariance(prepare(y), method="adaptive").fit(x[:1])
     close(estimator.covariance_, pss.fit(y, method="adaptive").covariance.dense())
     close(estimator.mahalanobis(x[:1]), [0.0])
 
 
-def test_gaps_groups_and_weights_reach_the_fit():
+def test_missing_values_groups_and_weights_reach_the_fit():
     rows, given = np.where(np.eye(40, 60), np.nan, x), {"groups": np.arange(40) // 2, "weights": np.linspace(1, 2, 40)}
     options = {"method": "adaptive", "missing": "estimate"}
     close(

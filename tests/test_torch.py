@@ -12,7 +12,7 @@ from torch.utils.data import DataLoader
 
 import pss
 import pss.torch
-from pss import _distributed
+from pss._input import distributed
 from tests.backends import close
 from tests.data import pair
 
@@ -89,7 +89,7 @@ def test_a_batch_of_fits_scores_for_each_member(kind):
 
 
 @every_module
-def test_gaps_are_scored_as_the_fit_scores_them(kind):
+def test_missing_values_are_scored_as_the_fit_scores_them(kind):
     rows = np.where(np.eye(40, 60), np.nan, x)
     fit, fresh = pss.fit(rows, y, method="adaptive", missing="estimate"), kind()
     fresh.load_state_dict(kind(fit).state_dict())
@@ -143,7 +143,7 @@ def test_no_product_is_lowered():
 )
 def test_nccl_is_never_handed_host_memory(monkeypatch, backend, carrier):
     monkeypatch.setattr(dist, "get_backend_config", lambda group: backend)
-    assert _distributed._carrier("cpu", None) == carrier
+    assert distributed._carrier("cpu", None) == carrier
 
 
 def test_in_a_loader_worker():

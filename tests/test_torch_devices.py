@@ -6,7 +6,7 @@ import torch
 
 import pss
 import pss.torch
-from pss._backend.sparse import compressed
+from pss._backend.sparse import as_compressed_rows
 from tests.data import pair
 
 X, Y = (np.where(np.abs(rows - rows.mean(axis=0)) > 0.5, rows, 0) for rows in pair(1))
@@ -22,7 +22,7 @@ def test_sparse_rows(torch_backend, method, layout):
 
 
 def test_coordinates_are_declared_sorted_and_are(torch_backend):
-    matrix = compressed(torch_backend.array(X).to_sparse_coo())
+    matrix = as_compressed_rows(torch_backend.array(X).to_sparse_coo())
     for rows in (matrix, matrix.transposed, matrix.rows(np.array([5, 2]))):
         tensor = rows._tensor(rows.values)
         assert tensor.is_coalesced()

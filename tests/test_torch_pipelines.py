@@ -53,7 +53,7 @@ def test_a_state_keeps_the_names_of_the_features():
 
 
 @pytest.mark.parametrize("widened_again", [False, True])
-def test_a_state_that_half_precision_has_spoiled_is_refused(widened_again):
+def test_a_state_that_half_precision_has_degraded_is_refused(widened_again):
     state = pss.torch.Mahalanobis(pss.fit(ROWS * 1e-4)).state_dict()
     state = {name: value.half().float() if widened_again else value.half() for name, value in state.items()}
     with pytest.raises(RuntimeError, match="half precision"):

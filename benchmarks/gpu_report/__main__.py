@@ -14,9 +14,9 @@ from benchmarks.gpu_report.jobs import Job, run_together
 from benchmarks.gpu_report.markdown import failures, render
 
 LIBRARIES = ("torch", "cupy", "jax")
-# The shares of the whole time by which each stage must end. What one leaves over goes to the next.
+# The fractions of the whole time by which each stage must end. What one leaves over goes to the next.
 _DEVICES_END, _CHECKS_END, _TESTS_END = 0.15, 0.3, 0.5
-_MOST_DIFFERENCE = {"float64": 1e-5, "float32": 2e-2}  # in a benchmark; float32 may move a rank in a window
+_MAX_DIFFERENCE = {"float64": 1e-5, "float32": 2e-2}  # in a benchmark; float32 may move a rank in a window
 _WORKER = ["-m", "benchmarks.gpu_report.worker"]
 _ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
 
@@ -97,7 +97,7 @@ def _compare_with_numpy(records):
         summary, reference = result.pop("summary"), expected.get((result["case"], result["estimator"]))
         if reference is not None:
             result["difference"] = max(abs(a - b) for a, b in zip(summary, reference, strict=True))
-            if result["difference"] > _MOST_DIFFERENCE[result["dtype"]]:
+            if result["difference"] > _MAX_DIFFERENCE[result["dtype"]]:
                 result.update(outcome="failed", error=f"differs from NumPy by {result['difference']:.2g}")
 
 

@@ -2,7 +2,7 @@
 
 from collections import Counter, defaultdict
 
-_MOST_LISTED = 12
+_MAX_LISTED = 12
 
 
 def render(report):
@@ -36,8 +36,8 @@ def failures(jobs):
     lines = []
     for job in jobs:
         failed = [result for result in job["results"] if result["outcome"] == "failed"]
-        reasons = [f"`{result['name']}`: {result.get('error') or 'disagrees'}" for result in failed[:_MOST_LISTED]]
-        reasons += [f"and {len(failed) - _MOST_LISTED} more"] * (len(failed) > _MOST_LISTED)
+        reasons = [f"`{result['name']}`: {result.get('error') or 'disagrees'}" for result in failed[:_MAX_LISTED]]
+        reasons += [f"and {len(failed) - _MAX_LISTED} more"] * (len(failed) > _MAX_LISTED)
         reasons += [job["ending"]] * job["ending"].startswith("crashed")
         lines += [f"{job['stage']}, {job['label']}: {reason}" for reason in reasons]
     return lines

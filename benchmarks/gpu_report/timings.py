@@ -17,7 +17,7 @@ from benchmarks.gpu_report.workloads import TooLargeError, workloads
 from pss._backend.arrays import backend_name, on_cpu
 from pss._backend.devices import prototype, synchronize
 
-_MOST_ROUNDS, _ENOUGH_SECONDS = 5, 0.5
+_MAX_ROUNDS, _ENOUGH_SECONDS = 5, 0.5
 
 
 def run_benchmarks(library, device):
@@ -48,7 +48,7 @@ def _measure(workload, like, device):
         raise FloatingPointError("the result is not finite")
     del result
     times = []
-    while len(times) < _MOST_ROUNDS and sum(times) < _ENOUGH_SECONDS:
+    while len(times) < _MAX_ROUNDS and sum(times) < _ENOUGH_SECONDS:
         start = time.perf_counter()
         call()
         times.append(time.perf_counter() - start)

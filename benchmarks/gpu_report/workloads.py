@@ -10,8 +10,8 @@ import numpy as np
 
 import pss
 from benchmarks import script
-from benchmarks.cases import rough_data, windows
-from pss._backend.arrays import backend_name, item_bytes, on_cpu, place, to_numpy
+from benchmarks.cases import decaying_data, windows
+from pss._backend.arrays import backend_name, item_bytes, on_cpu, to_device, to_numpy
 from pss._backend.memory import free_memory
 from pss.simulate import draw, paper_design, run
 
@@ -49,7 +49,7 @@ def workloads(like):
     direct, spectral = "direct engine, p = 200, per replication", "spectral engine, p = 1,000, per replication"
     gram = "Gram engine, (1000000, 100, 300) with t5 rows, per replication"
     planned = [
-        *fits("one fit, (500, 63, 378)", partial(_rough_rows, 500, 63, 378)),
+        *fits("one fit, (500, 63, 378)", partial(_decaying_rows, 500, 63, 378)),
         *(Workload(batch, name, partial(_batch, name), _summary_of_fit) for name in methods),
         Workload(batch, "script", _ridge_script, lambda factors: to_numpy(factors[0, 0, :1]), False),
         *(simulation(direct, name, partial(_simulation, "direct", 200, reps, name)) for name in methods),
@@ -57,7 +57,7 @@ def workloads(like):
         simulation(spectral, "paper", partial(_simulation, "spectral", 1000, reps, "paper")),
         simulation(spectral, "script", partial(_script_loop, 1000)),
         simulation(gram, "paper", partial(_simulation, "gram", 10**6, reps // 4, "paper", **_WIDE_WITH_TAILS)),
-        *fits("one fit, (20000, 150, 400)", partial(_rough_rows, 20_000, 150, 400)),
+        *fits("one fit, (20000, 150, 400)", partial(_decaying_rows, 20_000, 150, 400)),
         *fits("one fit, (1000000, 100, 300)", _million_features, same_data=False),
     ]
     return [workload for workload in planned if workload.estimator != "script" or backend_name(like) == "torch"]
@@ -67,11 +67,11 @@ def _dtype_name(like):
     return f"float{8 * item_bytes(like)}"
 
 
-_host_rows = functools.lru_cache(maxsize=1)(rough_data)
+_host_rows = functools.lru_cache(maxsize=1)(decaying_data)
 
 
-def _rough_rows(p, n_target, n_background, like, _):
-    return [place(rows, like) for rows in _host_rows(p, n_target, n_background)]
+def _decaying_rows(p, n_target, n_background, like, _):
+    return [to_device(rows, like) for rows in _host_rows(p, n_target, n_background)]
 
 
 def _million_features(like, device):
@@ -94,12 +94,12 @@ def _script(data, like, device):
 
 
 def _batch(method, like, _):
-    targets, background = (place(rows, like) for rows in windows())
+    targets, background = (to_device(rows, like) for rows in windows())
     return partial(pss.fit, targets, pss.prepare(background, method=method), method=method)
 
 
 def _ridge_script(like, _):
-    return partial(script.ridge_script, place(windows()[0], like))
+    return partial(script.ridge_script, to_device(windows()[0], like))
 
 
 def _simulation(engine, p, reps, method, like, device, **changes):

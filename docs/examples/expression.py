@@ -14,7 +14,7 @@ import pss
 import pss.plot
 
 mice = pd.read_csv(sys.argv[1], index_col=0)
-proteins = mice.select_dtypes("number")  # with gaps
+proteins = mice.select_dtypes("number")  # with missing values
 
 
 def standardised(classes):

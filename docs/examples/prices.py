@@ -22,7 +22,7 @@ class UnreadableError(ValueError):
 
 
 def read_prices(path, dayfirst=None):
-    """Return a frame with a row for each date, oldest first, and a column for each stock; NaN marks a gap."""
+    """Return a frame with a row for each date, oldest first, and a column for each stock; NaN marks a missing value."""
     lines = _cells(_text(Path(path).read_bytes()))
     # The header is the first row that is about as full as the fullest. Titles and notes have a cell or two.
     fullest = max((sum(map(bool, cells)) for cells in lines.values()), default=0)

@@ -107,7 +107,8 @@ pyplot.show()
 #
 # What can go wrong
 # -----------------
-# - **A stock that was listed late leaves gaps.** Keep them as NaN and pass ``missing="estimate"``. Zeros in their
+# - **A stock that was listed late has missing values.** Keep them as NaN and pass
+#   ``missing="estimate"``. Zeros in their
 #   place would make the stock look safe.
 # - **A stale price looks riskless.** Read the cautions at the end of the printed fit, which name such a column.
 # - **The market changes.** The estimate describes the target's days. In a crash, the realised risk can be several

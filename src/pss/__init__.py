@@ -4,21 +4,20 @@ import importlib as _importlib
 from types import ModuleType as _ModuleType
 
 from pss import rmt, simulate
-from pss._core.prepared import Prepared
-from pss._fit import estimate_covariance, fit
+from pss._core.fitting import estimate_covariance, fit
+from pss._core.prepared import Prepared, prepare
+from pss._core.rank import RankEstimate, estimate_rank
+from pss._inference.permutation import PermutationTest, permutation_test
+from pss._inference.stability import stability
+from pss._inference.stability_report import Stability
 from pss._input.moments import Moments
-from pss._permutation import PermutationTest, permutation_test
-from pss._prepare import prepare
-from pss._rank import RankEstimate, estimate_rank
 from pss._result.covariance import Covariance
 from pss._result.fit import Fit
 from pss._result.messages import FitWarning
-from pss._result.stability import Stability
 from pss._result.stacking import stack
 from pss._result.status import Caution, Status
 from pss._saving import earlier_pickles as _earlier_pickles
 from pss._saving.save_and_load import load, save
-from pss._stability import stability
 from pss._version import __version__
 
 __all__ = [

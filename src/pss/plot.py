@@ -10,18 +10,18 @@ from matplotlib.ticker import LogLocator, MaxNLocator
 
 from pss import rmt
 from pss._backend.arrays import to_numpy
+from pss._inference.permutation import PermutationTest, significant
+from pss._inference.stability_report import RECURRING, Stability, most_frequent, recurs
 from pss._input.containers import unwrap
-from pss._input.labels import along_rows
-from pss._input.numbers import one_of, whole_number
-from pss._permutation import PermutationTest, significant
+from pss._input.labels import align_to_index
+from pss._input.option_checks import one_of, whole_number
 from pss._result.fit import Fit, Subspace, basis_of, require_single
-from pss._result.record import OFFERS, each
-from pss._result.stability import RECURRING, Stability, most_frequent, recurs
+from pss._result.fit_fields import as_tuple
 
 __all__ = ["cosines", "loadings", "ratios", "scores", "spectrum", "stability"]
 
 _MARKED, _PLAIN, _RULE = "tab:blue", "0.6", "tab:red"
-_MOST_NUMBERS, _LEGEND_ROWS, _MOST_LISTED = 20, 20, 60
+_MAX_NUMBERS, _LEGEND_ROWS, _MAX_LISTED = 20, 20, 60
 _MARKERS = "os^Dv"
 
 
@@ -45,7 +45,7 @@ def spectrum(
     _require_fit(fit, "spectrum")
     names = [f"{one_of(side, 'side', ('target', 'background'))}_{name}" for name in ("eigenvalues", "rank", "noise")]
     values, rank, noise, threshold, n = (
-        _member(fit, name, background if side == "background" else 0)
+        _field(fit, name, background if side == "background" else 0)
         for name in (*names, f"{side}_threshold", f"n_{side}")
     )
     number, ratio = np.arange(1, len(values) + 1), fit.shared_basis.shape[-2] / (n - fit.center)
@@ -58,7 +58,7 @@ def spectrum(
     # A square data set has eigenvalues near zero, which would take up the whole of a logarithmic axis.
     bottom = max(min(values.min(), model.min()), threshold / 300) / 1.5
     ax.set(yscale="log", ylim=(bottom, 1.5 * max(values[0], threshold)), title=f"Spectrum of the {side}")
-    rescaled = OFFERS[fit.method].noise_for_each_feature
+    rescaled = fit.method == "adaptive"
     ax.set(xlabel="number", ylabel="eigenvalue, at equal noise" if rescaled else "eigenvalue")
     ax.legend()
     return ax
@@ -79,7 +79,7 @@ def cosines(fit: Fit, *, background: int = 0, ax: Axes | None = None) -> Axes:
     Axes
     """
     _require_fit(fit, "cosines")
-    values, cutoff, rank = (_member(fit, name, background) for name in ("cosines", "cutoff", "shared_ranks"))
+    values, cutoff, rank = (_field(fit, name, background) for name in ("cosines", "cutoff", "shared_ranks"))
     number, ax = np.arange(1, len(values) + 1), _axis(ax)
     for part, color, label in [(slice(rank), _MARKED, "shared"), (slice(rank, None), _PLAIN, "not shared")]:
         if len(number[part]):
@@ -123,12 +123,12 @@ def scores(
         raise ValueError(f"components must be a pair of positions, such as (0, 1); got {components!r}.")
     pair = [whole_number(position, "components") for position in components]
     points = to_numpy(unwrap(fit.transform(x, onto, max(pair) + 1), "x").values)[..., pair].reshape(-1, 2)
-    labels = along_rows(labels, unwrap(x, "x").index, "labels", "x")
+    labels = align_to_index(labels, unwrap(x, "x").index, "labels", "x")
     tags = None if labels is None else _one_each(labels, len(points), "labels", "rows of x")
     ax = _axis(ax)
     if tags is None:
         ax.scatter(points[:, 0], points[:, 1], s=14, color=_MARKED)
-    elif tags.dtype.kind in "iuf" and len(np.unique(tags)) > _MOST_NUMBERS and _categories(labels) is None:
+    elif tags.dtype.kind in "iuf" and len(np.unique(tags)) > _MAX_NUMBERS and _categories(labels) is None:
         ax.figure.colorbar(ax.scatter(points[:, 0], points[:, 1], s=14, c=tags), ax=ax)
     else:
         dots = [
@@ -151,11 +151,11 @@ def scores(
 
 
 def _component_sizes(fit: Fit, onto: Subspace, components: int) -> list[str]:
-    """Say how large each component is: by its ratio of variances for a contrast, and else by its share of the total."""
+    """Describe each component by its variance ratio for a contrast, and otherwise by its fraction of the variance."""
     own, theirs = fit.variances(onto, components)
     if onto == "contrast" and theirs is not None:
         return [f"variance ratio {ratio:.3g}" for ratio in to_numpy(own) / to_numpy(theirs)]
-    return [f"{share:.1%} of the variance" for share in to_numpy(own) / to_numpy(fit.covariance.diagonal()).sum()]
+    return [f"{fraction:.1%} of the variance" for fraction in to_numpy(own) / to_numpy(fit.covariance.diagonal()).sum()]
 
 
 def ratios(test: PermutationTest, *, ax: Axes | None = None) -> Axes:
@@ -172,18 +172,21 @@ def ratios(test: PermutationTest, *, ax: Axes | None = None) -> Axes:
     """
     if not isinstance(test, PermutationTest):
         raise TypeError(f"test is a {type(test).__name__}. Pass the result of pss.permutation_test.")
-    values, null, found = to_numpy(test.ratios), to_numpy(test.null), significant(test)
+    values, null, n_significant = to_numpy(test.ratios), to_numpy(test.null), significant(test)
     number, ax = np.arange(len(values)), _axis(ax)
     ax.axhspan(*np.quantile(null, [0.05, 0.95]), color=_PLAIN, alpha=0.3, label="largest ratio of 9 shuffles in 10")
     ax.axhline(np.quantile(null, 0.95), color=_RULE, linestyle="--", linewidth=1, label="p = 0.05")
-    for part, color, label in [(slice(found), _MARKED, "beyond chance"), (slice(found, None), "0.3", "within chance")]:
+    for part, color, label in [
+        (slice(n_significant), _MARKED, "beyond chance"),
+        (slice(n_significant, None), "0.3", "within chance"),
+    ]:
         if len(number[part]):
             ax.plot(number[part], values[part], "o", color=color, label=label)
     ax.set(xlabel="component", ylabel="variance ratio", yscale="log")
     ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 3, 5) if max(values[0], null.max()) < 100 * values[-1] else (1,)))
     ax.yaxis.set_major_formatter("{x:g}")
     ax.minorticks_off()
-    ax.set(title=f"{found} of {len(values)} ratios beyond chance")
+    ax.set(title=f"{n_significant} of {len(values)} ratios beyond chance")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.legend()
     return ax
@@ -210,16 +213,16 @@ def stability(report: Stability, component: int = 0, *, n: int = 20, ax: Axes | 
     agreement = to_numpy(report.agreement)
     if whole_number(component, "component") >= len(agreement):
         raise ValueError(f"component={component}, but the report has {len(agreement)}. Count them from 0.")
-    features = most_frequent(report, component)[: whole_number(n, "n", least=1)]
-    shares = [share for _, share in features]
+    features = most_frequent(report, component)[: whole_number(n, "n", minimum=1)]
+    fractions = [fraction for _, fraction in features]
     ax = _axis(ax)
-    ax.barh(range(len(shares)), shares, color=[_MARKED if recurs(share) else _PLAIN for share in shares])
+    ax.barh(range(len(fractions)), fractions, color=[_MARKED if recurs(fraction) else _PLAIN for fraction in fractions])
     ax.axvline(RECURRING, color=_RULE, linestyle="--", linewidth=1)
-    ax.set_yticks(range(len(shares)), [_literal(name) for name, _ in features])
+    ax.set_yticks(range(len(fractions)), [_literal(name) for name, _ in features])
     ax.set(
-        xlabel=f"share of halves with it among the top {report._top}",
+        xlabel=f"fraction of halves with it among the top {report._top}",
         xlim=(0, 1),
-        ylim=(max(len(shares), 1) - 0.5, -0.5),
+        ylim=(max(len(fractions), 1) - 0.5, -0.5),
     )
     ax.set(title=f"{report._onto} component {component}: agreement {agreement[component]:.2f}")
     return ax
@@ -286,8 +289,8 @@ def _require_fit(fit: Any, what: str) -> None:
     require_single(fit, f"pss.plot.{what}")
 
 
-def _member(fit: Fit, name: str, background: int) -> Any:
-    choices = each(getattr(fit, name))
+def _field(fit: Fit, name: str, background: int) -> Any:
+    choices = as_tuple(getattr(fit, name))
     if whole_number(background, "background") >= len(choices):
         raise ValueError(f"background={background}, but the fit has {len(choices)}. Count them from 0.")
     value = choices[background]
@@ -324,7 +327,7 @@ def _groups(tags: np.ndarray, order: list[Any] | None) -> dict[str, tuple[np.nda
 
 def _legend(ax: Axes, dots: list[Any]) -> None:
     """List a few labels inside the axis, and many beside it, in columns."""
-    listed = dots[:_MOST_LISTED]
+    listed = dots[:_MAX_LISTED]
     names = [dot.get_label() for dot in listed]
     if len(dots) <= 8:
         ax.legend(listed, names)

@@ -5,14 +5,14 @@ from typing import Any, Unpack
 import numpy as np
 
 from pss._backend.arrays import to_numpy
-from pss._fit import fit
-from pss._input.containers import Labelled, is_instance, unwrap
-from pss._input.labels import along_rows, some, unique_labels
-from pss._input.numbers import whole_number
-from pss._input.selection import selected
+from pss._core.fitting import fit
+from pss._input.containers import LabelledTable, is_instance, unwrap
+from pss._input.labels import abbreviate, align_to_index, unique_labels
+from pss._input.option_checks import whole_number
+from pss._input.options import FitOptions
+from pss._input.selection import select_part
 from pss._input.user_warnings import warn
 from pss._result.fit import Subspace, basis_of
-from pss._settings.options import FitOptions
 
 __all__ = ["contrast"]
 
@@ -64,7 +64,7 @@ def contrast(
     """
     if not is_instance(adata, "anndata", "AnnData"):
         raise TypeError(f"adata is a {type(adata).__name__}. Pass an AnnData, or use pss.fit.")
-    n_comps, labels = whole_number(n_comps, "n_comps", least=1), _member(adata.obs, groupby, "groupby", "obs")
+    n_comps, labels = whole_number(n_comps, "n_comps", minimum=1), _entry(adata.obs, groupby, "groupby", "obs")
     in_target = _cells(labels, target, "target")
     in_background = (
         ~in_target & labels.notna().to_numpy() if background is None else _cells(labels, background, "background")
@@ -72,20 +72,22 @@ def contrast(
     if (in_target & in_background).any():
         raise ValueError(f"target={target!r} and background={background!r} share cells. Name different groups.")
     genes, table = _genes(adata, mask_var), _table(adata, layer)
-    table = selected(table, columns=None if genes is None else np.flatnonzero(genes))
+    table = select_part(table, columns=None if genes is None else np.flatnonzero(genes))
     options.setdefault("method", "adaptive")
     if isinstance(options.get("groups"), str):
-        options["groups"] = _member(adata.obs, options["groups"], "groups", "obs").to_numpy()[in_target]
+        options["groups"] = _entry(adata.obs, options["groups"], "groups", "obs").to_numpy()[in_target]
 
-    result = fit(selected(table, np.flatnonzero(in_target)), selected(table, np.flatnonzero(in_background)), **options)
-    found = basis_of(result, onto, None).shape[-1]
-    if not found:
+    result = fit(
+        select_part(table, np.flatnonzero(in_target)), select_part(table, np.flatnonzero(in_background)), **options
+    )
+    available = basis_of(result, onto, None).shape[-1]
+    if not available:
         raise ValueError(
             f"The {onto} subspace of target={target!r} is empty: no direction stands out. Try another onto=."
         )
-    if found < n_comps:
-        warn(f"n_comps={n_comps}, but the {onto} subspace has {found} components, so only those are kept.")
-    kept = min(found, n_comps)
+    if available < n_comps:
+        warn(f"n_comps={n_comps}, but the {onto} subspace has {available} components, so only those are kept.")
+    kept = min(available, n_comps)
     scores = to_numpy(unwrap(result.transform(table, onto, kept), "the scores").values).copy()
     variances = [to_numpy(variance) for variance in result.variances(onto, kept)]
     loadings = np.zeros((adata.n_vars, kept), scores.dtype)
@@ -113,19 +115,19 @@ def contrast(
     return adata if copy else None
 
 
-def _table(adata: Any, layer: str | None) -> Labelled:
+def _table(adata: Any, layer: str | None) -> LabelledTable:
     """Return the chosen matrix with the names of its cells, and of its genes unless some share one."""
-    values = adata.X if layer is None else _member(adata.layers, layer, "layer", "layers")
+    values = adata.X if layer is None else _entry(adata.layers, layer, "layer", "layers")
     if values is None:
         raise ValueError("adata has no X. Name one of its layers with layer=.")
     labels = unique_labels(adata.var_names, "adata") if adata.var_names.is_unique else None
-    return Labelled(unwrap(values, "adata").values, labels, adata.obs_names)
+    return LabelledTable(unwrap(values, "adata").values, labels, adata.obs_names)
 
 
-def _member(container: Any, key: Any, argument: str, where: str) -> Any:
+def _entry(container: Any, key: Any, argument: str, where: str) -> Any:
     if not isinstance(key, str) or key not in container:
         raise ValueError(
-            f"{argument}={key!r} is not in adata.{where}, which has {some(container.keys()) or 'none'}. Name one."
+            f"{argument}={key!r} is not in adata.{where}, which has {abbreviate(container.keys()) or 'none'}. Name one."
         )
     return container[key]
 
@@ -137,7 +139,8 @@ def _cells(labels: Any, wanted: Any, argument: str) -> np.ndarray:
     )
     if absent := [label for label in wanted if label not in present]:
         raise ValueError(
-            f"{argument}={absent[0]!r} is not a value of obs[{labels.name!r}], which has {some(present)}. Name one."
+            f"{argument}={absent[0]!r} is not a value of obs[{labels.name!r}], which has "
+            f"{abbreviate(present)}. Name one."
         )
     return np.asarray(labels.isin(wanted))
 
@@ -145,8 +148,8 @@ def _cells(labels: Any, wanted: Any, argument: str) -> np.ndarray:
 def _genes(adata: Any, mask: Any) -> np.ndarray | None:
     if mask is None:
         return None
-    mask = _member(adata.var, mask, "mask_var", "var") if isinstance(mask, str) else mask
-    mask = np.asarray(along_rows(mask, adata.var_names, "mask_var", "adata.var"))
+    mask = _entry(adata.var, mask, "mask_var", "var") if isinstance(mask, str) else mask
+    mask = np.asarray(align_to_index(mask, adata.var_names, "mask_var", "adata.var"))
     if mask.dtype != bool or mask.shape != (adata.n_vars,) or not mask.any():
         raise ValueError(
             f"mask_var has shape {mask.shape} and type {mask.dtype}, but must be True or False for each of the "

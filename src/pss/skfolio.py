@@ -7,21 +7,21 @@ import numpy as np
 from skfolio.moments import BaseCovariance
 from sklearn.utils.validation import check_is_fitted
 
-from pss._estimators import as_table, matched, record_features, warn_if_background
-from pss._fit import fit as fit_model
-from pss._input.containers import Labelled, unwrap
+from pss._core.fitting import fit as fit_model
+from pss._core.sklearn_input import as_table, record_features, warn_if_background, without_default_labels
+from pss._input.containers import LabelledTable, unwrap
 from pss._input.labels import data_frame
-from pss._input.numbers import whole_number
-from pss._input.points import map_rows, read_points
+from pss._input.new_rows import map_rows, read_new_rows
+from pss._input.option_checks import whole_number
+from pss._input.options import MethodName, Missing
 from pss._input.rows import rows_of
-from pss._input.selection import selected
+from pss._input.selection import select_part
 from pss._input.time_order import require_oldest_first
 from pss._result.covariance import labels_of
-from pss._settings.options import MethodName, Missing
 
 __all__ = ["PSSCovariance"]
 
-_FEWEST_HISTORY = 6
+_MIN_HISTORY = 6
 
 
 class PSSCovariance(BaseCovariance):
@@ -87,21 +87,21 @@ class PSSCovariance(BaseCovariance):
         -------
         self
         """
-        recent, table = whole_number(self.recent, "recent", least=2), as_table(X, "X")
+        recent, table = whole_number(self.recent, "recent", minimum=2), as_table(X, "X")
         days = table.values.shape[0]
         require_oldest_first(table.index, "X")
         if getattr(y, "shape", (days,))[0] != days:  # a prior passes factor returns for the same days
             warn_if_background(y, table, "Put the history first in X: PSSCovariance(recent).fit(history and then X).")
-        if days < recent + _FEWEST_HISTORY:
+        if days < recent + _MIN_HISTORY:
             raise ValueError(
-                f"X has {days} rows, but recent={recent} needs at least {recent + _FEWEST_HISTORY}, so that "
+                f"X has {days} rows, but recent={recent} needs at least {recent + _MIN_HISTORY}, so that "
                 "some are history. Lengthen the training window, or lower recent."
             )
         if isinstance(table.values, np.ndarray):  # skfolio works in double precision
             table = replace(table, values=table.values.astype(np.float64, copy=False))
         listed = _listed_assets(table) if self.missing == "estimate" else None
         latest, history = (
-            selected(table, rows, listed) for rows in (np.arange(days - recent, days), np.arange(days - recent))
+            select_part(table, rows, listed) for rows in (np.arange(days - recent, days), np.arange(days - recent))
         )
         options = {name: getattr(self, name) for name in ("method", "missing", "max_rank", "heavy_tails")}
         options["time_series"] = self.method == "adaptive" if self.time_series is None else self.time_series
@@ -128,19 +128,21 @@ class PSSCovariance(BaseCovariance):
         return super().mahalanobis(self._aligned(X), **deprecated)
 
     def _aligned(self, returns: Any) -> Any:
-        """Return the returns in the fit's order. skfolio itself scores rows with gaps."""
+        """Return the returns in the fit's order. skfolio itself scores rows with missing values."""
         check_is_fitted(self, "covariance_")
         labels = getattr(self, "_labels", labels_of(self.fit_.covariance))  # an earlier release pickled none
         if isinstance(returns, list | tuple) or type(returns) is np.ndarray:
             return returns
-        table = matched(unwrap(returns, "X") if len(returns.shape) == 1 else as_table(returns, "X"), labels)
-        rows, single = read_points(table, "X", self.location_, labels)
-        values = map_rows(lambda block: block, rows, gaps=True)
+        table = without_default_labels(
+            unwrap(returns, "X") if len(returns.shape) == 1 else as_table(returns, "X"), labels
+        )
+        rows, single = read_new_rows(table, "X", self.location_, labels)
+        values = map_rows(lambda block: block, rows, allow_missing=True)
         named = hasattr(self, "feature_names_in_") and table.labels is not None
         return values[0] if single else data_frame("pandas", values, self.feature_names_in_, None) if named else values
 
 
-def _listed_assets(table: Labelled) -> np.ndarray | None:
+def _listed_assets(table: LabelledTable) -> np.ndarray | None:
     """Return the columns that have a return, or None if all have or none has."""
     blocks = rows_of(table, "X").blocks(columns=False)
     listed = np.any([~np.isnan(np.asarray(block)).all(axis=0) for _, block in blocks], axis=0)

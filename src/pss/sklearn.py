@@ -7,21 +7,28 @@ import numpy as np
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
+from pss._core.fitting import fit as fit_model
 from pss._core.prepared import Prepared, prepared_source
-from pss._estimators import as_background, as_table, matched, new_table, record_features, warn_if_background
-from pss._fit import fit as fit_model
-from pss._input.containers import Labelled
-from pss._input.numbers import whole_number
-from pss._input.points import map_rows
+from pss._core.sklearn_input import (
+    as_background,
+    as_table,
+    new_table,
+    record_features,
+    warn_if_background,
+    without_default_labels,
+)
+from pss._input.containers import LabelledTable
+from pss._input.fixed_parameters import split_fixed_parameters
+from pss._input.new_rows import map_rows
+from pss._input.option_checks import whole_number
+from pss._input.options import KEYWORDS, Keywords, Options
 from pss._input.reading import read, reconcile
 from pss._input.user_warnings import warn
 from pss._input.weights import split_weights
 from pss._linalg.factored import scores
-from pss._methods import method_for
-from pss._result.covariance import changed, labels_of, map_filled, read_samples, scores_gaps
+from pss._methods.registry import method_for
+from pss._result.covariance import allows_missing, labels_of, map_imputed, read_samples, with_fields
 from pss._result.fit import Fit, Subspace, basis_of
-from pss._settings.known import split_known
-from pss._settings.options import KEYWORDS, Keywords, Options
 
 __all__ = ["PSSCovariance", "PSSTransformer"]
 
@@ -84,30 +91,33 @@ class _PSSEstimator(Keywords, BaseEstimator):
         if n == 1 and not (self.method == "adaptive" and backgrounds):
             raise ValueError("X has 1 sample, which shows no spread. Pass more, or a background and method='adaptive'.")
         if n == 1 and self.center:
-            self.fit_ = self._borrowed(table, backgrounds[0])
+            self.fit_ = self._fit_single_row(table, backgrounds[0])
         else:
-            self.fit_ = self._fitted(table, backgrounds, groups, weights)
+            self.fit_ = self._fit_tables(table, backgrounds, groups, weights)
         record_features(self, table)
         self.location_ = self.fit_.covariance.mean
         return self
 
-    def _fitted(self, table: Labelled, backgrounds: list[Any], groups: Any, weights: Any) -> Fit:
+    def _fit_tables(self, table: LabelledTable, backgrounds: list[Any], groups: Any, weights: Any) -> Fit:
         sets = [table, *backgrounds]
-        known = split_known(self.ranks, self.noise, max(len(sets), 2))[: len(sets)]
+        fixed = split_fixed_parameters(self.ranks, self.noise, max(len(sets), 2))[: len(sets)]
         noise = [
-            self._rough_noise(data, own) if side.noise is None else side.noise
-            for data, side, own in zip(sets, known, split_weights(weights, len(sets)), strict=True)
+            self._noise_of_tiny_table(data, own) if one.noise is None else one.noise
+            for data, one, own in zip(sets, fixed, split_weights(weights, len(sets)), strict=True)
         ]
         options = {name: getattr(self, name) for name in KEYWORDS} | {"groups": groups, "weights": weights}
-        options |= {"ranks": [side.rank for side in known], "noise": noise}
+        options |= {"ranks": [one.rank for one in fixed], "noise": noise}
         if not backgrounds:  # a search may try these with and without one
             options |= {name: getattr(Keywords, name) for name in ("shared_rank", "alpha", "margin")}
         return fit_model(table, backgrounds[0] if len(backgrounds) == 1 else backgrounds or None, **options)
 
-    def _rough_noise(self, data: Any, weights: Any) -> float | None:
-        """Return a noise level for a table too small to estimate one, which the host's own checks pass."""
-        fewest = method_for(Options(method=self.method)).fewest_eigenvalues
-        if not isinstance(data, Labelled) or min(data.values.shape[-2] - self.center, data.values.shape[-1]) >= fewest:
+    def _noise_of_tiny_table(self, data: Any, weights: Any) -> float | None:
+        """Return a noise level for a table too small to estimate one, as scikit-learn's own checks need."""
+        needed = method_for(Options(method=self.method)).min_eigenvalues
+        if (
+            not isinstance(data, LabelledTable)
+            or min(data.values.shape[-2] - self.center, data.values.shape[-1]) >= needed
+        ):
             return None
         settings = {"center": self.center, "missing": self.missing, "weights": weights}
         plain = fit_model(data, ranks=(0, None), noise=(_NO_NOISE, None), **settings)
@@ -115,19 +125,19 @@ class _PSSEstimator(Keywords, BaseEstimator):
         values = plain.target_eigenvalues * min(1, (plain.n_target - self.center) / data.values.shape[-1])
         return float(values[values > 1e-6 * values[0]][-1])
 
-    def _borrowed(self, table: Labelled, background: Any) -> Fit:
-        """One row, such as a rare class, shows no spread at all: lend it the first background's covariance."""
+    def _fit_single_row(self, table: LabelledTable, background: Any) -> Fit:
+        """A single row, such as a rare class, has no variance, so it gets the first background's covariance."""
         warn("X has a single row, so its covariance is that of the background.")
         data = prepared_source(background) if isinstance(background, Prepared) else background
         _, data = reconcile([read(table, "X"), read(data, "background")])[0]
         options = {name: getattr(self, name) for name in ("method", "max_rank", "missing", "seed", "heavy_tails")}
-        lent = fit_model(data, **options)
-        rows, _ = read_samples(table, lent.covariance)
-        row = map_rows(lambda block: block, rows, scores_gaps(lent.covariance))[0]
-        mean = np.where(np.isnan(row), lent.covariance.mean, row)
-        return replace(lent, covariance=changed(lent.covariance, mean=mean))
+        of_background = fit_model(data, **options)
+        rows, _ = read_samples(table, of_background.covariance)
+        row = map_rows(lambda block: block, rows, allows_missing(of_background.covariance))[0]
+        mean = np.where(np.isnan(row), of_background.covariance.mean, row)
+        return replace(of_background, covariance=with_fields(of_background.covariance, mean=mean))
 
-    def _points(self, X: Any) -> Labelled:
+    def _new_rows(self, X: Any) -> LabelledTable:
         check_is_fitted(self)
         return new_table(self, X, labels_of(self.fit_.covariance))
 
@@ -180,7 +190,7 @@ class PSSCovariance(_PSSEstimator):
         -------
         float
         """
-        points = self._points(X)
+        points = self._new_rows(X)
         return float(np.mean(self.fit_.covariance.log_prob(points)))
 
     def mahalanobis(self, X: Any) -> np.ndarray:
@@ -194,7 +204,7 @@ class PSSCovariance(_PSSEstimator):
         -------
         ndarray, shape (n,)
         """
-        points = self._points(X)
+        points = self._new_rows(X)
         return self.fit_.covariance.mahalanobis(points)
 
 
@@ -228,16 +238,16 @@ class PSSTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _PSSEsti
     def fit(self, X: Any, y: Any = None, *, background: Any = None, groups: Any = None, weights: Any = None) -> Self:
         """Fit to a target; the arguments are those of `PSSCovariance.fit`."""
         super().fit(X, y, background=background, groups=groups, weights=weights)
-        found = basis_of(self.fit_, self.onto, None).T
-        wanted = len(found) if self.n_components is None else whole_number(self.n_components, "n_components", 1)
-        if wanted > len(found):
+        directions = basis_of(self.fit_, self.onto, None).T
+        wanted = len(directions) if self.n_components is None else whole_number(self.n_components, "n_components", 1)
+        if wanted > len(directions):
             warn(
-                f"n_components={wanted}, but the {self.onto} subspace has {len(found)}; the rest are zero. "
+                f"n_components={wanted}, but the {self.onto} subspace has {len(directions)}; the rest are zero. "
                 "Ask for fewer, or choose another onto=."
             )
         elif not wanted:
             warn(f"The {self.onto} subspace is empty, so transform gives no columns. Try onto='contrast'.")
-        self.components_ = np.pad(found[:wanted], [(0, max(wanted - len(found), 0)), (0, 0)])
+        self.components_ = np.pad(directions[:wanted], [(0, max(wanted - len(directions), 0)), (0, 0)])
         self._n_features_out = wanted
         return self
 
@@ -252,9 +262,9 @@ class PSSTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _PSSEsti
         -------
         ndarray, shape (n, n_components)
         """
-        points = self._points(X)
+        points = self._new_rows(X)
         rows, _ = read_samples(points, self.fit_.covariance)
-        return map_filled(lambda block: scores(block, self.location_, self.components_.T), rows, self.fit_.covariance)
+        return map_imputed(lambda block: scores(block, self.location_, self.components_.T), rows, self.fit_.covariance)
 
 
 for _estimator in (PSSCovariance, PSSTransformer):
@@ -269,14 +279,14 @@ def _listed(background: Any) -> list[Any]:
     return list(background) if tables else [background]
 
 
-def _matched(background: Any, table: Labelled) -> Any:
+def _matched(background: Any, table: LabelledTable) -> Any:
     data = as_background(background)
-    return matched(data, table.labels) if isinstance(data, Labelled) else data
+    return without_default_labels(data, table.labels) if isinstance(data, LabelledTable) else data
 
 
-def _warn_if_untransformed(table: Labelled, backgrounds: list[Any]) -> None:
+def _warn_if_untransformed(table: LabelledTable, backgrounds: list[Any]) -> None:
     """Recognise a standardised X beside a background that is plainly in other units."""
-    target, theirs = table.values, [data.values for data in backgrounds if isinstance(data, Labelled)]
+    target, theirs = table.values, [data.values for data in backgrounds if isinstance(data, LabelledTable)]
     dense = [data for data in theirs if isinstance(data, np.ndarray) and data.shape[1:] == target.shape[1:]]
     if not dense or not isinstance(target, np.ndarray) or not np.isfinite(target).all():
         return

@@ -16,22 +16,22 @@ import torch
 
 from pss._backend.arrays import Array, is_recorded, namespace, on_device_of, to_numpy
 from pss._backend.precision import full_precision, torch_lowers_products
-from pss._distributed import merge_distributed
-from pss._input.labels import Labels, Members
-from pss._input.names_in_files import (
+from pss._input.distributed import merge_distributed
+from pss._input.labels import BatchAxis, Labels
+from pss._input.labels_json import (
+    batch_axes_from_json,
+    batch_axes_to_json,
     json_from_tensor,
     json_to_tensor,
     labels_from_json,
     labels_to_json,
-    members_from_json,
-    members_to_json,
 )
-from pss._input.points import in_given_member_order, map_rows, read_points, require_matching_batch
+from pss._input.new_rows import in_given_member_order, map_rows, read_new_rows, require_matching_batch
 from pss._input.user_warnings import warn
 from pss._linalg.factored import scores, squared_distance, whiten_rows
-from pss._linalg.masks import padded
+from pss._linalg.masks import pad
 from pss._result.anomaly_scores import Gaussian, anomaly_scores, p_values
-from pss._result.covariance import Covariance, labels_of, parts_of, scores_gaps, with_common_batch
+from pss._result.covariance import Covariance, allows_missing, as_gaussian, labels_of, with_common_batch
 from pss._result.fit import Fit, Subspace, anomaly_of, basis_of
 
 __all__ = ["AnomalyScore", "Mahalanobis", "Projection", "Whitening", "merge_distributed"]
@@ -40,7 +40,7 @@ _PARTS = Gaussian._fields
 _OPTIONAL = re.compile(rf"(gaps_|background\d+_)({'|'.join(_PARTS)})")
 _NAMES, _BATCH_LABELS = "feature_names", "batch_labels"
 _HALVES = (torch.float16, torch.bfloat16)
-_MOST_SPOILED = 0.01  # the relative error that half precision may have brought into a distance
+_MAX_DEGRADATION = 0.01  # the relative error that half precision may have brought into a distance
 _Buffers = dict[str, torch.Tensor]
 
 namespace(torch.empty(0))  # a compiler cannot trace the first look-up
@@ -49,19 +49,20 @@ namespace(torch.empty(0))  # a compiler cannot trace the first look-up
 class _Buffered(torch.nn.Module):
     """Holds a fit's arrays as buffers, whose names and shapes follow a loaded `state_dict`, since ranks differ.
 
-    The covariance that fills gaps is there only if the fit allows them.
+    The buffers whose names start with ``gaps_`` hold the covariance that imputes missing values, if the fit allows
+    them.
     """
 
     _labels: Labels | None = None
-    _batch_labels: tuple[Members, ...] = ()
+    _batch_labels: tuple[BatchAxis, ...] = ()
     _half: torch.dtype | None = None  # the half precision that the model around it has been given
 
-    def __init__(self, arrays: Mapping[str, Array | None], fills: Covariance | None) -> None:
+    def __init__(self, arrays: Mapping[str, Array | None], covariance: Covariance | None) -> None:
         super().__init__()
-        self._labels = None if fills is None else labels_of(fills)
-        self._batch_labels = () if fills is None else fills._batch_labels
-        if fills is not None and scores_gaps(fills):
-            arrays = {**arrays, **_named(fills, "gaps_")}
+        self._labels = None if covariance is None else labels_of(covariance)
+        self._batch_labels = () if covariance is None else covariance._batch_labels
+        if covariance is not None and allows_missing(covariance):
+            arrays = {**arrays, **_buffers_of(covariance, "gaps_")}
         for name, array in arrays.items():
             self.register_buffer(name, _own_tensor(array))
 
@@ -71,19 +72,19 @@ class _Buffered(torch.nn.Module):
             with suppress(TypeError):  # names that are no text, number or date cannot be kept
                 destination[prefix + _NAMES] = json_to_tensor(labels_to_json(self._labels))
         if self._batch_labels:
-            destination[prefix + _BATCH_LABELS] = json_to_tensor(members_to_json(self._batch_labels))
+            destination[prefix + _BATCH_LABELS] = json_to_tensor(batch_axes_to_json(self._batch_labels))
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
         like, blank = self.mean, not self.mean.numel()
         saved = {key.removeprefix(prefix): value for key, value in state_dict.items() if key.startswith(prefix)}
-        _refuse_spoiled(saved, prefix)
+        _refuse_degraded(saved, prefix)
         if "mean" in saved:
             for name in [name for name in self._buffers if _OPTIONAL.fullmatch(name)]:
                 delattr(self, name)
             self._labels = _read_names(saved, prefix, _NAMES, labels_from_json)
-            self._batch_labels = _read_names(saved, prefix, _BATCH_LABELS, members_from_json) or ()
+            self._batch_labels = _read_names(saved, prefix, _BATCH_LABELS, batch_axes_from_json) or ()
         # A covariance that is there in part, or a background before one that is there, is expected whole.
-        groups = {found[1] for name in saved if (found := _OPTIONAL.fullmatch(name))}
+        groups = {match[1] for name in saved if (match := _OPTIONAL.fullmatch(name))}
         last = max((int(group[len("background") : -1]) for group in groups - {"gaps_"}), default=-1)
         groups |= {f"background{i}_" for i in range(last)}
         with torch.inference_mode(False):
@@ -111,7 +112,7 @@ class _Buffered(torch.nn.Module):
 
     def _through(self, function: Callable[[torch.Tensor, _Buffers], torch.Tensor], x: torch.Tensor) -> torch.Tensor:
         """Apply a formula at full precision, and answer in the type of `x`, or for half precision in the buffers'."""
-        # Torch compiles anew for each shape of a module's attributes. In a plain dict, the ranks may wander.
+        # Torch compiles anew for each shape of a module's attributes. In a plain dict, the ranks may vary.
         # Torch 2.9 sees through this, and compiles for each rank.
         buffers: _Buffers = vars(self)["_buffers"]
         mean = buffers["mean"]
@@ -148,12 +149,18 @@ class _Buffered(torch.nn.Module):
         like = (
             self.mean if isinstance(x, torch.Tensor) else np.empty(self.mean.shape, to_numpy(self.mean[..., :0]).dtype)
         )
-        gaps = "gaps_mean" in self._buffers
-        rows, single = read_points(x, "x", like, self._labels, gaps, self._batch_labels)
-        values = map_rows(lambda block: block, replace(rows, places=rows.places._replace(members=())), gaps)
+        allow_missing = "gaps_mean" in self._buffers
+        rows, single = read_new_rows(x, "x", like, self._labels, allow_missing, self._batch_labels)
+        values = map_rows(
+            lambda block: block,
+            replace(rows, original_positions=rows.original_positions._replace(batch_orders=())),
+            allow_missing,
+        )
         values = values if isinstance(values, torch.Tensor) else torch.tensor(values.copy(), device=self.mean.device)
         result = self._through(function, values[0] if single else values)
-        return in_given_member_order(result, rows.places, core=result.ndim - max(len(rows.batch), self.mean.ndim - 1))
+        return in_given_member_order(
+            result, rows.original_positions, core=result.ndim - max(len(rows.batch), self.mean.ndim - 1)
+        )
 
     def extra_repr(self) -> str:
         batch = f", batch={tuple(self.mean.shape[:-1])}" if self.mean.ndim > 1 else ""
@@ -171,12 +178,12 @@ def _read_names(saved: _Buffers, prefix: str, key: str, from_json: Callable[[Any
         ) from None
 
 
-def _refuse_spoiled(saved: _Buffers, prefix: str) -> None:
+def _refuse_degraded(saved: _Buffers, prefix: str) -> None:
     """Refuse a state that has been through half precision, if that has changed what it computes."""
     for group in {name.removesuffix("mean") for name in saved if name.endswith("mean")}:
         parts = {part: saved[group + part] for part in _PARTS if group + part in saved}
         for half in _HALVES:
-            if _has_been_in(half, parts) and _is_spoiled_by(half, parts):
+            if _has_been_in(half, parts) and _is_degraded_by(half, parts):
                 raise RuntimeError(
                     f"The state of {prefix.rstrip('.') or 'this module'} has been stored in {half}, and half precision "
                     "cannot hold its covariance. Save this module's state in float32, as its own .half() leaves it."
@@ -194,7 +201,7 @@ def _has_been_in(half: torch.dtype, parts: _Buffers) -> bool:
     return rounded and any(bool((x.frexp().mantissa * 64).frac().nan_to_num(1.0, 1.0).any()) for x in parts.values())
 
 
-def _is_spoiled_by(half: torch.dtype, parts: _Buffers) -> bool:
+def _is_degraded_by(half: torch.dtype, parts: _Buffers) -> bool:
     limits, wide = torch.finfo(half), {name: x.float() for name, x in parts.items()}
     if any(bool(x.isinf().any()) for x in wide.values()):
         return True
@@ -202,8 +209,8 @@ def _is_spoiled_by(half: torch.dtype, parts: _Buffers) -> bool:
         return False
     # The rounding of the mean and of the basis shows in a distance as so much more variance, over the noise.
     squares = (wide["mean"] ** 2 / wide["noise"]).mean(-1) + wide["excess"].sum(-1) / wide["mean"].shape[-1]
-    underflow = limits.tiny * limits.eps > _MOST_SPOILED * wide["noise"]
-    return bool(underflow.any() or (limits.eps**2 / 12 * squares > _MOST_SPOILED).any())
+    underflow = limits.tiny * limits.eps > _MAX_DEGRADATION * wide["noise"]
+    return bool(underflow.any() or (limits.eps**2 / 12 * squares > _MAX_DEGRADATION).any())
 
 
 class Projection(_Buffered):
@@ -228,8 +235,10 @@ class Projection(_Buffered):
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
         """Return the centred scores."""
-        found = self._through(lambda rows, held: scores(_filled(rows, held), held["mean"], held["basis"]), x)
-        return self._for_next_layer(found)
+        projected = self._through(
+            lambda rows, buffers: scores(_impute(rows, buffers), buffers["mean"], buffers["basis"]), x
+        )
+        return self._for_next_layer(projected)
 
 
 class _OfCovariance(_Buffered):
@@ -239,7 +248,7 @@ class _OfCovariance(_Buffered):
             raise TypeError(f"fit is a {type(fit).__name__}. Pass the result of pss.fit, or one of its covariances.")
         if covariance is not None and covariance.shape[:-1] != tuple(covariance.mean.shape):
             covariance = with_common_batch(covariance)  # the module reads its batch axes from the mean
-        super().__init__(dict.fromkeys(_PARTS) if covariance is None else _named(covariance), covariance)
+        super().__init__(dict.fromkeys(_PARTS) if covariance is None else _buffers_of(covariance), covariance)
 
 
 class Whitening(_OfCovariance):
@@ -254,7 +263,7 @@ class Whitening(_OfCovariance):
     def forward(self, x: torch.Tensor) -> torch.Tensor:
         """Return the whitened samples."""
         return self._for_next_layer(
-            self._through(lambda rows, held: whiten_rows(_filled(rows, held), *_model(held)), x)
+            self._through(lambda rows, buffers: whiten_rows(_impute(rows, buffers), *_model(buffers)), x)
         )
 
 
@@ -269,7 +278,7 @@ class Mahalanobis(_OfCovariance):
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
         """Return the squared distances from the mean."""
-        return self._through(lambda rows, held: squared_distance(_filled(rows, held), *_model(held)), x)
+        return self._through(lambda rows, buffers: squared_distance(_impute(rows, buffers), *_model(buffers)), x)
 
 
 class AnomalyScore(_Buffered):
@@ -286,42 +295,49 @@ class AnomalyScore(_Buffered):
             super().__init__(dict.fromkeys((*_PARTS, "scores", "weights")), None)
             return
         model = anomaly_of(_require_fit(fit), "AnomalyScore")
-        arrays = _named(model.covariances[0]) | {"scores": model.scores, "weights": model.weights}
+        arrays = _buffers_of(model.covariances[0]) | {"scores": model.scores, "weights": model.weights}
         for i, covariance in enumerate(model.covariances[1:]):
-            arrays |= _named(covariance, f"background{i}_")
+            arrays |= _buffers_of(covariance, f"background{i}_")
         super().__init__(arrays, model.covariances[0])
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
         """Return the scores; high is unusual."""
-        return self._through(lambda rows, held: anomaly_scores(rows, _models(held), "gaps_mean" in held), x)
+        return self._through(lambda rows, buffers: anomaly_scores(rows, _models(buffers), "gaps_mean" in buffers), x)
 
     def p_value(self, x: torch.Tensor) -> torch.Tensor:
         """Return `Fit.p_value` of samples, (..., p); low is unusual."""
         return self._through(
-            lambda rows, held: p_values(rows, _models(held), "gaps_mean" in held, held["scores"], held["weights"]), x
+            lambda rows, buffers: p_values(
+                rows, _models(buffers), "gaps_mean" in buffers, buffers["scores"], buffers["weights"]
+            ),
+            x,
         )
 
 
-def _models(held: _Buffers) -> list[Gaussian]:
+def _models(buffers: _Buffers) -> list[Gaussian]:
     """Return the target's model, and then each background's."""
-    prefixes = ["", *(name[:-4] for name in held if name.startswith("background") and name.endswith("mean"))]
-    return [_model(held, prefix) for prefix in prefixes]
+    prefixes = ["", *(name[:-4] for name in buffers if name.startswith("background") and name.endswith("mean"))]
+    return [_model(buffers, prefix) for prefix in prefixes]
 
 
-def _model(held: _Buffers, prefix: str = "") -> Gaussian:
-    return Gaussian(held[prefix + "mean"], held[prefix + "noise"], held[prefix + "basis"], held[prefix + "excess"])
+def _model(buffers: _Buffers, prefix: str = "") -> Gaussian:
+    return Gaussian(
+        buffers[prefix + "mean"], buffers[prefix + "noise"], buffers[prefix + "basis"], buffers[prefix + "excess"]
+    )
 
 
-def _filled(rows: torch.Tensor, held: _Buffers) -> torch.Tensor:
-    return _model(held, "gaps_").filled_in(rows) if "gaps_mean" in held else rows
+def _impute(rows: torch.Tensor, buffers: _Buffers) -> torch.Tensor:
+    return _model(buffers, "gaps_").impute(rows) if "gaps_mean" in buffers else rows
 
 
-def _named(covariance: Covariance, prefix: str = "") -> dict[str, Array]:
-    parts = parts_of(covariance)
-    if prefix:  # Torch compiles widths of 0 and 1 apart, which for several covariances would exhaust its patience
+def _buffers_of(covariance: Covariance, prefix: str = "") -> dict[str, Array]:
+    parts = as_gaussian(covariance)
+    if (
+        prefix
+    ):  # Torch compiles widths of 0 and 1 apart, and several covariances would exceed its limit of recompilations
         width = (max(parts.excess.shape[-1], 2),)
         with on_device_of(parts.mean):
-            parts = parts._replace(basis=padded(parts.basis, width), excess=padded(parts.excess, width))
+            parts = parts._replace(basis=pad(parts.basis, width), excess=pad(parts.excess, width))
     return {prefix + name: part for name, part in zip(_PARTS, parts, strict=True)}
 
 

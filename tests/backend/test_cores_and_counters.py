@@ -35,14 +35,14 @@ def test_a_stack_goes_to_a_device_in_pieces_that_its_workspace_allows(monkeypatc
     shapes, eigh, matrices = [], torch.linalg.eigh, factors @ factors.mT
     monkeypatch.setattr("array_api_compat.torch.linalg.eigh", lambda a: shapes.append(a.shape) or eigh(a))
     monkeypatch.setattr(linalg, "on_cpu", lambda x: False)
-    monkeypatch.setattr(linalg, "_MOST_WORKSPACE", 30 * 8 * linalg.eigh_workspace(40))
+    monkeypatch.setattr(linalg, "_MAX_WORKSPACE", 30 * 8 * linalg.eigh_workspace(40))
     values, vectors = (x.numpy() for x in linalg.linalg("eigh", torch.from_numpy(matrices)))
     close((vectors * values[..., None, :]) @ vectors.mT, matrices, 1e-12)
     assert [shape[0] for shape in shapes] == [30, 30, 30, 10]
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
-def test_counters_draw_the_right_laws(dtype):
+def test_counters_draw_the_right_distributions(dtype):
     counters = Counters(0, range(200), np.empty(0, dtype))
     normals, later = counters.normal((500,)), counters.normal((500,))
     assert normals.dtype == dtype
@@ -72,7 +72,7 @@ def test_a_counter_stream_depends_on_its_seed_and_number_alone():
 def test_a_large_draw_is_hashed_in_blocks_that_change_no_number(monkeypatch):
     like = torch.empty(0, dtype=torch.float64)
     whole = Counters(3, [7, 2], like).normal((5, 11))
-    monkeypatch.setattr("pss._backend.counters._MOST_HASHED_AT_ONCE", 14)
+    monkeypatch.setattr("pss._backend.counters._MAX_HASHED_AT_ONCE", 14)
     close(Counters(3, [7, 2], like).normal((5, 11)), whole, 0)
 
 

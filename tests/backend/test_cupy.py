@@ -12,7 +12,7 @@ from pss._backend.linalg import linalg
 from pss.simulate import _schedule, draw, paper_design, run
 from pss.simulate._chunk import run_chunk
 from tests.backends import BACKENDS, Extra, close
-from tests.data import pair, rough_pair
+from tests.data import decaying_pair, pair
 
 if not any(backend.library == "cupy" for backend in BACKENDS):
     pytest.skip("needs CuPy and a device", allow_module_level=True)
@@ -146,7 +146,7 @@ def test_no_large_matrix_goes_to_an_lu_factorisation(monkeypatch):
     """The batched LU takes seconds on one large matrix (cupy#2735)."""
     for name in ("inv", "solve", "slogdet"):
         monkeypatch.delattr(f"array_api_compat.cupy.linalg.{name}")
-    target, background, _ = rough_pair()
+    target, background, _ = decaying_pair()
     target[0, :5] = np.nan
     ours, expected = (
         pss.estimate_covariance(put(target), put(background), method="adaptive", missing="estimate").log_prob(

@@ -11,7 +11,7 @@ from scipy import sparse
 import pss
 from pss.sklearn import PSSCovariance
 from tests.backends import close
-from tests.data import pair, rough_pair
+from tests.data import decaying_pair, pair
 
 x, y = pair(1, p=30, n_x=60)
 ADAPTIVE = {"method": "adaptive"}
@@ -96,7 +96,7 @@ def test_covariance_matrices_in_every_container(backend):
         pd.DataFrame(x).corr().round(3),
         sparse.csr_array(np.cov(x.T)),
         backend.array(np.stack([np.cov(x.T), np.cov(y.T)])),
-        np.linalg.inv(np.cov(rough_pair(0, p=30, n_x=60)[0].T)),
+        np.linalg.inv(np.cov(decaying_pair(0, p=30, n_x=60)[0].T)),
     ):
         assert "square and symmetric" in messages_of(pss.prepare, matrix)
 

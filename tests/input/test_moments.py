@@ -114,14 +114,14 @@ def test_memory_is_flat():
 @pytest.mark.parametrize("convert", [np.asarray, gathered])
 def test_a_prepared_background_is_not_decomposed_again(method, convert, monkeypatch):
     expected, prepared = pss.fit(x, y, method=method), pss.prepare(convert(y), method=method)
-    sides, solve = [], spectrum.eigenpairs
+    inputs, solve = [], spectrum.eigenpairs
     monkeypatch.setattr(
-        spectrum, "eigenpairs", lambda matrix, request: sides.append(len(matrix)) or solve(matrix, request)
+        spectrum, "eigenpairs", lambda matrix, request: inputs.append(len(matrix)) or solve(matrix, request)
     )
     fit = pss.fit(x, prepared, method=method)
-    assert 60 not in sides
+    assert 60 not in inputs
     pss.fit(x, convert(y), method=method)
-    assert 60 in sides
+    assert 60 in inputs
     close(fit.covariance.dense(), expected.covariance.dense())
     close(fit.background_covariance.dense(), expected.background_covariance.dense())
 

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import pss
-from tests import oracle
 from tests.backends import close
 from tests.data import pair, peak_bytes
+from tests.methods.paper import oracle
 
 x, y = pair(1)
 

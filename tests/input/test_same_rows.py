@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import pss
 from tests.backends import Extra, close, torch
-from tests.data import pair, peak_bytes, rough_pair
+from tests.data import decaying_pair, pair, peak_bytes
 
 pytestmark = pytest.mark.filterwarnings("ignore::pss.FitWarning")
 pd, xr = Extra("pandas"), Extra("xarray")
@@ -18,7 +18,7 @@ kinds = pytest.mark.parametrize("kind", ["paper", "adaptive", "adaptive with gro
 def problems(draw):
     """A target, a background, new rows and groups. Some have copies of rows, or a constant column."""
     seed, n_x = draw(st.integers(0, 10_000)), draw(st.integers(24, 60))
-    make = draw(st.sampled_from([pair, rough_pair]))
+    make = draw(st.sampled_from([pair, decaying_pair]))
     x, y = make(seed, p=draw(st.sampled_from([12, 45, 80])), n_x=n_x + 8, n_y=draw(st.sampled_from([30, 100])))[:2]
     if draw(st.booleans()):
         x[:3] = x[3:6]
@@ -91,16 +91,16 @@ def test_the_other_entry_points_ignore_the_order_too(problem):
 
 
 @pytest.mark.parametrize("copies", [9, 11, 40])
-def test_copies_count_once_in_a_table_of_any_length(copies):
-    rows = rough_pair(0, p=70, n_x=400)[0]
+def test_duplicates_count_once_in_a_table_of_any_length(copies):
+    rows = decaying_pair(0, p=70, n_x=400)[0]
     x, new = rows[:100], rows[100:]
     found = pss.fit(np.tile(x, (copies, 1)), method="adaptive")
     close(found.covariance.mahalanobis(new), pss.fit(x, method="adaptive").covariance.mahalanobis(new), 0.1)
     assert np.mean(found.p_value(new) <= 0.05) < 0.12
 
 
-def test_a_long_stream_with_copies_says_so():
-    stream = pss.Moments.from_batches([rough_pair(0, p=70, n_x=100)[0]] * 30)
+def test_a_long_stream_with_duplicates_says_so():
+    stream = pss.Moments.from_batches([decaying_pair(0, p=70, n_x=100)[0]] * 30)
     assert "repeated_rows" in pss.fit(stream, method="adaptive").cautions
 
 
@@ -139,12 +139,12 @@ def test_scoring_takes_the_memory_of_the_rows():
 
 
 def test_a_long_target_in_a_few_groups_takes_the_memory_of_its_rows():
-    rows = rough_pair(0, p=30, n_x=20_000)[0]
+    rows = decaying_pair(0, p=30, n_x=20_000)[0]
     assert peak_bytes(lambda: pss.fit(rows, method="adaptive", groups=np.arange(20_000) % 3)) < 40 * rows.nbytes
 
 
 def test_memory_grows_with_the_number_of_backgrounds_and_not_with_its_square():
-    x, y, _ = rough_pair(0, p=200, n_y=1600)
+    x, y, _ = decaying_pair(0, p=200, n_y=1600)
     few, many = (peak_bytes(lambda k=k: pss.fit(x, np.split(y, 20)[:k], method="adaptive")) for k in (2, 20))
     assert many < 12 * few
 

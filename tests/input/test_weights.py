@@ -5,9 +5,9 @@ import pytest
 
 import pss
 from pss._theory.bulk import TRACY_WIDOM_95, detection_threshold
-from pss._theory.weighted import widening
+from pss._theory.weighted import threshold_inflation
 from tests.backends import close, jax
-from tests.data import pair, rough_pair
+from tests.data import decaying_pair, pair
 
 x, y = pair(1)
 DECAY = 0.5 ** (np.arange(40)[::-1] / 15)
@@ -24,7 +24,9 @@ def test_equal_weights_are_none_and_their_scale_means_nothing(method):
 
 
 @pytest.mark.parametrize("center", [True, False])
-@pytest.mark.parametrize("data", [(x, y), rough_pair()[:2], rough_pair(p=30)[:2]], ids=["spiked", "rough", "long"])
+@pytest.mark.parametrize(
+    "data", [(x, y), decaying_pair()[:2], decaying_pair(p=30)[:2]], ids=["spiked", "decaying", "long"]
+)
 def test_a_row_of_weight_0_is_absent_whatever_it_holds(method, data, center):
     a, b = (np.insert(rows, [0, 0, 9, 30], np.array([np.nan, np.inf, 1e9, 0])[:, None], axis=0) for rows in data)
     present = tuple(np.isin(rows[:, 0], kept[:, 0]) for rows, kept in zip((a, b), data, strict=True))
@@ -76,9 +78,11 @@ def test_forgetting_finds_no_spikes_in_noise(method, n, p):
 def test_the_widened_edge_is_where_the_largest_eigenvalue_stops():
     shares = 0.5 ** (np.arange(100) / 20) / np.sum(0.5 ** (np.arange(100) / 20))
     rows = np.random.default_rng(0).standard_normal((300, 100, 400)) * shares[:, None] ** 0.5
-    threshold = widening(shares, np.array(400.0)) * detection_threshold(1 / np.sum(shares**2), 400, TRACY_WIDOM_95)
+    threshold = threshold_inflation(shares, np.array(400.0)) * detection_threshold(
+        1 / np.sum(shares**2), 400, TRACY_WIDOM_95
+    )
     assert 0.01 < np.mean(np.linalg.eigvalsh(rows @ rows.mT)[:, -1] > threshold) < 0.08
-    close(widening(np.full(50, 0.02), np.array(400.0)), 1.0)
+    close(threshold_inflation(np.full(50, 0.02), np.array(400.0)), 1.0)
 
 
 def test_forgetting_follows_a_change(method):

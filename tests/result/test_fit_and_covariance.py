@@ -10,13 +10,13 @@ from scipy import linalg, stats
 import pss
 from pss._backend.arrays import to_numpy
 from tests.backends import close
-from tests.data import orthonormal, pair, rough_pair
+from tests.data import decaying_pair, orthonormal, pair
 
 x, y = pair(1)
 
 
 def test_covariance_methods(backend, method):
-    a, b, _ = rough_pair()
+    a, b, _ = decaying_pair()
     covariance = pss.fit(backend.array(a), backend.array(b), method=method).covariance
     dense, mean = to_numpy(covariance.dense()).astype(float), a.mean(axis=0)
     close(dense, pss.fit(a, b, method=method).covariance.dense(), 5 * backend.tolerance)
@@ -40,7 +40,7 @@ def test_covariance_methods(backend, method):
     close(white.T @ white, np.eye(60), 30 * backend.tolerance)
 
 
-def test_inverse_when_every_direction_dwarfs_the_noise(backend):
+def test_inverse_when_every_direction_far_exceeds_the_noise(backend):
     a, b = x[:, :5], y[:, :5]
     noise = float(np.finfo(backend.dtype).eps) / 10
     covariance = pss.fit(backend.array(a), backend.array(b), noise=(noise, noise)).covariance

@@ -5,7 +5,7 @@ import pytest
 
 import pss
 from tests.backends import Extra, close
-from tests.data import pair, rough_pair
+from tests.data import decaying_pair, pair
 
 pd = Extra("pandas")
 X, Y = pair(4)
@@ -46,7 +46,7 @@ def test_remove_shared_gives_back_the_table_that_came_in():
     assert corrected.obs.equals(cells.obs)
 
 
-@pytest.mark.parametrize("sets", [(X, Y), rough_pair()[:2]], ids=["spiked", "rough"])
+@pytest.mark.parametrize("sets", [(X, Y), decaying_pair()[:2]], ids=["spiked", "decaying"])
 def test_a_covariance_times_a_number(backend, sets):
     covariance = pss.fit(*map(backend.array, sets), method="adaptive").covariance
     expected = pss.fit(*sets, method="adaptive").covariance
@@ -68,7 +68,7 @@ def test_to_frame():
         pss.fit(np.stack([X, X]), Y).covariance.to_frame()
 
 
-@pytest.mark.parametrize("sets", [(X, Y), rough_pair()[:2]], ids=["spiked", "rough"])
+@pytest.mark.parametrize("sets", [(X, Y), decaying_pair()[:2]], ids=["spiked", "decaying"])
 def test_the_odd_one_among_the_fitted_rows(sets):
     x, y = sets[0].copy(), sets[1]
     x[7] = x.mean(axis=0) + 3 * (x[7] - x.mean(axis=0))
@@ -99,5 +99,5 @@ def test_scores_on_an_empty_subspace_name_the_contrast():
 
 def test_the_papers_method_says_when_its_model_fails():
     assert "not_spiked" not in pss.fit(X, Y).cautions
-    x, y, _ = rough_pair()
+    x, y, _ = decaying_pair()
     assert "Use method='adaptive'" in " ".join(pss.fit(x, y).summary().split())

@@ -93,7 +93,7 @@ def test_later_versions_still_open(version):
         close(fit.anomaly_score(expected["rows"]), expected["anomaly_score"])
         whole = ~np.isnan(expected["rows"]).any(axis=1)
         close(fit.p_value(expected["rows"])[whole], expected["p_value"][whole])
-        # The saved p-values of versions 2 and 3 made no allowance for a row's gaps.
+        # The saved p-values of versions 2 and 3 made no allowance for a row's missing values.
         close(fit.p_value(expected["rows"]), expected["p_value"], 0.05)
         if version > 2:
             close(fit.p_value(), expected["own_p_values"])

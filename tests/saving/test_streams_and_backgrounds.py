@@ -14,9 +14,9 @@ from scipy import sparse
 import pss
 from pss._saving.archive import read_archive, write_archive
 from tests.backends import close, jax, jax_default_mode
-from tests.data import pair, rough_pair
+from tests.data import decaying_pair, pair
 
-x, y, _ = rough_pair(0, p=20, n_x=30, n_y=1300)
+x, y, _ = decaying_pair(0, p=20, n_x=30, n_y=1300)
 NAMES = [f"f{i}" for i in range(20)]
 ADAPTIVE = {"method": "adaptive"}
 FILES = Path(__file__).parents[1] / "files"

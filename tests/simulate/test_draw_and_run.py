@@ -8,9 +8,9 @@ import pytest
 import pss
 from pss._backend.arrays import to_numpy
 from pss.simulate import Design, draw, paper_design, run, sweep
-from tests import oracle
 from tests.backends import Extra, close
 from tests.data import peak_bytes
+from tests.methods.paper import oracle
 
 SMALL = Design(40, 30, 50, (30, 18, 9), (25, 14, 10, 7), (0, 2), (1, 2), (0.3,))
 
@@ -24,7 +24,7 @@ def settings(backend):
     [
         ({"p": 4}, "p=4 is too small: the spikes span 5"),
         ({"n_target": 0}, "n_target must be"),
-        ({"target_spikes": (9, 18, 30)}, "must be falling"),
+        ({"target_spikes": (9, 18, 30)}, "must be decreasing"),
         ({"target_spikes": (30, 18, 1)}, "must exceed the noise level"),
         ({"target_spikes": (np.inf, 18, 2)}, "finite"),
         ({"target_shared": (0, 3)}, "Count them from 0"),

@@ -9,11 +9,11 @@ from scipy import stats
 import pss
 from pss import simulate
 from pss._backend.random import Streams
-from pss._core.problem import Problem, Side
-from pss._core.solving import Wanted, solve
+from pss._core.problem import Input, Problem
+from pss._core.solving import Outputs, solve
+from pss._input.fixed_parameters import FixedParameters
+from pss._input.options import Options
 from pss._input.rows import Rows
-from pss._settings.known import Known
-from pss._settings.options import Options
 from pss.simulate._gram import draw_short_sample
 from tests.backends import close
 
@@ -53,10 +53,11 @@ def test_it_matches_the_direct_engine_in_distribution(changes, options):
 def test_rotated_rows_give_the_fit_of_the_long_ones(options):
     x, y, _ = simulate.draw(replace(DESIGN, student_t=4))
     rotation = np.linalg.qr(np.vstack([x, y, np.eye(4, 300)]).T)[0]
-    sides = [Side(Rows("rows", rows @ rotation, np.empty(0), stands_for=300), Known()) for rows in (x, y)]
-    short = solve(Problem(sides, Options(**options)), Wanted()).result
+    inputs = [Input(Rows("rows", rows @ rotation, np.empty(0), original_p=300), FixedParameters()) for rows in (x, y)]
+    short = solve(Problem(inputs, Options(**options)), Outputs()).result
     long = solve(
-        Problem([Side(Rows("rows", rows, np.empty(0)), Known()) for rows in (x, y)], Options(**options)), Wanted()
+        Problem([Input(Rows("rows", rows, np.empty(0)), FixedParameters()) for rows in (x, y)], Options(**options)),
+        Outputs(),
     )
     for name in ("target_rank", "shared_rank", "target_noise", "cosines", "alpha", "cutoff", "_cautions"):
         close(getattr(short, name), getattr(long.result, name))

@@ -45,7 +45,7 @@ def test_every_estimator_is_scored_by_the_same_formulas_on_the_same_rows(design)
     assert np.isnan(table["target_rank"]).tolist() == [False, False, True, True]
 
 
-def test_rows_are_drawn_once_and_a_rival_cannot_spoil_them(monkeypatch):
+def test_rows_are_drawn_once_and_a_user_estimator_cannot_corrupt_them(monkeypatch):
     def in_place(target, background):
         target *= 0
         return ridge(target, background)
@@ -151,7 +151,7 @@ def test_what_a_killed_run_left_half_written_is_removed(tmp_path):
     assert not list(tmp_path.glob(".*"))
 
 
-def test_a_changed_rival_is_noticed(tmp_path):
+def test_a_changed_user_estimator_is_noticed(tmp_path):
     run(POPULATION, 4, checkpoint=tmp_path, estimators={"ridge": ridge})
     changed = {"ridge": lambda x, y: 1.01 * ridge(x, y)}
     with pytest.warns(UserWarning, match="likelihood_loss"):

@@ -23,7 +23,7 @@ DESIGNS = {
 COLUMNS = ["target_rank", "background_rank", "shared_rank", "alpha", "cutoff", "covariance_error", "likelihood_loss"]
 
 
-def assert_same_law(a, b):
+def assert_same_distribution(a, b):
     # This file makes about 100 such comparisons; 1e-4 each is 1% for all of them.
     for name in [*COLUMNS, *(name for name in a if name.startswith("cosine"))]:
         assert stats.ks_2samp(a[name].round(6), b[name].round(6), method="asymp").pvalue > 1e-4, name
@@ -32,21 +32,23 @@ def assert_same_law(a, b):
 @pytest.mark.parametrize("name", DESIGNS)
 def test_against_the_direct_engine(name):
     reps = 400 if DESIGNS[name].p > 200 else 1500
-    assert_same_law(run(DESIGNS[name], reps, engine="spectral"), run(DESIGNS[name], reps, seed=1, noise=(1, 1)))
+    assert_same_distribution(
+        run(DESIGNS[name], reps, engine="spectral"), run(DESIGNS[name], reps, seed=1, noise=(1, 1))
+    )
 
 
 def test_the_comparison_would_notice_one_lost_row():
     design = DESIGNS["whole matrix"]
     centred = run(design, 3000, engine="spectral", center=True)
-    assert_same_law(centred, run(design, 3000, seed=1, noise=(1, 1), center=True))
+    assert_same_distribution(centred, run(design, 3000, seed=1, noise=(1, 1), center=True))
     with pytest.raises(AssertionError):
-        assert_same_law(centred, run(design, 3000, seed=1, noise=(1, 1)))
+        assert_same_distribution(centred, run(design, 3000, seed=1, noise=(1, 1)))
 
 
 def test_other_backends(named_backend):
     design = DESIGNS["whole matrix"]
     place = {"backend": named_backend.library, "device": named_backend.device, "dtype": named_backend.dtype}
-    assert_same_law(run(design, 1000, engine="spectral", **place), run(design, 1000, seed=1, noise=(1, 1)))
+    assert_same_distribution(run(design, 1000, engine="spectral", **place), run(design, 1000, seed=1, noise=(1, 1)))
 
 
 @pytest.mark.parametrize("blocks", [1, 2, 5, 12])

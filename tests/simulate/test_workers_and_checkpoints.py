@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from pss._methods import METHODS
+from pss._methods.registry import METHODS
 from pss._saving.archive import read_archive, write_archive
 from pss.simulate import Design, _schedule, run, sweep
 from tests.backends import Extra

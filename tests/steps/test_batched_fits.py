@@ -7,9 +7,9 @@ import pss
 from pss._backend.arrays import to_numpy
 from pss._steps import spectrum
 from tests.backends import close
-from tests.data import pair, rough_pair
+from tests.data import decaying_pair, pair
 
-MEMBERS = [pair(1), pair(2, shared=0, distinct=(1, 3)), rough_pair()[:2], pair(3, shared=0, distinct=(0, 0))]
+MEMBERS = [pair(1), pair(2, shared=0, distinct=(1, 3)), decaying_pair()[:2], pair(3, shared=0, distinct=(0, 0))]
 X, Y = (np.stack(side) for side in zip(*MEMBERS, strict=True))
 
 

@@ -9,9 +9,9 @@ from pss import simulate
 from pss._input.rescaled import RescaledRows
 from pss._input.rows import Rows
 from pss._steps import row_scales
-from tests import row_scales_oracle
 from tests.backends import close, jax
-from tests.data import rough_pair
+from tests.data import decaying_pair
+from tests.steps import row_scales_oracle
 
 SPIKES = (90.0, 60.0, 40.0, 25.0)
 
@@ -148,7 +148,7 @@ def test_under_jit():
 
 def test_the_whole_spectrum_and_the_anomaly_scores_take_the_rows_as_they_are():
     rng = np.random.default_rng(0)
-    x, y = (rows * np.exp(0.5 * rng.standard_normal((len(rows), 1))) for rows in rough_pair()[:2])
+    x, y = (rows * np.exp(0.5 * rng.standard_normal((len(rows), 1))) for rows in decaying_pair()[:2])
     on, off = (pss.fit(x, y, method="adaptive", heavy_tails=wanted) for wanted in (None, False))
     assert "rescaled" in on.summary()
     close(on.covariance.dense(), off.covariance.dense())
@@ -187,3 +187,29 @@ def test_in_simulations(tmp_path):
         simulate.run(design, 1, checkpoint=tmp_path, heavy_tails=True)
     with pytest.raises(ValueError, match="heavy_tails"):
         simulate.run(simulate.paper_design("top", 200), 1, engine="spectral", heavy_tails=True)
+
+
+def very_wide(seed=0):
+    """Three factors hold most of the variance, and the bulk of 20 rows is only a few percent wide."""
+    spikes = (60_000.0, 20_000.0, 8_000.0)
+    return simulate.draw(simulate.Design(60_000, 20, 20, spikes, spikes, student_t=4), seed=seed).target
+
+
+@pytest.mark.thorough_on_jax
+def test_the_scales_of_very_wide_rows_are_refined(backend):
+    x = very_wide()
+    fit = pss.fit(backend.array(x), heavy_tails=True)
+    rescaled = row_scales_oracle.without_row_scales(x, row_scales_oracle.row_scales(x))
+    backend.check(fit.target_eigenvalues[3:], np.linalg.svdvals(rescaled)[3:-1] ** 2 / 19, 100)
+    assert int(fit.target_rank) == 3
+
+
+def test_refined_scales_with_absent_rows_weights_and_a_gaussian_member():
+    x, gaussian = very_wide(1), np.random.default_rng(0).standard_normal((20, 60_000))
+    alone = pss.fit(x, heavy_tails=True)
+    with_absent = pss.fit(np.vstack([x, 9 * x[:2] + 1]), weights=np.arange(22) < 20, heavy_tails=True)
+    close(with_absent.target_eigenvalues, alone.target_eigenvalues, 1e-6)
+    assert pss.fit(x, weights=np.linspace(1, 1.3, 20), heavy_tails=True).target_rank == 3
+    batch = pss.fit(np.stack([x, gaussian]), heavy_tails=True)
+    close(batch[0].target_eigenvalues, alone.target_eigenvalues, 1e-6)
+    close(batch[1].target_eigenvalues, pss.fit(gaussian).target_eigenvalues, 1e-6)

@@ -7,8 +7,8 @@ from pss._backend.arrays import to_numpy
 from pss.simulate import Design, draw, paper_design
 from pss.simulate._losses import frobenius_error
 from pss.studies import peers
-from tests import oracle
 from tests.backends import close
+from tests.methods.paper import oracle
 
 # Plenty of rows, and a shared part that is not the strongest.
 EASY = Design(30, 2000, 2000, (40, 25, 15, 8), (50, 30, 20, 10), (1, 2), (1, 3))
@@ -61,7 +61,7 @@ def test_mgcov_climbs_to_a_stationary_point_of_its_marginal_posterior():
 
 def test_perpca_finds_the_shared_subspace():
     a, b, truth = draw(Design(200, 150, 150, (40, 25, 15, 8), (50, 30, 20, 10), (1, 2), (1, 3)), reps=5)
-    rank, covariance = peers.perpca(a, b, (4, 4), 2, most=2)
+    rank, covariance = peers.perpca(a, b, (4, 4), 2, max_rank=2)
     assert rank.tolist() == [2] * 5
     captured = [np.sum((basis.mT @ truth.shared_basis) ** 2) for basis in (covariance.basis, leading(a))]
     assert captured[0] > captured[1]
@@ -75,7 +75,7 @@ def test_perpca_runs_to_the_end_of_the_papers_grid_when_nothing_is_shared():
 @pytest.mark.thorough_on_jax
 def test_other_backends(backend):
     a, b = backend.array(x[:, :200]), backend.array(y[:, :200])
-    for method in (lambda a, b: peers.mgcov(a, b, 10), lambda a, b: peers.perpca(a, b, (4, 4), 2, most=2)):
+    for method in (lambda a, b: peers.mgcov(a, b, 10), lambda a, b: peers.perpca(a, b, (4, 4), 2, max_rank=2)):
         actual, expected = method(a, b), method(x[:, :200], y[:, :200])
         assert to_numpy(actual.rank).tolist() == expected.rank.tolist()
         backend.check(actual.covariance.dense(), expected.covariance.dense(), slack=100)

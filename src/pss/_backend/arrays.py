@@ -11,11 +11,12 @@ import numpy as np
 from pss._backend.private import torch_under_transforms
 from pss._backend.standard import Array, Namespace
 
-# For what users are handed, and for code that calls one library's own methods. The rest is checked as `Array`.
+# For arrays that are returned to users, and for code that calls one library's own methods. All other arrays are
+# type-checked as `Array`.
 AnyArray: TypeAlias = Any
 
 _ADAPTED = ("numpy", "torch", "cupy", "jax")
-# By the type of an array: a small fit asks hundreds of times.
+# Cached by the type of the array, since a small fit looks them up hundreds of times.
 _namespaces: dict[type, Namespace] = {}
 _names: dict[type, str] = {}
 
@@ -71,12 +72,12 @@ def is_recorded(x: Array) -> bool:
     if torch.compiler.is_dynamo_compiling() or torch.jit.is_tracing():
         return True
     # `is_compiling` alone is true while any thread compiles. The tensors of an export have no memory behind them.
-    stand_in = type(x) not in (torch.Tensor, torch.nn.Parameter) and torch.compiler.is_compiling()
-    return stand_in and x.untyped_storage().device.type == "meta"
+    is_fake = type(x) not in (torch.Tensor, torch.nn.Parameter) and torch.compiler.is_compiling()
+    return is_fake and x.untyped_storage().device.type == "meta"
 
 
 def is_plain_tensor(x: Array) -> bool:
-    """Tell whether a Torch tensor is just its memory: no subclass, and no transform or compiler at work on it."""
+    """Tell whether a Torch tensor is an ordinary one: not a subclass, and not under a transform or the compiler."""
     return type(x) is sys.modules["torch"].Tensor and has_values(x) and torch_under_transforms(x) is x
 
 
@@ -100,7 +101,7 @@ def on_cpu(x: AnyArray) -> bool:
     return name != "cupy"
 
 
-def reads_without_waiting(x: Array) -> bool:
+def is_cheap_to_read(x: Array) -> bool:
     """Tell whether Python can look at `x` without stalling a device."""
     return has_values(x) and on_cpu(x)
 
@@ -151,7 +152,7 @@ def epsilon(x: Array) -> float:
     return 2.0**-52 if x.dtype == namespace(x).float64 else 2.0**-23
 
 
-def smallest(x: Array) -> float:
+def smallest_normal(x: Array) -> float:
     """Return the smallest normal number of the floating type of `x`."""
     return 2.0**-1022 if x.dtype == namespace(x).float64 else 2.0**-126
 
@@ -162,27 +163,27 @@ def item_bytes(x: Array) -> int:
 
 
 def constant(values: Any, like: AnyArray) -> AnyArray:
-    """Put host constants beside `like`: same namespace, device and floating type."""
-    return _copied(np.array(values, dtype=f"float{8 * item_bytes(like)}"), like)
+    """Convert host values to an array with the namespace, device and floating type of `like`."""
+    return _host_to_device(np.array(values, dtype=f"float{8 * item_bytes(like)}"), like)
 
 
-def _copied(host: np.ndarray, like: Array) -> Array:
+def _host_to_device(host: np.ndarray, like: Array) -> Array:
     with on_device_of(like):
         return namespace(like).asarray(host, device=device_of(like))
 
 
-def unboxed(x: Array) -> Array:
+def as_scalar(x: Array) -> Array:
     """Turn a NumPy array with no axes into a scalar, as NumPy's own reductions do."""
     return x[()] if isinstance(x, np.ndarray) else x
 
 
-def copied(x: Array) -> Array:
-    """Return the same numbers in memory of their own."""
+def copy_of(x: Array) -> Array:
+    """Return a copy that shares no memory with `x`."""
     with on_device_of(x):
         return namespace(x).astype(x, x.dtype, copy=True)
 
 
-def detached(x: AnyArray) -> AnyArray:
+def detach(x: AnyArray) -> AnyArray:
     """Return `x` outside any gradient computation, leaving the caller's array as it is."""
     name = backend_name(x)
     if name == "torch":
@@ -205,11 +206,11 @@ def to_numpy(x: AnyArray) -> np.ndarray:
     return np.asarray(x)
 
 
-def place(host: np.ndarray, like: Array) -> Array:
+def to_device(host: np.ndarray, like: Array) -> Array:
     """Copy a host array to the namespace and device of `like`; floats take its floating type."""
     if host.dtype.kind == "f":
         return constant(host, like)
-    return _copied(np.array(host), like)
+    return _host_to_device(np.array(host), like)
 
 
 def common_shape(*shapes: tuple[int, ...]) -> tuple[int, ...]:
@@ -218,7 +219,7 @@ def common_shape(*shapes: tuple[int, ...]) -> tuple[int, ...]:
     return np.broadcast_shapes(*different) if len(different) > 1 else different.pop() if different else ()
 
 
-def empty_like(x: AnyArray, dtype: Any) -> AnyArray:
-    """Return an array with no entries that stands for the namespace and device of `x`, and a floating type."""
+def prototype_of(x: AnyArray, dtype: Any) -> AnyArray:
+    """Return an empty array that records the namespace and device of `x`, and a floating type."""
     with on_device_of(x):
         return namespace(x).empty(0, dtype=dtype, device=device_of(x))

@@ -7,10 +7,10 @@ import sys
 import numpy as np
 
 from pss._backend.arrays import AnyArray, Array, backend_name, namespace
-from pss._backend.constants import identity
+from pss._backend.cached import identity
 from pss._backend.linalg import linalg, stack_across_cores
 
-_LARGEST_UNSPLIT = 32  # the side up to which NumPy's general inverse beats that of a triangle's halves
+_LARGEST_UNSPLIT = 32  # up to this size, NumPy's general inverse is faster than a recursive one
 _HAVE_TRIANGULAR_SOLVER = ("torch", "cupy")
 
 
@@ -18,7 +18,7 @@ def inverse_cholesky(matrix: AnyArray) -> AnyArray:
     """Return the lower triangular R with R'R the inverse of a positive definite matrix, (..., k, k)."""
     backend = backend_name(matrix)
     if backend == "numpy":
-        return stack_across_cores(lambda stack: _inverted_in_place(np.linalg.cholesky(stack)), matrix)
+        return stack_across_cores(lambda stack: _invert_triangle_in_place(np.linalg.cholesky(stack)), matrix)
     if backend in _HAVE_TRIANGULAR_SOLVER:
         return _solve_triangular(cholesky_factor(matrix), identity(matrix.shape[-1], matrix))
     return linalg("inv", linalg("cholesky", matrix))
@@ -29,7 +29,7 @@ def cholesky_solve(matrix: AnyArray, columns: AnyArray) -> tuple[AnyArray, AnyAr
     backend = backend_name(matrix)
     if backend == "numpy":
         lower = linalg("cholesky", matrix)
-        return _substituted(lower, columns), logdet_from_root(lower)
+        return _forward_and_back_substitution(lower, columns), logdet_from_root(lower)
     if backend in _HAVE_TRIANGULAR_SOLVER:
         lower = cholesky_factor(matrix)
         return _solve_triangular(lower, _solve_triangular(lower, columns), transposed=True), logdet_from_root(lower)
@@ -84,20 +84,23 @@ def logdet_from_root(triangle: Array) -> Array:
     return 2 * xp.sum(xp.log(xp.linalg.diagonal(triangle)), axis=-1)
 
 
-def _inverted_in_place(lower: np.ndarray) -> np.ndarray:
-    """Invert a lower triangle by its halves, which is five times faster than a general inverse."""
+def _invert_triangle_in_place(lower: np.ndarray) -> np.ndarray:
+    """Invert a lower triangular matrix by 2 x 2 blocks, recursively: five times faster than a general inverse."""
     side = lower.shape[-1]
     if side <= _LARGEST_UNSPLIT:
         lower[...] = np.tril(np.linalg.inv(lower))
         return lower
     first, second = slice(side // 2), slice(side // 2, side)
-    top, bottom = _inverted_in_place(lower[..., first, first]), _inverted_in_place(lower[..., second, second])
+    top, bottom = (
+        _invert_triangle_in_place(lower[..., first, first]),
+        _invert_triangle_in_place(lower[..., second, second]),
+    )
     product = lower[..., second, first] @ top
     np.matmul(bottom, np.negative(product, out=product), out=lower[..., second, first])
     return lower
 
 
-def _substituted(lower: np.ndarray, columns: np.ndarray) -> np.ndarray:
+def _forward_and_back_substitution(lower: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """Solve with a lower triangle and then with its transpose, a block of rows at a time."""
     blocks = [slice(start, start + _LARGEST_UNSPLIT) for start in range(0, lower.shape[-1], _LARGEST_UNSPLIT)]
     inverses = [np.linalg.inv(lower[..., block, block]) for block in blocks]

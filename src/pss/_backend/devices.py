@@ -1,4 +1,4 @@
-"""Reach a backend and device by name, and wait for one."""
+"""Select a backend and device by name, and synchronise with a device."""
 
 import importlib
 import importlib.util
@@ -8,7 +8,7 @@ from typing import Any, Literal, get_args
 
 import numpy as np
 
-from pss._backend.arrays import AnyArray, Array, backend_name, empty_like, item_bytes, namespace, on_cpu, widest_float
+from pss._backend.arrays import AnyArray, Array, backend_name, item_bytes, namespace, on_cpu, prototype_of, widest_float
 from pss._backend.threads import blas_threads
 
 BackendName = Literal["numpy", "torch", "jax", "cupy"]
@@ -16,7 +16,7 @@ BACKENDS = get_args(BackendName)
 
 
 def prototype(backend: str, device: Any = None, dtype: Any = None) -> Array:
-    """Return an empty array that stands for a backend, device and floating type given by name."""
+    """Return an empty array with the backend, device and floating type that are given by name."""
     if backend not in BACKENDS:
         raise ValueError(f"backend={backend!r} is unknown. Choose one of {', '.join(BACKENDS)}.")
     try:
@@ -32,13 +32,13 @@ def prototype(backend: str, device: Any = None, dtype: Any = None) -> Array:
         ) from error
     xp, widest = namespace(empty), widest_float(empty)
     if dtype is None:
-        return empty_like(empty, widest)
+        return prototype_of(empty, widest)
     name = getattr(dtype, "__name__", str(dtype)).split(".")[-1]
     if name not in ("float32", "float64"):
         raise ValueError(f"dtype={dtype!r} is not supported. Choose 'float32' or 'float64'.")
     if name == "float64" and widest != xp.float64:
         raise ValueError(f"dtype='float64' is not available to {backend} here. Enable it or use 'float32'.")
-    return empty_like(empty, getattr(xp, name))
+    return prototype_of(empty, getattr(xp, name))
 
 
 def saved_prototype(backend: str, device: Any, dtype: Any, saved_dtype: str | None) -> Array:
@@ -79,7 +79,7 @@ def _empty_on(backend: str, library: Any, device: Any) -> AnyArray:
 
 
 def synchronize(x: AnyArray) -> None:
-    """Wait until `x` has been computed, so that a clock means something."""
+    """Wait until `x` has been computed, so that it can be timed."""
     name = backend_name(x)
     if name == "jax":
         x.block_until_ready()
@@ -90,7 +90,7 @@ def synchronize(x: AnyArray) -> None:
 
 
 def describe(x: AnyArray) -> str:
-    """Name the device of `x` as its maker does."""
+    """Return the model name of the device of `x`."""
     name = backend_name(x)
     library = sys.modules[name]
     if name == "cupy":

@@ -1,4 +1,4 @@
-"""Call a user's Torch encoder without training it, and without sampling from it unawares."""
+"""Run a user's Torch encoder in evaluation mode, and detect layers that are still in training mode."""
 
 import functools
 import sys
@@ -29,9 +29,9 @@ def evaluating(function: Callable[..., Any]) -> Iterator[None]:
 
 
 def watching_for_training(report: Callable[[str], None]) -> Any:
-    """Return a context, for this thread, that reports a layer in training mode before it drops units or learns.
+    """Return a context for this thread that reports any call of dropout or batch norm in training mode.
 
-    It sees the modules that a plain function hides.
+    This also detects modules that are called inside a plain function.
     """
     torch = sys.modules.get("torch")
     if torch is None:

@@ -6,7 +6,7 @@ import sys
 from typing import Any
 
 from pss._backend.arrays import AnyArray, backend_name, common_shape, namespace
-from pss._backend.constants import positions
+from pss._backend.cached import positions
 
 
 def take_clipped(values: AnyArray, index: AnyArray) -> AnyArray:

@@ -21,5 +21,5 @@ def argmin(x: Any, /, *, axis: int, keepdims: Any = False) -> Any:
 
 def _first_at(x: Any, extreme: Any, axis: int, keepdims: Any) -> Any:
     size = x.shape[axis]
-    places = _jnp.arange(size).reshape(size, *[1] * (x.ndim - 1 - axis % x.ndim))
-    return _jnp.min(_jnp.where((x == extreme) | _jnp.isnan(x), places, size), axis, keepdims=keepdims)
+    indices = _jnp.arange(size).reshape(size, *[1] * (x.ndim - 1 - axis % x.ndim))
+    return _jnp.min(_jnp.where((x == extreme) | _jnp.isnan(x), indices, size), axis, keepdims=keepdims)

@@ -24,12 +24,12 @@ from pss._backend.arrays import (
     on_mps,
     to_numpy,
 )
-from pss._backend.constants import identity, positions
+from pss._backend.cached import identity, positions
 from pss._backend.threads import across_cores, cores_for
-from pss._backend.tracing import fused
+from pss._backend.tracing import jit_on_jax
 
-_LEAST_THREADED_WORK = 4e6  # members times the side cubed
-_MOST_WORKSPACE = 2**30  # bytes; CUDA 12 refuses 2^31 entries
+_MIN_THREADED_WORK = 4e6  # the number of matrices times the cube of their size
+_MAX_WORKSPACE = 2**30  # bytes; CUDA 12 refuses 2^31 entries
 LARGEST_JACOBI = 256  # a larger matrix fills a GPU alone, and divide and conquer is the faster and more accurate
 _SMALLEST_IN_STRIPS, _STRIPS = 600, 5
 _STRIP_ENTRIES = 2**18
@@ -38,7 +38,7 @@ _LOST_NORM = 1e-3  # of the squared norm; far above the rounding of float32
 _convergence_checks: ContextVar[list[Array] | None] = ContextVar("convergence_checks", default=None)
 
 
-@fused
+@jit_on_jax
 def outer_gram(a: Array) -> Array:
     """Return ``a @ a.mT`` for `a` of shape (..., m, k)."""
     side = a.shape[-2]
@@ -75,16 +75,23 @@ def times_in_place(matrix: Array, factors: Array) -> Array:
     return matrix
 
 
-def scaled_above(top: AnyArray, row_scale: AnyArray, column_scale: AnyArray, bottom: AnyArray) -> AnyArray:
+def stack_scaled_rows(top: AnyArray, row_scale: AnyArray, column_scale: AnyArray, bottom: AnyArray) -> AnyArray:
     """Return `top`, (..., K, p), with its rows and columns scaled, above `bottom`, which has all the batch's axes."""
     xp, (*batch, rows, p), count = namespace(bottom), bottom.shape, top.shape[-2]
     if not isinstance(bottom, np.ndarray):
         scaled = times_in_place(top * column_scale[..., None, :], row_scale[..., None])
         return xp.concat([xp.broadcast_to(scaled, (*batch, count, p)), bottom], axis=-2)
     whole = np.empty((*batch, count + rows, p), bottom.dtype)
-    np.multiply(top, column_scale[..., None, :], out=whole[..., :count, :])
-    whole[..., :count, :] *= row_scale[..., None]
     whole[..., count:, :] = bottom
+    step = _STRIP_ENTRIES // p + 1
+
+    def fill(start: int) -> None:
+        strip = slice(start, min(start + step, count))
+        np.multiply(top[..., strip, :], column_scale[..., None, :], out=whole[..., strip, :])
+        whole[..., strip, :] *= row_scale[..., strip, None]
+
+    # A strip stays in the cache for its second factor, and the cores share the cost of touching fresh memory.
+    across_cores(fill, range(0, count, step))
     return whole
 
 
@@ -129,25 +136,25 @@ def _through_host(routine: Callable[[AnyArray], Any], matrices: AnyArray) -> Any
 
 def stack_across_cores(routine: Callable[..., Any], *matrices: np.ndarray) -> Any:
     """Call a routine of NumPy's on matrices with the same batch axes, with a part of the stack for each core."""
-    if len(pieces := _pieces(matrices)) == 1:
+    if len(pieces := _split_stack(matrices)) == 1:
         return routine(*matrices)
-    return _joined(across_cores(lambda piece: routine(*piece), pieces), list(matrices[0].shape[:-2]))
+    return _join_pieces(across_cores(lambda piece: routine(*piece), pieces), list(matrices[0].shape[:-2]))
 
 
-def _pieces(matrices: tuple[np.ndarray, ...]) -> list[tuple[np.ndarray, ...]]:
-    """NumPy walks a stack on one core, so cut a large one into a piece for each."""
+def _split_stack(matrices: tuple[np.ndarray, ...]) -> list[tuple[np.ndarray, ...]]:
+    """NumPy processes a stack of matrices on one core, so split a large stack into one piece for each core."""
     *batch, side, _ = matrices[0].shape
     members = math.prod(batch)
-    if members < 2 or members * side**3 < _LEAST_THREADED_WORK:
+    if members < 2 or members * side**3 < _MIN_THREADED_WORK:
         return [matrices]
     stacks = (x.reshape(members, *x.shape[-2:]) for x in matrices)
     return list(zip(*(np.array_split(stack, min(members, cores_for(stack))) for stack in stacks), strict=True))
 
 
-def _joined(parts: list[Any], batch: list[int]) -> Any:
+def _join_pieces(parts: list[Any], batch: list[int]) -> Any:
     """Put the results for the pieces of a stack, each an array or a tuple of them, back in the batch's shape."""
     if isinstance(parts[0], tuple):
-        return tuple(_joined(list(same), batch) for same in zip(*parts, strict=True))
+        return tuple(_join_pieces(list(same), batch) for same in zip(*parts, strict=True))
     xp = namespace(parts[0])
     whole = parts[0] if len(parts) == 1 else xp.concat(parts, axis=0)
     return xp.reshape(whole, (*batch, *whole.shape[1:]))
@@ -162,7 +169,7 @@ def _within_workspace(routine: Callable[[Array], Any], matrices: Array) -> Any:
     """Decompose a stack of symmetric matrices in pieces whose workspace a GPU can hold."""
     xp, backend, (*batch, side, _) = namespace(matrices), backend_name(matrices), matrices.shape
     if backend == "cupy":
-        routine = functools.partial(_checked_for_convergence, routine)
+        routine = functools.partial(_with_convergence_check, routine)
     if not batch or (backend != "jax" and on_cpu(matrices)):
         return routine(matrices)
     members = math.prod(batch)
@@ -172,18 +179,18 @@ def _within_workspace(routine: Callable[[Array], Any], matrices: Array) -> Any:
         singles = (routine(stack[member, ...]) for member in range(members))
         parts = [tuple(x[None, ...] for x in one) if isinstance(one, tuple) else one[None, ...] for one in singles]
     else:
-        size = max(1, _MOST_WORKSPACE // (eigh_workspace(side) * item_bytes(matrices)))
+        size = max(1, _MAX_WORKSPACE // (eigh_workspace(side) * item_bytes(matrices)))
         parts = [routine(stack[start : min(start + size, members), ...]) for start in range(0, members, size)]
-    return _joined(parts, batch)
+    return _join_pieces(parts, batch)
 
 
-def _checked_for_convergence(routine: Callable[[Array], Any], matrices: Array) -> Any:
+def _with_convergence_check(routine: Callable[[Array], Any], matrices: Array) -> Any:
     """CuPy ignores cuSOLVER's return code. The eigenvalues of a solver that stopped early lack part of the norm."""
     result = routine(matrices)
     values = result[0] if isinstance(result, tuple) else result
-    place, squares = positions(matrices.shape[-1], matrices), _cupy_lower_squares()
+    index, squares = positions(matrices.shape[-1], matrices), _cupy_lower_squares()
     with convergence_required() as checks:
-        checks.extend([squares(values, 0, 0), squares(matrices, place[:, None], place)])
+        checks.extend([squares(values, 0, 0), squares(matrices, index[:, None], index)])
     return result
 
 
@@ -197,7 +204,7 @@ def _cupy_lower_squares() -> Any:
 
 @contextmanager
 def convergence_required() -> Iterator[list[Array]]:
-    """Gather the checks of CuPy's eigensolver, and read them in one wait when the outermost such block ends."""
+    """Collect the convergence checks of CuPy's eigensolver, and read all of them when the outermost block ends."""
     if (checks := _convergence_checks.get()) is not None:
         yield checks
         return
@@ -208,23 +215,23 @@ def convergence_required() -> Iterator[list[Array]]:
     finally:  # a failure also explains any error that followed it
         _convergence_checks.reset(token)
         if checks:
-            _require_converged(to_numpy(_taken(checks)))
+            _require_converged(to_numpy(_pop_checks(checks)))
 
 
 def read_counts(counts: list[AnyArray]) -> list[int]:
-    """Read integer arrays, one after another. The same wait for the device serves any checks of its eigensolver."""
+    """Read integer arrays to the host in one synchronisation, together with any pending convergence checks."""
     if isinstance(counts[0], np.ndarray | np.generic):
         return [number for count in counts for number in count.ravel().tolist()]
     xp = namespace(counts[0])
     joined = xp.concat([xp.reshape(count, (-1,)) for count in counts])
     if backend_name(joined) != "cupy" or not (checks := _convergence_checks.get()):
         return list(to_numpy(joined).tolist())
-    numbers, norms = np.split(to_numpy(xp.concat([joined, _taken(checks)])), [joined.shape[0]])
+    numbers, norms = np.split(to_numpy(xp.concat([joined, _pop_checks(checks)])), [joined.shape[0]])
     _require_converged(norms)
     return list(numbers.astype(int).tolist())
 
 
-def _taken(checks: list[Array]) -> Array:
+def _pop_checks(checks: list[Array]) -> Array:
     with on_device_of(checks[0]):
         stacked = sys.modules["cupy"].stack(checks)
     checks.clear()
@@ -232,8 +239,8 @@ def _taken(checks: list[Array]) -> Array:
 
 
 def _require_converged(norms: np.ndarray) -> None:
-    found, whole = norms.reshape(-1, 2).T
-    if not np.all(np.isclose(found, whole, rtol=_LOST_NORM, atol=1e-30)):
+    of_eigenvalues, of_matrices = norms.reshape(-1, 2).T
+    if not np.all(np.isclose(of_eigenvalues, of_matrices, rtol=_LOST_NORM, atol=1e-30)):
         raise np.linalg.LinAlgError(
             "CuPy's eigensolver did not converge on these data. Use float64, or features of more equal scale."
         )
@@ -251,7 +258,7 @@ def _by_platform(on_host: Callable[..., Any], elsewhere: Callable[..., Any], mat
 
 @functools.cache
 def _member_by_member(name: str, batch_axes: int) -> Any:
-    """Make JAX walk a batch on one thread, also the batch that a caller's `vmap` adds.
+    """Make JAX process a batch on one thread, including the batch axis that a caller's `vmap` adds.
 
     jaxlib 0.10 spreads a batch over XLA's thread pool and waits for it from inside that pool. When as many
     factorisations run at once as there are cores, they wait for one another for ever.

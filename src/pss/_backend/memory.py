@@ -58,8 +58,8 @@ def require_memory(shape: tuple[int, ...], like: AnyArray, what: str, remedy: st
     needed = math.prod(shape) * item_bytes(like)
     if needed > _ALWAYS_FITS and needed > (capacity := _capacity(like)):
         raise MemoryError(
-            f"{what} needs an array of shape {shape}, which takes {_readable(needed)}; "
-            f"this device has {_readable(capacity)}. {remedy}"
+            f"{what} needs an array of shape {shape}, which takes {_format_bytes(needed)}; "
+            f"this device has {_format_bytes(capacity)}. {remedy}"
         )
 
 
@@ -85,7 +85,7 @@ def host_capacity() -> float:
     return float(min(limits))
 
 
-def _readable(size: float) -> str:
+def _format_bytes(size: float) -> str:
     if size >= 1e12:
         return f"{size / 1e12:,.1f} TB"
     return f"{size / 1e9:,.1f} GB"

@@ -16,7 +16,7 @@ arange, concat, empty, eye, full, vecdot, zeros = (
 matmul, ones_like, sign, zeros_like = np.matmul, np.ones_like, np.sign, np.zeros_like
 
 
-def _reduced(operation: Any, x: Any, axis: Any, dtype: Any, keepdims: Any) -> Any:
+def _reduce(operation: Any, x: Any, axis: Any, dtype: Any, keepdims: Any) -> Any:
     if axis == -2 and x.ndim == 2 and len(x) > _FOLD * _FOLD > _FOLD * x.shape[1] > 0 and x.flags.c_contiguous:
         # NumPy would start its inner loop anew for each short row.
         whole = len(x) // _FOLD * _FOLD
@@ -26,29 +26,29 @@ def _reduced(operation: Any, x: Any, axis: Any, dtype: Any, keepdims: Any) -> An
 
 
 def sum(x: Any, /, *, axis: Any = None, dtype: Any = None, keepdims: Any = False) -> Any:
-    return _reduced(np.add, x, axis, dtype, keepdims)
+    return _reduce(np.add, x, axis, dtype, keepdims)
 
 
 def max(x: Any, /, *, axis: Any = None, keepdims: Any = False) -> Any:
-    return _reduced(np.maximum, x, axis, None, keepdims)
+    return _reduce(np.maximum, x, axis, None, keepdims)
 
 
 def min(x: Any, /, *, axis: Any = None, keepdims: Any = False) -> Any:
-    return _reduced(np.minimum, x, axis, None, keepdims)
+    return _reduce(np.minimum, x, axis, None, keepdims)
 
 
 def any(x: Any, /, *, axis: Any = None, keepdims: Any = False) -> Any:
-    return _reduced(np.logical_or, x, axis, None, keepdims)
+    return _reduce(np.logical_or, x, axis, None, keepdims)
 
 
 def all(x: Any, /, *, axis: Any = None, keepdims: Any = False) -> Any:
-    return _reduced(np.logical_and, x, axis, None, keepdims)
+    return _reduce(np.logical_and, x, axis, None, keepdims)
 
 
 def mean(x: Any, /, *, axis: Any = None, keepdims: Any = False) -> Any:
     if not isinstance(axis, int):
         return np.mean(x, axis, keepdims=keepdims)
-    return _reduced(np.add, x, axis, None, keepdims) / x.shape[axis]
+    return _reduce(np.add, x, axis, None, keepdims) / x.shape[axis]
 
 
 def count_nonzero(x: Any, /, *, axis: Any = None, keepdims: Any = False) -> Any:

@@ -1,4 +1,4 @@
-"""Compute at full precision, touching no setting that the data do not need."""
+"""Compute at full precision, changing only those settings of the array library that affect the data's type."""
 
 import os
 import sys
@@ -14,10 +14,10 @@ from pss._backend.arrays import (
     AnyArray,
     Array,
     backend_name,
-    empty_like,
     has_values,
     is_recorded,
     namespace,
+    prototype_of,
     widest_float,
 )
 from pss._backend.linalg import convergence_required
@@ -99,7 +99,7 @@ _CUPY_IEEE = _SharedSetting(cupy_without_tf32)
 
 @contextmanager
 def full_precision(like: Array) -> Iterator[None]:
-    """Compute beside `like`: without autocast or TF32, on its device, and with no solver failing in silence."""
+    """Compute on the device of `like`, without autocast or TF32, and with checks that the eigensolver converges."""
     name = backend_name(like)
     with ExitStack() as stack:
         # Non-finite input is found and reported by the caller; NumPy's own warnings would only add noise.
@@ -114,7 +114,7 @@ def full_precision(like: Array) -> Iterator[None]:
 def widest_precision(like: Array) -> Iterator[Array]:
     """Compute as `full_precision` does, with float64 allowed. Yield an empty array of the device's widest float."""
     with float64_allowed(like):
-        wide = empty_like(like, widest_float(like))
+        wide = prototype_of(like, widest_float(like))
         with full_precision(wide):
             yield wide
 

@@ -1,6 +1,6 @@
 """Other libraries' private interfaces. Each serves a released feature, and has a way to fail safely.
 
-Three more stand beside their only use: the LAPACK calls of `_eigen/tridiagonal.py`, `Covariance.__array__`, and the
+Three more are next to their only use: the LAPACK calls of `_eigen/tridiagonal.py`, `Covariance.__array__`, and the
 buffers of the modules in `torch.py`.
 """
 
@@ -13,7 +13,7 @@ import numpy as np
 
 
 def torch_gamma(shapes: Any, generator: Any) -> Any:
-    """Draw from gamma laws. Torch's public sampler takes no generator, and seeded simulations keep their numbers."""
+    """Draw gamma variates. Torch's public sampler takes no generator, and seeded simulations keep their numbers."""
     sampler = getattr(sys.modules["torch"], "_standard_gamma", None)
     if sampler is None:
         raise RuntimeError("This version of Torch cannot draw seeded gamma variates. Use backend='numpy'.")
@@ -69,5 +69,5 @@ def xarray_is_lazy(variable: Any) -> bool:
 
     If that is unknown, it is simply loaded.
     """
-    held = getattr(variable, "_data", None)
-    return type(held).__module__.startswith("xarray") and not getattr(variable, "_in_memory", True)
+    storage = getattr(variable, "_data", None)
+    return type(storage).__module__.startswith("xarray") and not getattr(variable, "_in_memory", True)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pss._backend.arrays import AnyArray, Array, backend_name, constant, device_of, namespace, on_cpu
-from pss._backend.constants import positions, table
+from pss._backend.cached import cached_constant, positions
 from pss._backend.counters import Counters
 from pss._backend.private import torch_gamma
 
@@ -20,11 +20,11 @@ _ODD_STRIDE = 0x9E3779B1
 
 def fixed_normals(shape: tuple[int, ...], seed: int, like: Array) -> Array:
     """Return seeded constants that are the same on every backend, so that fits agree across them."""
-    return table(_normals, like, shape, seed)
+    return cached_constant(_normals, like, shape, seed)
 
 
 def shifted_normals(shape: tuple[int, int], seed: Array | int, like: Array) -> Array:
-    """Return fixed normals whose rows `seed` has moved round. JAX compiles that once for all seeds."""
+    """Return fixed normals with their rows rotated by `seed`, which JAX can compile once for all seeds."""
     rows = shape[0]
     order = (positions(rows, like) + seed % SEEDS % rows) % rows
     return namespace(like).take(fixed_normals(shape, 0, like), order, axis=0)
@@ -35,8 +35,8 @@ def _normals(shape: tuple[int, ...], seed: int) -> np.ndarray:
 
 
 def stratified_normals(rows: int, count: int, seed: int, like: Array) -> Array:
-    """Return `rows` seeded shuffles of the normal law's `count` quantiles: a sample that no outlier can sway."""
-    return table(_shuffled_quantiles, like, rows, count, seed)
+    """Return `rows` seeded permutations of `count` normal quantiles: a stratified sample, free of outliers."""
+    return cached_constant(_shuffled_quantiles, like, rows, count, seed)
 
 
 def _shuffled_quantiles(rows: int, count: int, seed: int) -> np.ndarray:
@@ -56,18 +56,18 @@ class Streams:
         self.like, self.count = like, len(indices)
         self._backend = backend_name(like)
         self._library: Any = sys.modules[self._backend]
-        base = int(np.random.SeedSequence(seed).generate_state(1)[0])
+        shrinkage_target = int(np.random.SeedSequence(seed).generate_state(1)[0])
         self._counters = None if self._backend == "jax" or on_cpu(like) else Counters(seed, indices, like)
         if self._counters is not None:
             return
         if self._backend == "jax":
             jax = self._library
             positions = jax.numpy.asarray(np.asarray(indices, dtype=np.uint32), device=device_of(like))
-            self._keys = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.key(np.uint32(base)), positions)
+            self._keys = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.key(np.uint32(shrinkage_target)), positions)
         elif self._backend == "torch":
             # Torch's CPU generator reads 32 bits of a seed. An odd stride never repeats within them.
             self._generators = [
-                self._library.Generator(like.device).manual_seed((base + _ODD_STRIDE * index) % 2**32)
+                self._library.Generator(like.device).manual_seed((shrinkage_target + _ODD_STRIDE * index) % 2**32)
                 for index in indices
             ]
         else:

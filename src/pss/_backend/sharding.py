@@ -13,7 +13,7 @@ def _sharding(x: Any) -> Any:
     return x.sharding if spread and hasattr(x.sharding, "mesh") else None
 
 
-def compiler_sharded(x: AnyArray) -> AnyArray:
+def with_automatic_sharding(x: AnyArray) -> AnyArray:
     """Leave the layout of intermediate arrays to the compiler; a mesh with explicit axes would demand each."""
     if (sharding := _sharding(x)) is None:
         return x
@@ -22,12 +22,12 @@ def compiler_sharded(x: AnyArray) -> AnyArray:
     return jax.device_put(x, jax.sharding.NamedSharding(mesh, sharding.spec))
 
 
-def sharded_like(result: Any, target: Any, background: Any, batch_axes: int) -> Any:
+def shard_like(result: Any, target: Any, background: Any, batch_axes: int) -> Any:
     """Spread every array of a result over the devices as the batch axes of an input were."""
     for x in [target, *(background if isinstance(background, list) else [background])]:
         if (sharding := _sharding(x)) is not None and x.ndim - 2 == batch_axes:
             jax = sys.modules["jax"]
             spec = jax.sharding.PartitionSpec(*sharding.spec[:batch_axes])
-            layout = jax.sharding.NamedSharding(compiler_sharded(x).sharding.mesh, spec)
+            layout = jax.sharding.NamedSharding(with_automatic_sharding(x).sharding.mesh, spec)
             return map_arrays(functools.partial(jax.device_put, device=layout), result)
     return result

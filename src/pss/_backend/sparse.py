@@ -11,14 +11,14 @@ from typing import Any, Self
 
 import numpy as np
 
-from pss._backend.arrays import AnyArray, namespace, on_device_of, place, to_numpy
+from pss._backend.arrays import AnyArray, namespace, on_device_of, to_device, to_numpy
 from pss._backend.threads import across_cores, blas_threads
 
-_FEWEST_THREADED = 2**22  # multiplications
-_MOST_CONVERTED = 2**20  # entries at a time
+_MIN_THREADED = 2**22  # multiplications
+_MAX_CONVERTED = 2**20  # entries at a time
 
 
-class Compressed(ABC):
+class CompressedRows(ABC):
     """Row i has `values[starts[i]:starts[i + 1]]` in those `columns`, each column at most once."""
 
     def __init__(self, values: AnyArray, columns: AnyArray, starts: AnyArray, shape: tuple[int, int]) -> None:
@@ -37,7 +37,7 @@ class Compressed(ABC):
         starts = xp.searchsorted(xp.astype(self.columns, xp.int64)[order], ends)
         return type(self)(self.values[order], rows[order], starts, (self.shape[1], self.shape[0]))
 
-    def above(self, other: "Compressed") -> Self:
+    def stacked_on(self, other: "CompressedRows") -> Self:
         """Return this matrix with another's rows under it."""
         xp = namespace(self.values)
 
@@ -53,8 +53,8 @@ class Compressed(ABC):
         xp, starts = namespace(self.values), to_numpy(self.starts).astype(np.int64)
         lengths = starts[numbers + 1] - starts[numbers]
         ends = np.concatenate([[0], np.cumsum(lengths)])
-        entries = place(np.arange(ends[-1]) + np.repeat(starts[numbers] - ends[:-1], lengths), self.values)
-        new_starts = xp.astype(place(ends, self.values), self.starts.dtype)
+        entries = to_device(np.arange(ends[-1]) + np.repeat(starts[numbers] - ends[:-1], lengths), self.values)
+        new_starts = xp.astype(to_device(ends, self.values), self.starts.dtype)
         return type(self)(self.values[entries], self.columns[entries], new_starts, (len(numbers), self.shape[1]))
 
     @abstractmethod
@@ -70,7 +70,7 @@ class Compressed(ABC):
         """Return the rows with these numbers."""
 
 
-class SciPyRows(Compressed):
+class SciPyRows(CompressedRows):
     """SciPy multiplies on one core, so strips of rows go to the others."""
 
     def _strip(self, start: int, stop: int, dtype: Any = None) -> Any:
@@ -85,13 +85,13 @@ class SciPyRows(Compressed):
     def _cuts(self, matrix: AnyArray) -> list[list[tuple[int, int]]]:
         """Return the strips that each core multiplies by `matrix`: one, or several if they must be converted."""
         entries = len(self.values)
-        cores = blas_threads() if entries * matrix.shape[1] > _FEWEST_THREADED else 1
+        cores = blas_threads() if entries * matrix.shape[1] > _MIN_THREADED else 1
         # Each strip of a transposed product has a whole result of its own, which it must outweigh.
-        longest = max(_MOST_CONVERTED, 2 * self.shape[1] * matrix.shape[1])
-        each = 1 if matrix.dtype == self.values.dtype else entries // (cores * longest) + 1
-        inner = np.searchsorted(self.starts, np.linspace(0, entries, cores * each + 1)[1:-1]).tolist()
+        longest = max(_MAX_CONVERTED, 2 * self.shape[1] * matrix.shape[1])
+        strips_per_core = 1 if matrix.dtype == self.values.dtype else entries // (cores * longest) + 1
+        inner = np.searchsorted(self.starts, np.linspace(0, entries, cores * strips_per_core + 1)[1:-1]).tolist()
         cuts = list(itertools.pairwise([0, *inner, self.shape[0]]))
-        return [cuts[core * each : (core + 1) * each] for core in range(cores)]
+        return [cuts[core * strips_per_core : (core + 1) * strips_per_core] for core in range(cores)]
 
     @functools.cached_property
     def transposed(self) -> Self:
@@ -122,7 +122,7 @@ class SciPyRows(Compressed):
         return self._strip(0, self.shape[0])[rows].toarray()
 
 
-class TorchRows(Compressed):
+class TorchRows(CompressedRows):
     def _tensor(self, values: AnyArray) -> Any:
         parts = self.starts, self.columns, values
         return sys.modules["torch"].sparse_csr_tensor(*parts, self.shape, check_invariants=False)
@@ -145,12 +145,12 @@ class TorchCoordinates(TorchRows):
     def _tensor(self, values: AnyArray) -> Any:
         torch = sys.modules["torch"]
         rows = torch.repeat_interleave(self.starts.diff(), output_size=len(self.values))
-        places = torch.stack([rows, self.columns])
+        indices = torch.stack([rows, self.columns])
         # Unless it is told that the entries are in order, CUDA sorts them in every product.
-        return torch.sparse_coo_tensor(places, values, self.shape, check_invariants=False, is_coalesced=True)
+        return torch.sparse_coo_tensor(indices, values, self.shape, check_invariants=False, is_coalesced=True)
 
 
-class CuPyRows(Compressed):
+class CuPyRows(CompressedRows):
     """One thread for each entry of a thin result, which reads the dense factor in order and needs no workspace."""
 
     def times(self, matrix: AnyArray) -> AnyArray:
@@ -176,7 +176,7 @@ def _cupy_kernel(name: str, given: str, result: str, start: str, step: str) -> A
     )
 
 
-def compressed(x: Any) -> Compressed | None:
+def as_compressed_rows(x: Any) -> CompressedRows | None:
     """Return a sparse matrix of any library and layout by its rows, or None if `x` is not one. `x` is left alone."""
     for module, kind in [("scipy.sparse", SciPyRows), ("cupyx.scipy.sparse", CuPyRows)]:
         if sys.modules.get(module) and sys.modules[module].issparse(x):
@@ -193,7 +193,7 @@ def compressed(x: Any) -> Compressed | None:
         return None
     shape = x.shape[0], x.shape[1]
     x = x.detach()
-    if x.layout == torch.sparse_csr and _has_rising_columns(x):
+    if x.layout == torch.sparse_csr and _has_sorted_columns(x):
         return TorchRows(x.values(), x.col_indices(), x.crow_indices(), shape)
     entries = x.to_sparse_coo().coalesce()
     if x.layout != torch.sparse_coo:  # Torch takes any compressed tensor for coalesced, but adds its duplicates
@@ -204,8 +204,8 @@ def compressed(x: Any) -> Compressed | None:
     return kind(entries.values(), columns, starts, shape)
 
 
-def _has_rising_columns(x: Any) -> bool:
+def _has_sorted_columns(x: Any) -> bool:
     """Tell whether each row of a Torch CSR matrix stores its columns in order, and so none twice."""
     columns = x.col_indices()
-    falls = (columns[1:] <= columns[:-1]).nonzero()[:, 0] + 1
-    return bool(sys.modules["torch"].isin(falls, x.crow_indices().long()).all())
+    descents = (columns[1:] <= columns[:-1]).nonzero()[:, 0] + 1
+    return bool(sys.modules["torch"].isin(descents, x.crow_indices().long()).all())

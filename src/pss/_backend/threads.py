@@ -16,7 +16,7 @@ from pss._backend.arrays import Array, backend_name, namespace, on_cpu
 
 T = TypeVar("T")
 
-_LEAST_COPIED_APART = 2**20  # bytes in a part
+_MIN_COPIED_APART = 2**20  # bytes in a part
 
 # One call at a time takes the cores. Two would each restore a limit that the other had set.
 _cores_taken = threading.Lock()
@@ -52,7 +52,7 @@ def across_cores(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
 
 
 def cores_for(like: Array) -> int:
-    """Return how many pieces of work beside `like` can each have a core now. JAX and GPUs share work out themselves."""
+    """Return how many tasks on the device of `like` can each have a core. JAX and GPUs schedule work themselves."""
     if _cores_taken.locked() or not on_cpu(like):
         return 1
     if backend_name(like) == "torch":
@@ -69,7 +69,7 @@ def across_cores_of(like: Array, function: Callable[[Any], T], items: Sequence[A
 def concat_across_cores(parts: Sequence[Array], axis: int) -> Array:
     """Concatenate. NumPy would fill a large result on one core, and touching fresh memory is slow."""
     first = parts[0]
-    if not isinstance(first, np.ndarray) or first.nbytes < _LEAST_COPIED_APART:
+    if not isinstance(first, np.ndarray) or first.nbytes < _MIN_COPIED_APART:
         return namespace(first).concat(parts, axis=axis)
     ends = np.cumsum([part.shape[axis] for part in parts])
     whole = np.empty((*first.shape[:axis], ends[-1], *first.shape[axis + 1 :]), first.dtype)

@@ -18,7 +18,7 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 STATIC = {"static": True}
-"""Field metadata for a dataclass member that holds no arrays."""
+"""Metadata for a dataclass field that holds no arrays."""
 
 backend_in_use: ContextVar[str | None] = ContextVar("backend_in_use", default=None)
 """Set for the length of a computation, which spares the other backends the search for JAX arrays."""
@@ -33,7 +33,8 @@ _unregistered: list[type] = []
 def pytree(cls: type[T]) -> type[T]:
     """Mark a dataclass as a JAX pytree, without importing JAX.
 
-    One that is not held as its fields has a method `_members`, which returns what `members_of` does.
+    A class that stores other attributes than its fields has a method `_pytree_fields`, which returns what `fields_of`
+    does.
     """
     _unregistered.append(cls)
     register_pytrees()
@@ -49,33 +50,33 @@ def register_pytrees() -> None:
 
 def _register(cls: type) -> None:
     trees = sys.modules["jax"].tree_util
-    if not hasattr(cls, "_members"):
+    if not hasattr(cls, "_pytree_fields"):
         trees.register_dataclass(cls)
         return
 
     def flatten(node: Any) -> tuple[list[Any], Any]:
-        arrays, static = members_of(node)
+        arrays, static = fields_of(node)
         return [(trees.GetAttrKey(name), x) for name, x in arrays.items()], (tuple(arrays), tuple(static.items()))
 
     def unflatten(layout: Any, arrays: Any) -> Any:
         names, static = layout
-        return assembled(cls, dict(zip(names, arrays, strict=True)) | dict(static))
+        return from_fields(cls, dict(zip(names, arrays, strict=True)) | dict(static))
 
     trees.register_pytree_with_keys(cls, flatten, unflatten)
 
 
-def members_of(node: Any) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Return the members of a pytree dataclass by name: those that hold arrays, and the static ones."""
-    if hasattr(node, "_members"):
-        return node._members()
+def fields_of(node: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return the fields of a pytree dataclass by name: those that hold arrays, and the static ones."""
+    if hasattr(node, "_pytree_fields"):
+        return node._pytree_fields()
     arrays = {field.name: getattr(node, field.name) for field in fields(node) if not field.metadata.get("static")}
     return arrays, {field.name: getattr(node, field.name) for field in fields(node) if field.name not in arrays}
 
 
-def assembled(cls: type[T], members: dict[str, Any]) -> T:
-    """Return an instance that has these members, with no call of its constructor."""
+def from_fields(cls: type[T], values: dict[str, Any]) -> T:
+    """Return an instance that has these attributes, without calling its constructor."""
     node = object.__new__(cls)
-    node.__dict__.update(members)
+    node.__dict__.update(values)
     return node
 
 
@@ -87,20 +88,20 @@ def map_arrays(function: Callable[[AnyArray], AnyArray], node: Any) -> Any:
         mapped = [map_arrays(function, part) for part in node]
         return type(node)(*mapped) if hasattr(node, "_fields") else tuple(mapped)
     if hasattr(node, "__dataclass_fields__"):
-        arrays, static = members_of(node)
-        return assembled(type(node), {name: map_arrays(function, part) for name, part in arrays.items()} | static)
+        arrays, static = fields_of(node)
+        return from_fields(type(node), {name: map_arrays(function, part) for name, part in arrays.items()} | static)
     return function(node)
 
 
 @dataclass(frozen=True)
-class _Fixed:
+class _StaticArguments:
     """The structure of a call and its arguments that are not arrays; JAX compiles once for each."""
 
     structure: Any
     leaves: tuple[Any, ...]
 
 
-def fused(function: Callable[P, T]) -> Callable[P, T]:
+def jit_on_jax(function: Callable[P, T]) -> Callable[P, T]:
     """Compile a pure step when it is given JAX arrays.
 
     Eager JAX compiles each operation for each new shape, so a step of a hundred small operations
@@ -111,7 +112,7 @@ def fused(function: Callable[P, T]) -> Callable[P, T]:
     def compiled(quickly: bool) -> Any:
         jax = sys.modules["jax"]
 
-        def call(fixed: _Fixed, arrays: list[Any]) -> T:
+        def call(fixed: _StaticArguments, arrays: list[Any]) -> T:
             leaves = [leaf if array is None else array for leaf, array in zip(fixed.leaves, arrays, strict=True)]
             args, kwargs = jax.tree.unflatten(fixed.structure, leaves)
             return function(*args, **kwargs)
@@ -131,7 +132,7 @@ def fused(function: Callable[P, T]) -> Callable[P, T]:
         arrays = [leaf if isinstance(leaf, jax.Array | np.ndarray) else None for leaf in leaves]
         static = tuple(leaf if array is None else None for leaf, array in zip(leaves, arrays, strict=True))
         small = _at_top_level() and on_cpu(given[0]) and max(array.size for array in given) <= _LARGEST_UNOPTIMISED
-        return compiled(small)(_Fixed(structure, static), arrays)
+        return compiled(small)(_StaticArguments(structure, static), arrays)
 
     return step
 
@@ -145,12 +146,12 @@ def _at_top_level() -> bool:
 @functools.cache
 def _quick_options() -> dict[str, Any]:
     """Return the options that this XLA knows, of those that trade a small step's speed for its compile time."""
-    known = {}
+    supported = {}
     for name, value in _QUICK_COMPILATION.items():
         with suppress(RuntimeError, ValueError):
             sys.modules["jax"].jit(operator.neg, compiler_options={name: value}).lower(0).compile()
-            known[name] = value
-    return known
+            supported[name] = value
+    return supported
 
 
 def padded_width(width: int, like: Array) -> int:
@@ -179,7 +180,7 @@ def branch(condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]
     return sys.modules["jax"].lax.cond(condition, if_true, if_false)
 
 
-def repeat(step: Callable[[T], T], state: T, done: Callable[[T], Array], most: int, may_read: bool) -> T:
+def repeat(step: Callable[[T], T], state: T, done: Callable[[T], Array], max_steps: int, may_read: bool) -> T:
     """Apply `step` until every member of a batch is `done`, and at most so many times.
 
     A step must leave a finished member as it is, since a device that may not be read takes all the steps.
@@ -189,8 +190,8 @@ def repeat(step: Callable[[T], T], state: T, done: Callable[[T], Array], most: i
     if backend_name(finished) == "jax" and not has_values(finished):
         lax = sys.modules["jax"].lax
         # The first step gives every array its final shape.
-        return lax.fori_loop(1, most, lambda _, current: step(current), step(state))
-    for _ in range(most):
+        return lax.fori_loop(1, max_steps, lambda _, current: step(current), step(state))
+    for _ in range(max_steps):
         state = step(state)
         if may_read and bool(xp.all(done(state))):
             break

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pss._backend.arrays import AnyArray, Array, backend_name, device_of, on_device_of, place, to_numpy
+from pss._backend.arrays import AnyArray, Array, backend_name, device_of, on_device_of, to_device, to_numpy
 from pss._backend.devices import describe, prototype
 from pss._backend.linalg import linalg
 from pss._cli.comparison import Comparison
@@ -59,7 +59,7 @@ def require_eigh(like: Array) -> None:
     """Refuse a device on which no fit could start."""
     try:
         with on_device_of(like):
-            linalg("eigh", place(np.array([[2.0, 1.0], [1.0, 3.0]]), like))
+            linalg("eigh", to_device(np.array([[2.0, 1.0], [1.0, 3.0]]), like))
     except Exception as error:  # a device that has never been tried may fail in any way
         raise ValueError(f"{backend_name(like)} cannot run eigh on this device. {_describe_error(error)}") from error
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from pss._backend.devices import BACKENDS, prototype
 from pss._cli.check import print_check
-from pss._fit import fit
+from pss._core.fitting import fit
 from pss._version import __version__
 from pss.simulate import draw, paper_design
 from pss.simulate._losses import frobenius_error

@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pss._backend.arrays import AnyArray, Array, backend_name, device_of, item_bytes, on_device_of, place, to_numpy
+from pss._backend.arrays import AnyArray, Array, backend_name, device_of, item_bytes, on_device_of, to_device, to_numpy
 from pss._backend.sparse import CuPyRows
 from pss._cli.comparison import Comparison
-from pss._fit import estimate_covariance, fit
-from pss._input.held import Sparse
+from pss._core.fitting import estimate_covariance, fit
+from pss._core.prepared import prepare
+from pss._inference.permutation import permutation_test
+from pss._input.block_matrices import SparseMatrix
 from pss._input.moments import Moments
-from pss._permutation import permutation_test
-from pss._prepare import prepare
 from pss._result.fit import Fit
 from pss.simulate import draw, paper_design, run
 
@@ -31,7 +31,7 @@ def fit_checks(like: Array) -> Iterator[Comparison]:
     """Yield the comparisons that apply to the backend of `like`, the most basic first."""
     limit, backend = 1e-6 if item_bytes(like) == 8 else 5e-3, backend_name(like)
     yield Comparison("paper fit", partial(_fit, spiked_data), limit)
-    yield Comparison("adaptive fit, rough", partial(_fit, _rough_data, method="adaptive"), limit)
+    yield Comparison("adaptive fit, not spiked", partial(_fit, _slowly_decaying_data, method="adaptive"), limit)
     yield Comparison("adaptive fit, spiked", partial(_fit, spiked_data, method="adaptive"), limit)
     yield Comparison("scoring", _scores, limit)
     yield Comparison("paper batch", partial(_fit, partial(spiked_data, reps=_BATCH)), limit)
@@ -62,8 +62,8 @@ def spiked_data(p: int = 200, reps: int | None = None) -> tuple[np.ndarray, ...]
 
 
 @functools.cache
-def _rough_data() -> tuple[np.ndarray, ...]:
-    """Return data for which the spiked model fails: eigenvalues that fall slowly, and unequal scales."""
+def _slowly_decaying_data() -> tuple[np.ndarray, ...]:
+    """Return data for which the spiked model fails: eigenvalues that decay slowly, and unequal scales."""
     (n_target, p), n_background = spiked_data()[0].shape, len(spiked_data()[1])
     rng, n = np.random.default_rng(0), n_target + n_background
     loadings = rng.standard_normal((p, p)) * np.arange(1.0, p + 1)[:, None] ** -0.8
@@ -78,7 +78,7 @@ def _rounded(*tables: np.ndarray) -> tuple[np.ndarray, ...]:
 
 
 def _on_device(tables: Sequence[np.ndarray], like: Array) -> list[AnyArray]:
-    return [place(table, like) for table in tables]
+    return [to_device(table, like) for table in tables]
 
 
 def _estimates(result: Fit) -> list[AnyArray]:
@@ -92,7 +92,7 @@ def _fit(data: Callable[[], Sequence[np.ndarray]], like: Array, **options: Any) 
 
 
 def _scores(like: Array) -> list[AnyArray]:
-    target, background = _on_device(_rough_data(), like)
+    target, background = _on_device(_slowly_decaying_data(), like)
     result = fit(target, background, method="adaptive")
     covariance = result.covariance
     return [
@@ -105,7 +105,7 @@ def _scores(like: Array) -> list[AnyArray]:
 
 
 def _windows(like: Array) -> list[AnyArray]:
-    rows, background = _rough_data()
+    rows, background = _slowly_decaying_data()
     windows, background = _on_device([np.stack([rows[5 * i : 5 * i + 30] for i in range(_BATCH)]), background], like)
     covariance = estimate_covariance(windows, prepare(background, method="adaptive"), method="adaptive")
     return [covariance.dense(), covariance.logdet()]
@@ -126,7 +126,7 @@ def _sparse_fits(layout: str, like: Array) -> list[AnyArray]:
 
 
 def _in_layout(table: np.ndarray, layout: str, like: Array) -> Any:
-    dense: AnyArray = place(table, like)
+    dense: AnyArray = to_device(table, like)
     if layout == "dense":
         return dense
     if backend_name(like) == "torch":
@@ -137,12 +137,12 @@ def _in_layout(table: np.ndarray, layout: str, like: Array) -> Any:
     host = sparse.csr_array(table)
     values, columns, starts = _on_device([host.data, host.indices, host.indptr], like)
     with on_device_of(like):
-        return Sparse(CuPyRows(values, columns, starts, host.shape))
+        return SparseMatrix(CuPyRows(values, columns, starts, host.shape))
 
 
 def _modules(like: Array) -> list[AnyArray]:
     """Return the modules' outputs and a gradient; on NumPy, the same from the fit's own methods."""
-    target, rows = _on_device(_rough_data(), like)
+    target, rows = _on_device(_slowly_decaying_data(), like)
     result = fit(target, rows, method="adaptive")
     covariance = result.covariance
     if backend_name(like) == "numpy":

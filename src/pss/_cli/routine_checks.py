@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from pss._backend.arrays import Array, item_bytes, namespace, place
+from pss._backend.arrays import Array, item_bytes, namespace, to_device
 from pss._backend.cholesky import cholesky_solve, inverse_cholesky, solve_with_logdet
 from pss._backend.linalg import linalg, outer_gram
 from pss._backend.precision import full_precision
@@ -52,21 +52,21 @@ def routine_checks(like: Array) -> list[Comparison]:
         return Comparison(name, partial(_apply, routine, cases), limit, lambda _: [x for c in cases for x in answer(c)])
 
     return [
-        check("matrix product", distinct, lambda a: [a @ a, outer_gram(a)], lambda known: [known.power(2)] * 2),
+        check("matrix product", distinct, lambda a: [a @ a, outer_gram(a)], lambda case: [case.power(2)] * 2),
         check("eigh", distinct, _eigendecomposition, _known_eigendecomposition),
         check("eigh, zero matrices", zero + padded, _eigendecomposition, _known_eigendecomposition),
         check("eigh, tied eigenvalues", tied, _eigendecomposition, _known_eigendecomposition),
-        check("eigvalsh", distinct + zero + tied, _eigenvalues, lambda known: [known.eigenvalues]),
-        check("Cholesky inverse", distinct, _inverse_from_cholesky, lambda known: [known.power(-1)]),
+        check("eigvalsh", distinct + zero + tied, _eigenvalues, lambda case: [case.eigenvalues]),
+        check("Cholesky inverse", distinct, _inverse_from_cholesky, lambda case: [case.power(-1)]),
         check("Cholesky solve", distinct, partial(_solution, cholesky_solve), _known_solution),
         check("solve and logdet", distinct[1:], partial(_solution, solve_with_logdet), _known_solution),
-        check("inverse", distinct[1:], lambda a: [linalg("inv", a)], lambda known: [known.power(-1)]),
+        check("inverse", distinct[1:], lambda a: [linalg("inv", a)], lambda case: [case.power(-1)]),
     ]
 
 
 def _apply(routine: Callable[[Array], list[Array]], cases: list[_Matrices], like: Array) -> list[Array]:
     with full_precision(like):
-        return [result for case in cases for result in routine(place(case.matrix, like))]
+        return [result for case in cases for result in routine(to_device(case.matrix, like))]
 
 
 def _eigendecomposition(matrix: Array) -> list[Array]:
@@ -75,8 +75,8 @@ def _eigendecomposition(matrix: Array) -> list[Array]:
     return [values, (vectors * values[..., None, :]) @ vectors.mT, vectors.mT @ vectors]
 
 
-def _known_eigendecomposition(known: _Matrices) -> list[np.ndarray]:
-    return [known.eigenvalues, known.matrix, known.identity]
+def _known_eigendecomposition(case: _Matrices) -> list[np.ndarray]:
+    return [case.eigenvalues, case.matrix, case.identity]
 
 
 def _eigenvalues(matrix: Array) -> list[Array]:
@@ -92,5 +92,5 @@ def _solution(solve: Callable[[Array, Array], tuple[Array, Array]], matrix: Arra
     return list(solve(matrix, matrix @ matrix[..., :3]))
 
 
-def _known_solution(known: _Matrices) -> list[np.ndarray]:
-    return [known.matrix[..., :3], np.asarray(np.log(known.eigenvalues).sum(axis=-1))]
+def _known_solution(case: _Matrices) -> list[np.ndarray]:
+    return [case.matrix[..., :3], np.asarray(np.log(case.eigenvalues).sum(axis=-1))]

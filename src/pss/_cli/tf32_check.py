@@ -9,11 +9,11 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from pss._backend.arrays import AnyArray, Array, backend_name, device_of, empty_like, namespace, place, to_numpy
+from pss._backend.arrays import AnyArray, Array, backend_name, device_of, namespace, prototype_of, to_device, to_numpy
 from pss._backend.devices import prototype
 from pss._cli.comparison import Comparison
 from pss._cli.fit_checks import spiked_data
-from pss._fit import estimate_covariance
+from pss._core.fitting import estimate_covariance
 
 _LIMIT = 1e-5  # both runs make the same calls, so even the rounding should be the same
 
@@ -27,8 +27,8 @@ def tf32_checks(like: Array) -> list[Comparison]:
 
 def _float32_results(like: Array) -> list[np.ndarray]:
     """The paper's method computes in float32, whereas the adaptive one widens its data."""
-    single = empty_like(like, namespace(like).float32)
-    target, background = (place(table, single) for table in spiked_data())
+    single = prototype_of(like, namespace(like).float32)
+    target, background = (to_device(table, single) for table in spiked_data())
     covariance = estimate_covariance(target, background)
     return [to_numpy(covariance.dense()), to_numpy(covariance.whiten(background))]
 

@@ -1,1 +1,1 @@
-"""The three parts of every fit: reading the problem, solving it, and reporting."""
+"""The entry points that fit, and the three parts of every fit: reading the problem, solving it, and reporting."""

@@ -2,16 +2,16 @@
 
 from typing import Any, NoReturn
 
-from pss._backend.arrays import Array, epsilon, has_values, namespace, smallest
+from pss._backend.arrays import Array, epsilon, has_values, namespace, smallest_normal
 from pss._backend.precision import full_precision, widest_precision
 from pss._input.checks import refuse_non_finite
 from pss._input.dataset import DataSet
+from pss._input.fixed_parameters import FixedParameters
+from pss._input.options import Options
 from pss._result.status import FAILED, Status
-from pss._settings.known import Known
-from pss._settings.options import Options
 
 
-def refuse_if_failed(statuses: Array, source: DataSet, known: Known, options: Options) -> None:
+def refuse_if_failed(statuses: Array, source: DataSet, fixed: FixedParameters, options: Options) -> None:
     """Raise if a data set that is no batch has failed. This waits for its device."""
     if source.batch or not has_values(statuses):
         return
@@ -21,25 +21,25 @@ def refuse_if_failed(statuses: Array, source: DataSet, known: Known, options: Op
         if not status:
             return
         if status & Status.TARGET_NOT_FINITE:
-            refuse_non_finite(source, gaps=options.missing == "estimate")
+            refuse_non_finite(source, allow_missing=options.missing == "estimate")
     with widest_precision(source.like) as wide:
-        squares = source.in_type(wide).centred(options.center).column_squares()
+        squares = source.as_dtype(wide).centred(options.center).column_squares()
         variance = float(namespace(wide).mean(squares)) / source.n
         precision = wide.dtype
-    if variance < smallest(source.like) / epsilon(source.like):
+    if variance < smallest_normal(source.like) / epsilon(source.like):
         raise ValueError(
             f"{source.name} has no noise and no variance: its columns are constant, or so small that their "
             f"squares underflow {source.like.dtype}. Pass data that vary, rescaled if need be."
         )
-    _refuse_noiseless(source, known, precision)
+    _refuse_noiseless(source, fixed, precision)
 
 
-def _refuse_noiseless(source: DataSet, known: Known, precision: Any) -> NoReturn:
+def _refuse_noiseless(source: DataSet, fixed: FixedParameters, precision: Any) -> NoReturn:
     """Raise for data whose spectrum is zero where a spike or the noise should be."""
-    if known.noise is not None:
-        raise ValueError(f"ranks for {source.name} is {known.rank}, more than the data span. Choose a lower rank.")
+    if fixed.noise is not None:
+        raise ValueError(f"ranks for {source.name} is {fixed.rank}, more than the data span. Choose a lower rank.")
     raise ValueError(
         f"{source.name} has no noise: most of its eigenvalues are zero to the precision of {precision}. Drop "
-        "constant columns and repeated rows, use float64 if the spikes dwarf the noise, or give the level in noise=."
-        + ("" if known.rank is None else " Check too that its entry in ranks is not more than the data span.")
+        "constant columns and repeated rows, use float64 if the spikes are very large, or give the level in noise=."
+        + ("" if fixed.rank is None else " Check too that its entry in ranks is not more than the data span.")
     )

@@ -8,67 +8,67 @@ import numpy as np
 from pss._backend.arrays import common_shape
 from pss._backend.precision import full_precision
 from pss._core.prepared import Prepared, prepared_source, require_suitable
+from pss._input.batch_labels import batch_orders, labels_of_batch
 from pss._input.dataset import DataSet
+from pss._input.fixed_parameters import FixedParameters, split_fixed_parameters, validate_data_set
 from pss._input.groups import fold_groups
-from pss._input.labels import Members
-from pss._input.members import labels_of_batch, members_orders
+from pss._input.labels import BatchAxis
+from pss._input.likely_mistakes import warn_of_feature_maps
 from pss._input.moments import Moments
+from pss._input.options import Options
 from pss._input.reading import read, reconcile, require_common_batch, with_all_columns
 from pss._input.rows import Rows
-from pss._input.suspicions import warn_of_feature_maps
 from pss._input.weights import split_weights
-from pss._linalg.masks import along_batch
-from pss._methods import method_for
-from pss._outcome.method import Method
-from pss._settings.known import Known, checked, split_known
-from pss._settings.options import Options
+from pss._linalg.masks import select_members
+from pss._methods.interface import Method
+from pss._methods.registry import ReducedBackground, method_for
 
 
-class Side(NamedTuple):
+class Input(NamedTuple):
     """One data set of a problem."""
 
     data: DataSet
-    known: Known
+    fixed: FixedParameters
     prepared: Prepared | None = None
     reordered: bool = False  # its features have been put in the target's order
-    reduced: Any = None  # a background's decomposition, once that has been made
+    reduced: ReducedBackground | None = None  # a background's decomposition, once that has been made
 
-    def members_at(self, axis: int, chosen: slice | list[int]) -> "Side":
+    def members_at(self, axis: int, chosen: slice | list[int]) -> "Input":
         """Return some members along a batch axis, which counts from the last. A slice gives views."""
 
         def cut(x: Any, core: int) -> Any:
-            return None if x is None else along_batch(x, axis, core, chosen)
+            return None if x is None else select_members(x, axis, core, chosen)
 
         rows = self.data
         if not isinstance(rows, Rows) or not rows.batch:
             return self
         rows = replace(rows, data=cut(rows.data, 2), row_scale=cut(rows.row_scale, 2), observed=cut(rows.observed, 2))
-        return self._replace(data=rows, known=Known(cut(self.known.rank, 0), cut(self.known.noise, 0)))
+        return self._replace(data=rows, fixed=FixedParameters(cut(self.fixed.rank, 0), cut(self.fixed.noise, 0)))
 
 
 class Problem(NamedTuple):
     """Data sets that agree in their features, device and type, and all that the user has said of them."""
 
-    sides: list[Side]  # the target, and then each background
+    inputs: list[Input]  # the target, and then each background
     options: Options
     groups: np.ndarray | None = None  # a number for each of the target's rows
     several: bool = False  # the backgrounds came as a list
 
     @property
     def target(self) -> DataSet:
-        return self.sides[0].data
+        return self.inputs[0].data
 
     @property
     def batch(self) -> tuple[int, ...]:
-        return common_shape(*(side.data.batch for side in self.sides))
+        return common_shape(*(one.data.batch for one in self.inputs))
 
     @property
-    def batch_labels(self) -> tuple[Members, ...]:
-        return labels_of_batch([side.data.members for side in self.sides], self.batch)
+    def batch_labels(self) -> tuple[BatchAxis, ...]:
+        return labels_of_batch([one.data.batch_axes for one in self.inputs], self.batch)
 
     def with_data(self, data: list[DataSet]) -> "Problem":
         """Return the problem with another view of each data set."""
-        return self._replace(sides=[side._replace(data=new) for side, new in zip(self.sides, data, strict=True)])
+        return self._replace(inputs=[one._replace(data=new) for one, new in zip(self.inputs, data, strict=True)])
 
 
 def read_problem(
@@ -80,7 +80,7 @@ def read_problem(
         raise TypeError("target is a prepared background. Pass the target's data, or its Moments.")
     sources: list[DataSet] = [read(target, "target")]
     warn_of_feature_maps("target", (*sources[0].batch, sources[0].n, sources[0].p))
-    several = _is_several(background, method, options, sources[0])
+    several = _is_list_of_data_sets(background, method, options, sources[0])
     backgrounds = list(background) if several else [] if background is None else [background]
     if not backgrounds:
         _refuse_sharing(options)
@@ -92,32 +92,32 @@ def read_problem(
         sources = with_all_columns(sources, [one is None for one in prepared])
     sources, orders = reconcile(sources)
 
-    sides = []
-    given = split_known(ranks, noise, len(sources)), split_weights(weights, len(sources))
+    inputs = []
+    given = split_fixed_parameters(ranks, noise, len(sources)), split_weights(weights, len(sources))
     with full_precision(sources[0].like):
-        for source, known, own_weights, ready, order in zip(sources, *given, prepared, orders, strict=True):
+        for source, fixed, own_weights, ready, order in zip(sources, *given, prepared, orders, strict=True):
             if ready is None:
-                source, known = checked(source, known, own_weights, options, method.fewest_eigenvalues)
+                source, fixed = validate_data_set(source, fixed, own_weights, options, method.min_eigenvalues)
             else:
-                require_suitable(ready, source, known, own_weights, options)
-            sides.append(Side(source, known, ready, reordered=order is not None))
-        require_common_batch([side.data for side in sides])
-        return Problem(_with_members_aligned(sides), options, fold_groups(groups, sides[0].data), several)
+                require_suitable(ready, source, fixed, own_weights, options)
+            inputs.append(Input(source, fixed, ready, reordered=order is not None))
+        require_common_batch([one.data for one in inputs])
+        return Problem(_with_members_aligned(inputs), options, fold_groups(groups, inputs[0].data), several)
 
 
-def _with_members_aligned(sides: list[Side]) -> list[Side]:
+def _with_members_aligned(inputs: list[Input]) -> list[Input]:
     """Put the labelled members of each batch in the order of the first data set that has labels."""
-    first = next((side.data for side in sides if side.data.members), sides[0].data)
+    first = next((one.data for one in inputs if one.data.batch_axes), inputs[0].data)
     aligned = []
-    for side in sides:
-        for axis, order in members_orders(first.members, side.data.members, side.data.name, first.name).items():
-            if side.prepared is not None:
+    for one in inputs:
+        for axis, order in batch_orders(first.batch_axes, one.data.batch_axes, one.data.name, first.name).items():
+            if one.prepared is not None:
                 raise ValueError(
-                    f"{side.data.name} was prepared with the coordinates of its batch in another order than "
+                    f"{one.data.name} was prepared with the coordinates of its batch in another order than "
                     f"{first.name} has. Put {first.name} in that order."
                 )
-            side = side.members_at(axis, order)
-        aligned.append(side)
+            one = one.members_at(axis, order)
+        aligned.append(one)
     return aligned
 
 
@@ -127,7 +127,7 @@ def _refuse_sharing(options: Options) -> None:
             raise ValueError(f"{name} is not used without a background, when nothing is shared. Leave it out.")
 
 
-def _is_several(background: Any, method: Method, options: Options, target: DataSet) -> bool:
+def _is_list_of_data_sets(background: Any, method: Method[Any, Any], options: Options, target: DataSet) -> bool:
     """Tell a list of data sets from one data set written as nested lists."""
     if not isinstance(background, list | tuple):
         return False

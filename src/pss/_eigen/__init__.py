@@ -1,1 +1,1 @@
-"""The eigensolver: `routes.eigenpairs` is its one door, and `small` has the matrix functions built on that."""
+"""The eigensolver. `routes.eigenpairs` is its entry point, and `small` has the matrix functions built on it."""

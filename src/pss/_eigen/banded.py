@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from pss._backend.arrays import Array, constant, namespace
-from pss._backend.constants import identity, index_table
+from pss._backend.cached import cached_indices, identity
 from pss._backend.linalg import linalg
-from pss._eigen.problem import orthonormaliser
+from pss._eigen.request import orthonormaliser
 from pss._linalg.columns import inverse_root
-from pss._linalg.masks import filled, join
+from pss._linalg.masks import full, join
 
 _DECAYS = 18  # a column is cut where it has fallen by this many factors of e; the eigenvalues err by the square
 
@@ -22,7 +22,7 @@ class BlockTridiagonal(NamedTuple):
 
     diagonal: Array  # (batch, k, b, b)
     below: Array  # (batch, k, b, b); the last block is not used
-    poles: np.ndarray  # rising
+    poles: np.ndarray  # increasing
     decay_rates: np.ndarray  # from one block to the next, of an eigenvector whose eigenvalue is at each pole
 
     @property
@@ -35,8 +35,8 @@ def block_tridiagonal(diagonal: Array, below: Array) -> Array:
     xp = namespace(diagonal)
     *batch, blocks, side, _ = diagonal.shape
     flat = [xp.reshape(part, (*batch, -1)) for part in (diagonal, below)]
-    entries = xp.concat([*flat, filled(0.0, (*batch, 1), diagonal)], axis=-1)
-    matrix = xp.take(entries, index_table(_layout, diagonal, blocks, side), axis=-1)
+    entries = xp.concat([*flat, full(0.0, (*batch, 1), diagonal)], axis=-1)
+    matrix = xp.take(entries, cached_indices(_layout, diagonal, blocks, side), axis=-1)
     return xp.reshape(matrix, (*batch, blocks * side, blocks * side))
 
 
@@ -49,17 +49,17 @@ def _layout(blocks: int, side: int) -> np.ndarray:
     return grid.swapaxes(1, 2).ravel()
 
 
-def shifted(blocks: Array, down: bool) -> Array:
-    """Move blocks, (..., k, b, w), one place along their axis; a zero block fills the gap."""
-    zero = filled(0.0, (1, *blocks.shape[-2:]), blocks)
+def shift_blocks(blocks: Array, down: bool) -> Array:
+    """Shift blocks, (..., k, b, w), by one position along their axis, and insert a zero block."""
+    zero = full(0.0, (1, *blocks.shape[-2:]), blocks)
     return join([zero, blocks[..., :-1, :, :]] if down else [blocks[..., 1:, :, :], zero], axis=-3, core=3)
 
 
 def banded_product(diagonal: Array, below: Array, vectors: Array) -> Array:
     """Multiply vectors in blocks, (..., k, b, w). `below` has k blocks too; its last is not used."""
     product = diagonal @ vectors
-    product += shifted(below @ vectors, down=True)
-    product += below.mT @ shifted(vectors, down=False)
+    product += shift_blocks(below @ vectors, down=True)
+    product += below.mT @ shift_blocks(vectors, down=False)
     return product
 
 
@@ -72,21 +72,21 @@ def first_columns_of_inverse(diagonal: Array, below: Array) -> Array:
     blocks, side = diagonal.shape[-3:-1]
     if blocks == 1:
         return linalg("inv", diagonal)
-    zeros = filled(0.0, (1 + blocks % 2, side, side), below)
+    zeros = full(0.0, (1 + blocks % 2, side, side), below)
     below = join([below[..., :-1, :, :], zeros], axis=-3, core=3)
     if blocks % 2:
         diagonal = join([diagonal, identity(side, diagonal)[None, ...]], axis=-3, core=3)
     into, onward = below[..., ::2, :, :], below[..., 1::2, :, :]
     inverse = linalg("inv", diagonal[..., 1::2, :, :])
     back, forth = inverse @ into, inverse @ onward.mT
-    reduced = diagonal[..., ::2, :, :] - into.mT @ back - shifted(onward @ forth, down=True)
+    reduced = diagonal[..., ::2, :, :] - into.mT @ back - shift_blocks(onward @ forth, down=True)
     even = first_columns_of_inverse(reduced, -(onward @ back))
-    odd = -(back @ even + forth @ shifted(even, down=False))
+    odd = -(back @ even + forth @ shift_blocks(even, down=False))
     both = xp.reshape(xp.stack([even, odd], axis=-3), (*even.shape[:-3], -1, side, side))
     return both[..., :blocks, :, :]
 
 
-def projected(matrix: BlockTridiagonal) -> tuple[Array, Callable[[Array], Array]]:
+def project_on_krylov_space(matrix: BlockTridiagonal) -> tuple[Array, Callable[[Array], Array]]:
     """Return the matrix within a rational Krylov space, and the function that lifts vectors from there.
 
     Past its first block, an eigenvector with eigenvalue l lies in the span of the first block column of
@@ -100,7 +100,7 @@ def projected(matrix: BlockTridiagonal) -> tuple[Array, Callable[[Array], Array]
     head, size = 2 * band, tail.shape[-1]
     in_blocks = xp.reshape(tail, (members, blocks - 2, band, size))
     image = xp.reshape(banded_product(diagonal[:, 2:, ...], below[:, 2:, ...], in_blocks), tail.shape)
-    link = join([filled(0.0, (size, band), tail), tail[:, :band, :].mT @ below[:, 1, ...]])
+    link = join([full(0.0, (size, band), tail), tail[:, :band, :].mT @ below[:, 1, ...]])
     top = join([block_tridiagonal(diagonal[:, :2, ...], below[:, :1, ...]), link.mT])
 
     def lift(vectors: Array) -> Array:
@@ -114,7 +114,8 @@ def _resolvent_span(matrix: BlockTridiagonal) -> Array:
     xp, diagonal, below = namespace(matrix.diagonal), matrix.diagonal, matrix.below
     members, blocks, band, _ = diagonal.shape
     poles = constant(matrix.poles, diagonal)[:, None, None, None]
-    # The further out a pole lies, the sooner its column dies out. Poles that need a like depth go together.
+    # The further a pole is from the spectrum, the faster its column decays. Poles that need a similar depth are
+    # batched.
     depths = [min(blocks, 2 ** math.ceil(math.log2(3 + _DECAYS / rate))) for rate in matrix.decay_rates.tolist()]
     parts = []
     for depth in sorted(set(depths), reverse=True):
@@ -122,7 +123,7 @@ def _resolvent_span(matrix: BlockTridiagonal) -> Array:
         rest, coupling = diagonal[:, None, 1:depth, ...], below[:, None, 1:depth, ...]
         columns = first_columns_of_inverse(rest - chosen * identity(band, rest), coupling)
         columns = xp.reshape(xp.moveaxis(columns[:, :, 1:, ...], 1, -2), (members, (depth - 2) * band, -1))
-        parts.append(join([columns, filled(0.0, ((blocks - depth) * band, columns.shape[-1]), columns)], axis=-2))
+        parts.append(join([columns, full(0.0, ((blocks - depth) * band, columns.shape[-1]), columns)], axis=-2))
     span = xp.concat(parts, axis=-1)
     gram = span.mT @ span
     lengths = xp.linalg.diagonal(gram)

@@ -3,26 +3,26 @@
 import warnings
 
 from pss._backend.arrays import Array, epsilon, namespace
-from pss._backend.constants import positions
+from pss._backend.cached import positions
 from pss._backend.threads import progress_bar
 from pss._eigen.lanczos import BLOCK, Lanczos, Ritz
-from pss._eigen.problem import Eigenpairs, Operator, Request, selected
 from pss._eigen.quadrature import quantiles
-from pss._linalg.masks import as_type, filled
+from pss._eigen.request import Eigenpairs, Operator, Request, answer_with_selection
+from pss._linalg.masks import as_type, full
 
-_FIRST_STEPS, _STRIDE, _PATIENT_STEPS, _MOST_STEPS = 16, 4, 24, 64
-_EXACT, _ENOUGH, _DOUBTFUL = 1e-8, 1e-4, 1e-2  # relative residuals; an eigenvalue's error is near their square
+_FIRST_STEPS, _STRIDE, _STEPS_AT_FULL_ACCURACY, _MAX_STEPS = 16, 4, 24, 64
+_EXACT, _ENOUGH, _UNCONVERGED = 1e-8, 1e-4, 1e-2  # relative residuals; an eigenvalue's error is near their square
 _MANY_SPIKES = 200
-_QUIET_SECONDS = 10
+_PROGRESS_DELAY = 10
 
 
 def iterate(operator: Operator, request: Request) -> Eigenpairs:
-    """Iterate until the wanted pairs have settled. No exact solver stands behind this one, so it reports doubt."""
+    """Iterate until the wanted pairs converge. There is no exact solver to fall back on, so a failure is reported."""
     (times, side, like), rule, name = operator, request.rule, request.name
     assert rule is not None
-    xp, room = namespace(like), side // BLOCK - 1
-    steps, warned = min(_FIRST_STEPS, room), False
-    with progress_bar(desc=f"pss: {name}", unit=" passes", delay=_QUIET_SECONDS, leave=False) as bar:
+    xp, available_steps = namespace(like), side // BLOCK - 1
+    steps, warned = min(_FIRST_STEPS, available_steps), False
+    with progress_bar(desc=f"pss: {name}", unit=" passes", delay=_PROGRESS_DELAY, leave=False) as bar:
 
         def counted(rows: Array) -> Array:
             bar.update()
@@ -37,21 +37,26 @@ def iterate(operator: Operator, request: Request) -> Eigenpairs:
             if width > _MANY_SPIKES and rule.counts_spikes and width >= int(selection.rank) and not warned:
                 warned = True
                 message = (
-                    f"{name} is heading for about {width} spikes, which will be slow. Pass max_rank= to keep fewer."
+                    f"{name} seems to have about {width} spikes, which will be slow. Pass max_rank= to keep fewer."
                 )
                 warnings.warn(message, UserWarning, stacklevel=2)
             wanted = min(width, int(selection.rank), steps * BLOCK)
             relative = ritz.residuals[:wanted] / (ritz.values[:wanted] + 1e5 * epsilon(like) * ritz.values[0])
-            worst, most = float(xp.max(relative)) if wanted else 0.0, min(room, max(_MOST_STEPS, width // 3))
+            worst, max_steps = (
+                float(xp.max(relative)) if wanted else 0.0,
+                min(available_steps, max(_MAX_STEPS, width // 3)),
+            )
             if rule.counts_spikes and wanted == int(selection.rank) < steps * BLOCK:
                 # Ritz values rise as they converge, so the first one left out may yet cross the threshold.
-                reach = float((ritz.values[wanted] + ritz.residuals[wanted]) / selection.threshold)
-                worst = max(worst, min(reach - 1.002, _DOUBTFUL))
-            if worst <= (_EXACT if steps < _PATIENT_STEPS else _ENOUGH) or steps >= most:
+                upper_bound = float((ritz.values[wanted] + ritz.residuals[wanted]) / selection.threshold)
+                worst = max(worst, min(upper_bound - 1.002, _UNCONVERGED))
+            if worst <= (_EXACT if steps < _STEPS_AT_FULL_ACCURACY else _ENOUGH) or steps >= max_steps:
                 break
-            steps = min(most, steps + max(_STRIDE, width // BLOCK))
-    pairs = selected(request, values, selection, lambda k: lanczos.vectors(ritz.coordinates[:, :k]).mT, width)
-    return pairs._replace(doubtful=filled(worst > _DOUBTFUL, (), values > 0))
+            steps = min(max_steps, steps + max(_STRIDE, width // BLOCK))
+    pairs = answer_with_selection(
+        request, values, selection, lambda k: lanczos.vectors(ritz.coordinates[:, :k]).mT, width
+    )
+    return pairs._replace(unconverged=full(worst > _UNCONVERGED, (), values > 0))
 
 
 def _spectrum(ritz: Ritz, side: int) -> Array:
@@ -60,20 +65,23 @@ def _spectrum(ritz: Ritz, side: int) -> Array:
     The Ritz values are the nodes of a Gauss rule for that measure. It is tilted to have the exact trace.
     """
     xp, dimension = namespace(ritz.values), ritz.values.shape[-1]
-    loose = ritz.residuals > _DOUBTFUL * ritz.values
-    known = int(xp.min(xp.where(loose, positions(dimension, loose), dimension // 2)))
-    nodes, weights = xp.flip(ritz.values[known:]), xp.flip(xp.sum(ritz.coordinates[:BLOCK, known:] ** 2, axis=0))
+    unconverged = ritz.residuals > _UNCONVERGED * ritz.values
+    converged = int(xp.min(xp.where(unconverged, positions(dimension, unconverged), dimension // 2)))
+    nodes, weights = (
+        xp.flip(ritz.values[converged:]),
+        xp.flip(xp.sum(ritz.coordinates[:BLOCK, converged:] ** 2, axis=0)),
+    )
     weights = weights / xp.sum(weights)
     offsets = nodes - xp.sum(weights * nodes)
-    shortfall = (side - xp.sum(ritz.values[:known])) / (side - known) - xp.sum(weights * nodes)
+    shortfall = (side - xp.sum(ritz.values[:converged])) / (side - converged) - xp.sum(weights * nodes)
     weights = weights * xp.maximum(1 + shortfall * offsets / (xp.sum(weights * offsets**2) + epsilon(nodes)), 0.0)
-    levels = 1 - (as_type(positions(side - known, nodes), nodes) + 0.5) / (side - known)
+    levels = 1 - (as_type(positions(side - converged, nodes), nodes) + 0.5) / (side - converged)
     bulk = xp.concat(
         [
-            quantiles(nodes, weights, levels[start : min(start + 1024, side - known)])
-            for start in range(0, side - known, 1024)
+            quantiles(nodes, weights, levels[start : min(start + 1024, side - converged)])
+            for start in range(0, side - converged, 1024)
         ]
     )
-    # No eigenvalue lies under its Ritz value, and the edge is told by those better than by the quadrature.
-    rest = xp.concat([ritz.values[: known + 1], xp.minimum(bulk[1:], ritz.values[known])])
+    # Each eigenvalue is at least its Ritz value, and those locate the bulk's edge better than the quadrature does.
+    rest = xp.concat([ritz.values[: converged + 1], xp.minimum(bulk[1:], ritz.values[converged])])
     return xp.concat([xp.maximum(rest[:dimension], ritz.values), rest[dimension:]])

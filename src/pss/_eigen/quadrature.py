@@ -1,9 +1,9 @@
 """The bulk eigenvalues of a large matrix, by stochastic Lanczos quadrature."""
 
 from pss._backend.arrays import Array, namespace
-from pss._backend.constants import positions
+from pss._backend.cached import positions
 from pss._backend.linalg import linalg, minus_product
-from pss._backend.tracing import fused
+from pss._backend.tracing import jit_on_jax
 from pss._eigen.banded import block_tridiagonal
 from pss._linalg.masks import as_type
 
@@ -22,12 +22,12 @@ def probe_count(side: int) -> int:
     return max(32, _PROBE_ENTRIES // side)
 
 
-@fused
+@jit_on_jax
 def bulk_eigenvalues(matrix: Array, values: Array, vectors: Array, known: Array, probes: Array) -> tuple[Array, Array]:
     """Estimate the eigenvalues after the first `known`, and tell whether the estimate can be trusted.
 
     `values` (..., k) and the rows `vectors` (..., k, m) are the known pairs, zero past `known`.
-    The estimate has shape (..., m), falling; its first `known` entries mean nothing.
+    The estimate has shape (..., m), decreasing; its first `known` entries mean nothing.
     """
     xp = namespace(matrix)
     side = matrix.shape[-1]
@@ -74,7 +74,7 @@ def _recurrence(matrix: Array, probes: Array) -> tuple[Array, Array]:
 def _gauss_rule(a: Array, b: Array, mean: Array, square: Array) -> tuple[Array, Array, Array]:
     """Return a fine rule that has the given Jacobi coefficients and the exact first two moments.
 
-    A Marchenko-Pastur law has constant coefficients after the first. Continuing with a constant
+    A Marchenko-Pastur distribution has constant coefficients after the first. Continuing with a constant
     therefore turns a few steps into a smooth density, where a plain Gauss rule would be a staircase.
     """
     xp = namespace(a)
@@ -107,5 +107,5 @@ def quantiles(nodes: Array, weights: Array, levels: Array) -> Array:
     xp = namespace(nodes)
     middle = (xp.cumulative_sum(weights, axis=-1) - weights / 2)[..., None, :]
     passed = (levels[..., None] - middle[..., :-1]) / xp.maximum(middle[..., 1:] - middle[..., :-1], 1e-12)
-    gaps = (nodes[..., 1:] - nodes[..., :-1])[..., None]
-    return nodes[..., :1] + (xp.minimum(xp.maximum(passed, 0.0), 1.0) @ gaps)[..., 0]
+    spacings = (nodes[..., 1:] - nodes[..., :-1])[..., None]
+    return nodes[..., :1] + (xp.minimum(xp.maximum(passed, 0.0), 1.0) @ spacings)[..., 0]

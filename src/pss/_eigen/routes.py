@@ -1,4 +1,4 @@
-"""The one door to eigenpairs, and the table that chooses the route. `benchmarks/test_routes.py` measures each."""
+"""The entry point for eigenpairs, and the table that chooses an algorithm. `benchmarks/test_routes.py` times each."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,13 +8,13 @@ from pss._backend.linalg import LARGEST_JACOBI
 from pss._backend.tracing import branch, can_branch, first_columns
 from pss._eigen import banded, lanczos, matrix_free, subspace, tridiagonal
 from pss._eigen.banded import BlockTridiagonal
-from pss._eigen.problem import Eigenpairs, Operator, Request, answer, library_eigh
+from pss._eigen.request import Eigenpairs, Operator, Request, answer, library_eigh
 
 LARGEST_EXACT = 2000
 """`solver="auto"` is exact up to this side."""
 
 _SMALLEST_ITERATED = 400  # below it a Krylov space would fill the matrix
-_SMALLEST_ROUGH = 600
+_SMALLEST_APPROXIMATED = 600
 _SMALLEST_TRIDIAGONAL = 48
 _SMALLEST_TRIDIAGONAL_ON_TORCH = (
     700  # below it, waking the threads of NumPy's LAPACK slows Torch's by more than it saves
@@ -25,7 +25,7 @@ Matrix = Any  # an array, (..., m, m), an `Operator` or a `BlockTridiagonal`
 
 
 class Route(NamedTuple):
-    """A way to eigenpairs, and the problems that it serves."""
+    """An algorithm for eigenpairs, and the problems that it applies to."""
 
     name: str
     serves: Callable[[Matrix, Request], bool]
@@ -47,8 +47,8 @@ def eigh(matrix: Array, has_zero_rows: bool = True) -> tuple[Array, Array]:
 
 def takes_products(side: int, request: Request, cheap_products: bool) -> bool:
     """Tell whether a matrix of this side should be passed as an `Operator`, and not be formed."""
-    if request.rough:
-        return side > _SMALLEST_ROUGH and request.solver != "exact"
+    if request.approximate:
+        return side > _SMALLEST_APPROXIMATED and request.solver != "exact"
     return cheap_products and _iterates(side, request)
 
 
@@ -59,12 +59,12 @@ def largest_dense_band(on_a_cpu: bool) -> int:
 
 def _iterates(side: int, request: Request) -> bool:
     wanted = request.solver == "iterative" or (request.solver == "auto" and side > LARGEST_EXACT)
-    return wanted and side >= _SMALLEST_ITERATED and request.leading is None and request.spare < side - 1
+    return wanted and side >= _SMALLEST_ITERATED and request.leading is None and request.extra < side - 1
 
 
 def _few_vectors_in_host_memory(matrix: Array, request: Request) -> bool:
     side = matrix.shape[-1]
-    few = request.spare < side - 1 if request.rule is not None else (request.leading or side) < side
+    few = request.extra < side - 1 if request.rule is not None else (request.leading or side) < side
     smallest = _SMALLEST_TRIDIAGONAL if backend_name(matrix) == "numpy" else _SMALLEST_TRIDIAGONAL_ON_TORCH
     return few and side >= smallest and numpy_view(matrix) is not None and tridiagonal.is_available()
 
@@ -79,7 +79,7 @@ def _by_lanczos(matrix: Array, request: Request) -> Eigenpairs:
 
     def exactly() -> Eigenpairs:
         pairs = eigenpairs(matrix, request._replace(solver="exact"))
-        return pairs._replace(doubtful=namespace(matrix).isfinite(pairs.values[..., 0]))
+        return pairs._replace(unconverged=namespace(matrix).isfinite(pairs.values[..., 0]))
 
     pairs, accepted = lanczos.iterate(matrix, request)
     return exactly() if pairs is None else branch(accepted, lambda: pairs, exactly)
@@ -88,7 +88,7 @@ def _by_lanczos(matrix: Array, request: Request) -> Eigenpairs:
 def _by_projection(matrix: BlockTridiagonal, request: Request) -> Eigenpairs:
     if matrix.side <= largest_dense_band(on_cpu(matrix.diagonal)):
         return eigenpairs(banded.block_tridiagonal(matrix.diagonal, matrix.below[:, :-1, ...]), request)
-    projected, lift = banded.projected(matrix)
+    projected, lift = banded.project_on_krylov_space(matrix)
     pairs = eigenpairs(projected, request)
     return pairs._replace(vectors=lift(pairs.vectors))
 
@@ -100,10 +100,10 @@ ROUTES = (
         lambda matrix, request: isinstance(matrix, BlockTridiagonal),
         _by_projection,
     ),
-    # A few passes over the data give a rough leading span, with no Gram matrix and no look at any value.
+    # A few passes over the data give an approximate leading subspace, with no Gram matrix and no synchronisation.
     Route(
         "subspace iteration",
-        lambda matrix, request: isinstance(matrix, Operator) and request.rough,
+        lambda matrix, request: isinstance(matrix, Operator) and request.approximate,
         subspace.iterate,
     ),
     # The Gram matrix of a large sparse table need not fit in memory, and its products are cheap.

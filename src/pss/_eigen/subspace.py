@@ -1,9 +1,9 @@
-"""Subspace iteration with the Nystrom approximation: a rough leading span from a few products."""
+"""Subspace iteration with the Nystrom approximation: an approximate leading subspace from a few products."""
 
 from pss._backend.arrays import Array, epsilon, namespace
 from pss._backend.random import shifted_normals
-from pss._eigen.problem import Eigenpairs, Operator, Request, library_eigh, orthonormaliser
-from pss._linalg.columns import finite_or_zero, inverse_root, resolved
+from pss._eigen.request import Eigenpairs, Operator, Request, library_eigh, orthonormaliser
+from pss._linalg.columns import above_rounding, finite_or_zero, inverse_root
 
 _PASSES = 3
 
@@ -23,4 +23,4 @@ def nystrom(vectors: Array, image: Array) -> tuple[Array, Array]:
     factor = image @ orthonormaliser(finite_or_zero(vectors.mT @ image), 100 * epsilon(image))
     values, rotation = library_eigh(finite_or_zero(factor.mT @ factor))
     values = namespace(values).maximum(values, 0.0)
-    return values, factor @ (rotation * inverse_root(values, resolved(values))[..., None, :])
+    return values, factor @ (rotation * inverse_root(values, above_rounding(values))[..., None, :])

@@ -15,7 +15,7 @@ import numpy as np
 
 from pss._backend.arrays import Array, device_of, namespace, numpy_view
 from pss._backend.threads import across_cores, numpy_blas
-from pss._eigen.problem import Eigenpairs, Request, answer
+from pss._eigen.request import Eigenpairs, Request, answer
 
 _ROUTINES = ("sytrd", "sterf", "stein", "stedc", "ormtr")
 _PANEL = 16  # LAPACK's own 32 is a tenth slower at a side of 1000
@@ -32,9 +32,9 @@ def solve(matrices: Array, request: Request) -> Eigenpairs:
         np.copyto(cast(np.ndarray, numpy_view(result)), np.array(parts).reshape(result.shape))
         return result
 
-    # LAPACK has no batched routines, so NumPy's own `eigh` walks a stack too.
+    # LAPACK has no batched routines, so NumPy's own `eigh` loops over a stack too.
     reduced = across_cores(_Reduction, list(view.reshape(-1, side, side)))
-    values = gathered([one.rising[::-1] for one in reduced])
+    values = gathered([one.eigenvalues[::-1] for one in reduced])
     return answer(request, values, lambda k: gathered(across_cores(lambda one: one.leading(k), reduced)))
 
 
@@ -47,8 +47,8 @@ class _Reduction:
         self.diagonal, self.below, self.scales = np.empty((3, side), matrix.dtype)
         work = self._workspace(_PANEL * side)
         self._call("sytrd", b"L", side, self.reflections, side, self.diagonal, self.below, self.scales, *work)
-        self.rising = self.diagonal.copy()
-        if not self._call("sterf", side, self.rising, self.below.copy()):
+        self.eigenvalues = self.diagonal.copy()
+        if not self._call("sterf", side, self.eigenvalues, self.below.copy()):
             raise np.linalg.LinAlgError("The eigenvalues did not converge.")
 
     def leading(self, k: int) -> np.ndarray:
@@ -66,7 +66,7 @@ class _Reduction:
         side, rows = self.side, np.empty((k, self.side), self.diagonal.dtype)
         one_block = np.full(side, 1, np.int64), np.full(side, side, np.int64)
         work = self._workspace(5 * side)[0], np.empty(side, np.int64), np.empty(k, np.int64)
-        wanted = self.rising[side - k :]
+        wanted = self.eigenvalues[side - k :]
         converged = self._call("stein", side, self.diagonal, self.below, k, wanted, *one_block, rows, side, *work)
         return rows if converged else None
 
@@ -112,5 +112,5 @@ def is_available() -> bool:
     matrix = np.add.outer(np.arange(5.0), np.arange(5.0)) ** 2
     reduced = _Reduction(matrix.copy())
     vector = reduced.leading(1)
-    right_values = np.allclose(reduced.rising, np.linalg.eigvalsh(matrix))
-    return right_values and np.allclose(matrix @ vector, reduced.rising[-1] * vector)
+    right_values = np.allclose(reduced.eigenvalues, np.linalg.eigvalsh(matrix))
+    return right_values and np.allclose(matrix @ vector, reduced.eigenvalues[-1] * vector)

@@ -1,1 +1,1 @@
-"""From what users hold to checked data sets."""
+"""Turn the user's containers and options into validated data sets and settings."""

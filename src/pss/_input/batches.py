@@ -22,7 +22,7 @@ _CHANNELS = (1, 3, 4)
 
 
 class BatchReader:
-    """Reads every batch of one loader in the way that the first shows: a short last one may look like anything."""
+    """Reads all batches of a loader in the layout of the first, since a short last batch can be ambiguous."""
 
     def __init__(self, function: Callable[..., Any] | None, key: Any) -> None:
         self._function, self._key = function, key
@@ -80,9 +80,9 @@ class BatchReader:
             return "first"
         warn_of_unused_lengths(batch, self._function)
         if not all(hasattr(item, "shape") for item in batch):
-            alike = all(type(item) is type(first) for item in batch) or all(hasattr(item, "mode") for item in batch)
+            same_type = all(type(item) is type(first) for item in batch) or all(hasattr(item, "mode") for item in batch)
             single = not isinstance(first, tuple | list) and not (isinstance(first, Mapping) and len(batch) <= 2)
-            return "samples" if alike and single else "first"
+            return "samples" if same_type and single else "first"
         shapes = [tuple(item.shape) for item in batch]
         if len({(len(shape), str(getattr(item, "dtype", ""))) for shape, item in zip(shapes, batch, strict=True)}) > 1:
             return "first"
@@ -101,8 +101,8 @@ def _item(batch: Any, key: Any) -> Any:
     try:
         return batch[key]
     except (KeyError, IndexError, TypeError):
-        found = f"the keys {list(batch)}" if isinstance(batch, Mapping) else f"a {type(batch).__name__}"
-        raise ValueError(f"key={key!r} is not in the batch, which holds {found}. Name the data's key.") from None
+        contents = f"the keys {list(batch)}" if isinstance(batch, Mapping) else f"a {type(batch).__name__}"
+        raise ValueError(f"key={key!r} is not in the batch, which holds {contents}. Name the data's key.") from None
 
 
 def _is_row(item: Any) -> bool:

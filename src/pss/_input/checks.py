@@ -6,7 +6,7 @@ import numpy as np
 
 from pss._backend.arrays import Array, backend_name, device_of, namespace, to_numpy
 from pss._input.dataset import DataSet
-from pss._input.labels import some
+from pss._input.labels import abbreviate
 from pss._input.rows import Rows
 
 
@@ -40,15 +40,15 @@ def require_features(shape: tuple[int, ...], name: str, expected: tuple[int, ...
     raise ValueError(f"{name} has {shape[-1]} features (columns), but {reference} has {expected[-1]}. {remedy}")
 
 
-def refuse_non_finite(rows: DataSet, gaps: bool = False) -> NoReturn:
-    """Say where `rows` holds infinity, or NaN that is no gap, once a sum has shown that something is wrong."""
+def refuse_non_finite(rows: DataSet, allow_missing: bool = False) -> NoReturn:
+    """Raise an error that locates the first infinity, or NaN that is not allowed, after a sum has revealed one."""
     if not isinstance(rows, Rows):
         raise ValueError(f"{rows.name} has variances that overflow {rows.like.dtype}. Rescale the data.")
     xp = namespace(rows.like)
     total, where, kind = 0, None, ""
     columns = np.zeros(rows.p, dtype=bool)
     for span, block in rows.as_given().blocks(columns=False):
-        on_device = xp.isinf(block) if gaps else ~xp.isfinite(block)
+        on_device = xp.isinf(block) if allow_missing else ~xp.isfinite(block)
         if not bool(xp.any(on_device)):
             continue
         bad = to_numpy(on_device)
@@ -63,16 +63,18 @@ def refuse_non_finite(rows: DataSet, gaps: bool = False) -> NoReturn:
             f"{rows.name} has values so large that their squares overflow {rows.like.dtype}. Rescale the data."
         )
     member, row, column = where
-    place = f"{f'member {tuple(member)}, ' if member else ''}row {rows.places.row(row)}"
-    place += "" if rows.index is None or rows.index[row] == rows.places.row(row) else f" ({rows.index[row]})"
-    place += f", column {rows.places.column(column)}" + (
+    location = f"{f'member {tuple(member)}, ' if member else ''}row {rows.original_positions.row(row)}"
+    location += (
+        "" if rows.index is None or rows.index[row] == rows.original_positions.row(row) else f" ({rows.index[row]})"
+    )
+    location += f", column {rows.original_positions.column(column)}" + (
         "" if rows.labels is None else f" ({rows.labels.names[column]!r})"
     )
     affected = np.flatnonzero(columns).tolist()
-    names = [rows.places.column(i) if rows.labels is None else rows.labels.names[i] for i in affected]
-    extent = f" In all {total} values are missing or infinite, in the columns {some(names)}." if total > 1 else ""
+    names = [rows.original_positions.column(i) if rows.labels is None else rows.labels.names[i] for i in affected]
+    extent = f" In all {total} values are missing or infinite, in the columns {abbreviate(names)}." if total > 1 else ""
     raise ValueError(
-        f"{rows.name} holds {kind} at {place}.{extent} Fill the gaps, or mark them with NaN and pass "
+        f"{rows.name} holds {kind} at {location}.{extent} Impute them, or mark missing values with NaN and pass "
         "missing='estimate' to pss.fit, or drop their rows or columns"
         f"{'' if rows.labels is None else ' (for a frame, see dropna and fillna)'}."
     )

@@ -9,21 +9,21 @@ import numpy as np
 
 from pss._backend.arrays import AnyArray, backend_name, is_array, namespace
 from pss._backend.private import dask_block_example, xarray_is_lazy
-from pss._backend.sharding import compiler_sharded
-from pss._input.held import Held, Sparse, held
-from pss._input.labels import Labels, Members, Places, data_frame, some, unique_labels
+from pss._backend.sharding import with_automatic_sharding
+from pss._input.block_matrices import BlockMatrix, SparseMatrix, as_block_matrix
+from pss._input.labels import BatchAxis, Labels, OriginalPositions, abbreviate, data_frame, unique_labels
 from pss._input.user_warnings import warn
 
 
 @dataclass(frozen=True, eq=False)
-class Labelled:
+class LabelledTable:
     """Real numbers, with the names that came with them."""
 
-    values: AnyArray  # an array of any backend, or a `Held`
+    values: AnyArray  # an array of any backend, or a `BlockMatrix`
     labels: Labels | None = None
     index: Any = None
-    places: Places = field(default_factory=Places)
-    members: tuple[Members, ...] = ()  # for each batch axis of an xarray
+    original_positions: OriginalPositions = field(default_factory=OriginalPositions)
+    batch_axes: tuple[BatchAxis, ...] = ()  # for each batch axis of an xarray
 
 
 def is_instance(x: Any, module: str, *classes: str) -> bool:
@@ -32,13 +32,13 @@ def is_instance(x: Any, module: str, *classes: str) -> bool:
     return library is not None and isinstance(x, tuple(getattr(library, name) for name in classes))
 
 
-def unwrap(x: Any, argument: str) -> Labelled:
+def unwrap(x: Any, argument: str) -> LabelledTable:
     """Return the numbers in `x`, refusing whatever is not real and numeric."""
-    if isinstance(x, Labelled):
+    if isinstance(x, LabelledTable):
         return x
     if is_instance(x, "pandas", "Series"):
         row = _from_pandas(x.to_frame().T, argument)
-        return Labelled(row.values[0], row.labels)
+        return LabelledTable(row.values[0], row.labels)
     if is_instance(x, "pandas", "DataFrame"):
         return _from_pandas(x, argument)
     if is_instance(x, "polars", "DataFrame"):
@@ -49,7 +49,7 @@ def unwrap(x: Any, argument: str) -> Labelled:
         return _from_anndata(x, argument)
     if is_instance(x, "xarray", "DataArray"):
         return _from_xarray(x, argument)
-    return Labelled(_numbers(x, argument))
+    return LabelledTable(_numbers(x, argument))
 
 
 def rewrap(values: AnyArray, x: Any) -> Any:
@@ -81,7 +81,7 @@ def _numbers(x: Any, argument: str) -> AnyArray:
         )
     if isinstance(x, np.ndarray):
         x = np.asarray(x)  # drops subclasses such as np.matrix, without a copy
-    elif (table := x if isinstance(x, Held) else held(x, argument)) is not None:
+    elif (table := x if isinstance(x, BlockMatrix) else as_block_matrix(x, argument)) is not None:
         x = table
     elif not is_array(x):
         remedy = "Pass an array, a DataFrame or a sparse matrix, with a row for each sample."
@@ -92,12 +92,12 @@ def _numbers(x: Any, argument: str) -> AnyArray:
         elif hasattr(x, "to_dask_array"):
             remedy = "Call .to_dask_array(lengths=True) on it first."
         elif hasattr(x, "keys") and not isinstance(x, dict):
-            remedy = f"Pass one of its members: {some(x.keys())}."
+            remedy = f"Pass one of its members: {abbreviate(x.keys())}."
         elif hasattr(x, "__iter__") and not isinstance(x, dict):
             remedy += " For a DataLoader or another stream of batches, use pss.Moments.from_batches."
         raise TypeError(f"{argument} is a {type(x).__name__}, which is not a table of numbers. {remedy}")
     else:
-        x = compiler_sharded(x)
+        x = with_automatic_sharding(x)
     _require_real(x, argument)
     return x
 
@@ -114,8 +114,8 @@ def _without_view(x: Any) -> Any:
 
 
 def _require_real(x: AnyArray, argument: str) -> None:
-    x = x.matrix.values if isinstance(x, Sparse) else x
-    if isinstance(x, np.ndarray | Held):
+    x = x.matrix.values if isinstance(x, SparseMatrix) else x
+    if isinstance(x, np.ndarray | BlockMatrix):
         real, is_complex = x.dtype.kind in "biuf", x.dtype.kind == "c"
     else:
         real, is_complex = True, namespace(x).isdtype(x.dtype, "complex floating")
@@ -125,8 +125,8 @@ def _require_real(x: AnyArray, argument: str) -> None:
         raise TypeError(f"{argument} holds complex numbers. Pass real ones, such as the real and imaginary parts.")
     if not real:
         raise TypeError(
-            f"{argument} holds text or other non-numeric values (dtype {x.dtype}). Drop label columns, fill "
-            "gaps, and convert the rest with .astype(float)."
+            f"{argument} holds text or other non-numeric values (dtype {x.dtype}). Drop label columns, impute "
+            "missing values, and convert the rest with .astype(float)."
         )
 
 
@@ -155,12 +155,12 @@ def _from_lists(x: list[Any] | tuple[Any, ...], argument: str) -> AnyArray:
 def _refuse_columns(names: list[Any], argument: str, remedy: str) -> None:
     if len(names) == 1 and len(re.findall("[\t;,]", str(names[0]))) > 2:
         raise TypeError(
-            f"{argument} has the single text column {some(names)}: its file was read with the wrong separator. "
+            f"{argument} has the single text column {abbreviate(names)}: its file was read with the wrong separator. "
             "Give read_csv the right one, such as sep='\\t'."
         )
     if names:
         raise TypeError(
-            f"{argument} has non-numeric columns: {some(names)}. {remedy} If such a column names the features "
+            f"{argument} has non-numeric columns: {abbreviate(names)}. {remedy} If such a column names the features "
             "(genes in rows), transpose as well: rows must be samples."
         )
 
@@ -173,7 +173,7 @@ def _refuse_saved_index(names: tuple[Any, ...], argument: str) -> None:
         )
 
 
-def _from_pandas(x: Any, argument: str) -> Labelled:
+def _from_pandas(x: Any, argument: str) -> LabelledTable:
     labels = unique_labels(x.columns, argument)
     kinds = [getattr(dtype, "kind", "O") for dtype in x.dtypes]
     _refuse_columns(
@@ -184,35 +184,38 @@ def _from_pandas(x: Any, argument: str) -> Labelled:
     )
     _refuse_saved_index(labels.names, argument)
     single = all(str(dtype).lower() in ("float32", "float16") for dtype in set(x.dtypes))
-    return Labelled(x.to_numpy(dtype=np.float32 if single else np.float64, na_value=np.nan), labels, x.index)
+    return LabelledTable(x.to_numpy(dtype=np.float32 if single else np.float64, na_value=np.nan), labels, x.index)
 
 
-def _from_polars(x: Any, argument: str) -> Labelled:
+def _from_polars(x: Any, argument: str) -> LabelledTable:
     polars = sys.modules["polars"]
     text = [name for name, dtype in x.schema.items() if not (dtype.is_numeric() or dtype == polars.Boolean)]
     _refuse_columns(text, argument, "Drop them with .drop, or convert them with .cast.")
     _refuse_saved_index(tuple(x.columns), argument)
     single = all(dtype == polars.Float32 for dtype in x.dtypes)
-    return Labelled(x.cast(polars.Float32 if single else polars.Float64).to_numpy(), Labels(tuple(x.columns), "polars"))
-
-
-def _from_anndata(x: Any, argument: str) -> Labelled:
-    if (values := x.X) is None:
-        raise ValueError(f"{argument} is an AnnData object without .X. Pass one of its layers, as .to_df(layer).")
-    return Labelled(_numbers(values, argument), unique_labels(x.var_names, argument), x.obs_names)
-
-
-def _from_xarray(x: Any, argument: str) -> Labelled:
-    in_file = x.chunks is None and x.ndim == 2 and xarray_is_lazy(x.variable)
-    rows, columns = (x.indexes.get(name) for name in (None, None, *x.dims)[-2:])
-    labels = None if columns is None else unique_labels(columns, argument)
-    return Labelled(
-        _numbers(x.variable if in_file else x.data, argument), labels, rows, members=batch_coordinates(x, 2)
+    return LabelledTable(
+        x.cast(polars.Float32 if single else polars.Float64).to_numpy(), Labels(tuple(x.columns), "polars")
     )
 
 
-def batch_coordinates(x: Any, core: int) -> tuple[Members, ...]:
+def _from_anndata(x: Any, argument: str) -> LabelledTable:
+    if (values := x.X) is None:
+        raise ValueError(f"{argument} is an AnnData object without .X. Pass one of its layers, as .to_df(layer).")
+    return LabelledTable(_numbers(values, argument), unique_labels(x.var_names, argument), x.obs_names)
+
+
+def _from_xarray(x: Any, argument: str) -> LabelledTable:
+    in_file = x.chunks is None and x.ndim == 2 and xarray_is_lazy(x.variable)
+    rows, columns = (x.indexes.get(name) for name in (None, None, *x.dims)[-2:])
+    labels = None if columns is None else unique_labels(columns, argument)
+    return LabelledTable(
+        _numbers(x.variable if in_file else x.data, argument), labels, rows, batch_axes=batch_coordinates(x, 2)
+    )
+
+
+def batch_coordinates(x: Any, core: int) -> tuple[BatchAxis, ...]:
     """Return the names and coordinates of an xarray's batch axes, which are all but the last `core`."""
     return tuple(
-        Members(name, tuple(x.indexes[name]) if name in x.indexes else None) for name in x.dims[: max(x.ndim - core, 0)]
+        BatchAxis(name, tuple(x.indexes[name]) if name in x.indexes else None)
+        for name in x.dims[: max(x.ndim - core, 0)]
     )

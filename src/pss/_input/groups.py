@@ -9,7 +9,7 @@ import numpy as np
 from pss._backend.arrays import has_values, is_array, to_numpy
 from pss._input.containers import is_instance
 from pss._input.dataset import DataSet
-from pss._input.labels import along_rows
+from pss._input.labels import align_to_index
 
 
 def fold_groups(groups: Any, target: DataSet) -> np.ndarray | None:
@@ -27,16 +27,16 @@ def group_codes(groups: Any, data: DataSet) -> np.ndarray:
     n = data.n
     if is_array(groups) and not has_values(groups):
         raise TypeError("groups is being traced, but the folds must be known in advance. Pass a NumPy array or a list.")
-    groups = along_rows(groups, data.index, "groups", data.name)
+    groups = align_to_index(groups, data.index, "groups", data.name)
     if np.ma.is_masked(groups):
         groups = groups.tolist()  # with None for each masked label
     as_list = getattr(groups, "tolist", None) or getattr(groups, "to_list", None)
     labels = to_numpy(groups) if is_array(groups) else as_list() if as_list else groups
     if isinstance(labels, str) or (not isinstance(labels, Sequence) and np.ndim(labels) != 1) or len(labels) != n:
-        found = f"shape {tuple(labels.shape)}" if hasattr(labels, "shape") else f"the type {type(labels).__name__}"
-        found = f"{len(labels)} labels" if isinstance(labels, list | tuple) else found
+        given_as = f"shape {tuple(labels.shape)}" if hasattr(labels, "shape") else f"the type {type(labels).__name__}"
+        given_as = f"{len(labels)} labels" if isinstance(labels, list | tuple) else given_as
         raise ValueError(
-            f"groups has {found}, but {data.name} has {n} rows. Give one label for each; a batch shares them."
+            f"groups has {given_as}, but {data.name} has {n} rows. Give one label for each; a batch shares them."
         )
     numbers: dict[Any, int] = {}
     codes = []

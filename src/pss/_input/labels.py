@@ -46,30 +46,30 @@ class Labels:
         return importlib.import_module("polars").DataFrame(named)
 
 
-class Places(NamedTuple):
-    """Where the rows and columns of a part, or of a reordered table, stand in the user's own. None if in order."""
+class OriginalPositions(NamedTuple):
+    """The positions that selected or reordered rows and columns have in the user's table. None if unchanged."""
 
     rows: tuple[int, ...] | None = None
     columns: tuple[int, ...] | None = None
-    members: tuple[tuple[int, tuple[int, ...]], ...] = ()  # each reordered batch axis, from the last, with its order
+    batch_orders: tuple[tuple[int, tuple[int, ...]], ...] = ()  # each reordered batch axis (negative), and its order
 
     def row(self, number: int) -> int:
         return number if self.rows is None else self.rows[number]
 
     def column(self, number: int) -> int:
-        # A column of gaps that a fit has added comes after the user's own.
+        # A column of missing values that a fit has added comes after the user's own.
         return number if self.columns is None or number >= len(self.columns) else self.columns[number]
 
-    def of_rows(self, chosen: Iterable[int]) -> "Places":
-        """Return the places of some of these rows."""
+    def of_rows(self, chosen: Iterable[int]) -> "OriginalPositions":
+        """Return the positions of some of these rows."""
         return self._replace(rows=tuple(map(self.row, chosen)))
 
-    def of_columns(self, chosen: Iterable[int]) -> "Places":
-        """Return the places of some of these columns."""
+    def of_columns(self, chosen: Iterable[int]) -> "OriginalPositions":
+        """Return the positions of some of these columns."""
         return self._replace(columns=tuple(map(self.column, chosen)))
 
 
-class Members(NamedTuple):
+class BatchAxis(NamedTuple):
     """The name of a batch axis, and the labels of its members. Either may be None."""
 
     name: Any
@@ -84,7 +84,7 @@ def data_frame(library: str, values: np.ndarray, columns: Any, index: Any) -> An
     return module.DataFrame({str(name): column for name, column in zip(columns, values.T, strict=True)})
 
 
-def some(names: Iterable[Any]) -> str:
+def abbreviate(names: Iterable[Any]) -> str:
     """List the first few names for an error message."""
     names = list(names)
     more = f" and {len(names) - _SHOWN} more" if len(names) > _SHOWN else ""
@@ -96,7 +96,9 @@ def unique_labels(axis: Any, argument: str) -> Labels:
     names = tuple(axis.tolist())
     if len(set(names)) < len(names):
         repeated = [name for name, times in Counter(names).items() if times > 1]
-        raise ValueError(f"{argument} has duplicated column names: {some(repeated)}. Rename or drop the copies.")
+        raise ValueError(
+            f"{argument} has duplicated column names: {abbreviate(repeated)}. Rename or drop the duplicates."
+        )
     return Labels(names, "pandas", tuple(axis.names))
 
 
@@ -112,16 +114,16 @@ def matching_order(wanted: Labels | None, given: Labels | None, argument: str, r
         return [where[name] for name in wanted.names]
     if len(missing) == len(expected):
         raise ValueError(
-            f"{argument} has no column name in common with {reference}: {some(given.names)} against "
-            f"{some(wanted.names)}. Rows must be samples and columns features: if the features (genes, say) "
+            f"{argument} has no column name in common with {reference}: {abbreviate(given.names)} against "
+            f"{abbreviate(wanted.names)}. Rows must be samples and columns features: if the features (genes, say) "
             "are in rows, transpose with .T. Otherwise rename the columns, or pass plain arrays."
         )
-    faults = [f"lacks the columns {some(missing)} that {reference} has"] if missing else []
-    faults += [f"has the columns {some(extra)}, which are missing from {reference}"] if extra else []
+    faults = [f"lacks the columns {abbreviate(missing)} that {reference} has"] if missing else []
+    faults += [f"has the columns {abbreviate(extra)}, which are missing from {reference}"] if extra else []
     raise ValueError(f"{argument} {' and '.join(faults)}. Select the same columns in both.")
 
 
-def along_rows(values: Any, index: Any, argument: str, reference: str) -> Any:
+def align_to_index(values: Any, index: Any, argument: str, reference: str) -> Any:
     """Put a pandas Series, or an xarray with labels, in the order of a table's rows. The rest go by position."""
     if hasattr(values, "dims") and hasattr(values, "indexes"):  # xarray
         values = values.to_series() if values.ndim == 1 and values.indexes else values.data
@@ -132,6 +134,7 @@ def along_rows(values: Any, index: Any, argument: str, reference: str) -> Any:
     if len(values) == len(index) and list(values.index) == list(range(len(values))):
         return values  # it was never given an index
     raise ValueError(
-        f"{argument} has labels, and its index does not match the rows of {reference}: {some(values.index)} against "
-        f"{some(index)}. Give it the same index, or pass .to_numpy() to go by position."
+        f"{argument} has labels, and its index does not match the rows of {reference}: "
+        f"{abbreviate(values.index)} against {abbreviate(index)}. Give it the same index, or pass "
+        ".to_numpy() to go by position."
     )

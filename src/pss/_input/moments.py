@@ -8,30 +8,30 @@ from typing import Any, Self
 
 import numpy as np
 
-from pss._backend.arrays import AnyArray, Array, constant, copied, detached, empty_like, epsilon, namespace, place
+from pss._backend.arrays import AnyArray, Array, constant, copy_of, detach, epsilon, namespace, prototype_of, to_device
 from pss._backend.linalg import linalg
 from pss._backend.precision import widest_precision
 from pss._backend.threads import progress_bar
 from pss._backend.tracing import outside_compilation
 from pss._input.batches import BatchReader
+from pss._input.block_matrices import BlockMatrix
 from pss._input.checks import refuse_non_finite, require_features, require_same_place
-from pss._input.containers import Labelled, unwrap
+from pss._input.containers import LabelledTable, unwrap
 from pss._input.dataset import DataSet
-from pss._input.held import Held
 from pss._input.labels import Labels, matching_order
+from pss._input.labels_json import labels_from_json, labels_to_json
+from pss._input.likely_mistakes import warn_of_unlikely_rows
 from pss._input.moments_state import from_state_dict, to_state_dict
-from pss._input.names_in_files import labels_from_json, labels_to_json
-from pss._input.numbers import whole_number
+from pss._input.option_checks import whole_number
 from pss._input.rows import Rows, float_like, rows_of
-from pss._input.sampling import MOST_SAMPLED, KeptRows, sampling_keys, smallest_keys, united
+from pss._input.sampling import MAX_SAMPLED, KeptRows, merge_samples, sampling_keys, smallest_keys
 from pss._input.scatter import Scatter
 from pss._input.sums import Sums, with_rows
-from pss._input.suspicions import warn_of_unlikely_rows
-from pss._linalg.masks import as_type, filled
+from pss._linalg.masks import as_type, full
 
 
 class Moments:
-    """A data set gathered batch by batch, which `pss.fit` takes for either side.
+    """A data set gathered batch by batch, which `pss.fit` takes as a target or a background.
 
     The rows are kept while there are fewer than p of them, and a p x p scatter matrix after that, beside a
     sample of 1,000 rows for the adaptive method to hold out. Everything stays on the batches' device. Sums
@@ -105,7 +105,7 @@ class Moments:
                 warn_of_unlikely_rows(rows)
             if (order := matching_order(self._labels, rows.labels, "batch", "the earlier data")) is not None:
                 rows = rows.reordered(order, self._labels)
-            grown = self._widened(rows.like, rows.p, rows.labels, "batch", (rows.n, rows.p))
+            grown = self._ready_for(rows.like, rows.p, rows.labels, "batch", (rows.n, rows.p))
             if rows.n:
                 with widest_precision(grown._like):
                     grown._absorb(replace(rows, like=grown._like))
@@ -128,9 +128,9 @@ class Moments:
         if not isinstance(other, Moments):
             raise TypeError(f"other is a {type(other).__name__}, not a Moments. Add rows with update.")
         with self._lock:
-            return self._merged(copy.copy(other))
+            return self._merge(copy.copy(other))
 
-    def _merged(self, other: "Moments") -> Self:
+    def _merge(self, other: "Moments") -> Self:
         if other._p is None:
             return self
         if self._p is None:
@@ -138,7 +138,7 @@ class Moments:
             return self
         other._require_mean()
         order = matching_order(self._labels, other._labels, "other", "the earlier data")
-        grown = self._widened(other._like, other._p, other._labels, "other", (other._p,))
+        grown = self._ready_for(other._like, other._p, other._labels, "other", (other._p,))
         pending, sums, sample = other._pending, other._sums, other._sample
         with widest_precision(grown._like):
             if order is not None:
@@ -149,7 +149,7 @@ class Moments:
                 grown._add_pending()
                 sample = sample and sample._replace(numbers=tuple(grown.n + number for number in sample.numbers))
                 grown._sums = sums if grown._sums is None else grown._sums.plus(sums)
-                grown._sample = united(grown._sample, sample)
+                grown._sample = merge_samples(grown._sample, sample)
             for rows in pending:
                 grown._absorb(Rows("other", rows, grown._like))
         self.__dict__ = grown.__dict__
@@ -157,7 +157,7 @@ class Moments:
 
     @classmethod
     def from_covariance(cls, S: Any, n: int, *, mean: Any = None) -> Self:
-        """Stand in for data of which only the sample covariance matrix is at hand.
+        """Represent a data set of which only the sample covariance matrix is available.
 
         Parameters
         ----------
@@ -165,7 +165,7 @@ class Moments:
             The sample covariance, with divisor n - 1 as in `numpy.cov`. For ``fit(center=False)``
             with no `mean`, pass ``X'X / n``.
         n : int
-            The number of rows behind it.
+            The number of rows that it was computed from.
         mean : array, shape (p,), optional
             Their mean. Without it, a fit's mean is zero, and `update` and `merge` are refused.
 
@@ -173,20 +173,25 @@ class Moments:
         -------
         Moments
         """
-        n = whole_number(n, "n", least=2)
+        n = whole_number(n, "n", minimum=2)
         table = unwrap(S, "S")
         values, labels, index = table.values, table.labels, table.index
-        if isinstance(values, Held) or values.ndim != 2 or values.shape[0] != values.shape[1] or not values.shape[0]:
+        if (
+            isinstance(values, BlockMatrix)
+            or values.ndim != 2
+            or values.shape[0] != values.shape[1]
+            or not values.shape[0]
+        ):
             raise ValueError(f"S has shape {tuple(values.shape)}, but must be a dense, square covariance matrix.")
-        moments = cls()._widened(float_like(values), values.shape[0], labels, "S", values.shape)
+        moments = cls()._ready_for(float_like(values), values.shape[0], labels, "S", values.shape)
         xp, given = namespace(values), None if mean is None else cls().update(_one_row(mean))
         with widest_precision(moments._like) as wide:
-            matrix = xp.astype(detached(values), wide.dtype)
+            matrix = xp.astype(detach(values), wide.dtype)
             _require_covariance(Rows("S", matrix, moments._like, labels, index))
-            origin = filled(0.0, (1, matrix.shape[0]), matrix)
+            origin = full(0.0, (1, matrix.shape[0]), matrix)
             if given is not None:
                 order = matching_order(labels, given._labels, "mean", "S")
-                moments._widened(given._like, given._p, None, "mean", (given._p,))
+                moments._ready_for(given._like, given._p, None, "mean", (given._p,))
                 origin = xp.astype(given._sums.origin if given._sums else given._pending[0], wide.dtype)
                 origin = origin if order is None else origin[:, order]
             moments._sums = Sums(n, origin, 0 * origin, (matrix + matrix.mT) * ((n - 1) / 2))
@@ -274,7 +279,7 @@ class Moments:
             self.__dict__ = loaded.__dict__
         return self
 
-    def _widened(self, like: Array, p: Any, labels: Labels | None, name: str, shape: tuple[Any, ...]) -> Self:
+    def _ready_for(self, like: Array, p: Any, labels: Labels | None, name: str, shape: tuple[Any, ...]) -> Self:
         """Return a copy that is ready for more data of the given kind, or refuse that data."""
         self._require_mean()
         grown = copy.copy(self)
@@ -283,7 +288,7 @@ class Moments:
         else:
             require_same_place(like, name, self._like, "the earlier data")
             require_features(shape, name, (self._p,), "the earlier data")
-            grown._like = empty_like(like, namespace(like).result_type(self._like, like))
+            grown._like = prototype_of(like, namespace(like).result_type(self._like, like))
         grown._labels = self._labels or labels
         return grown
 
@@ -312,19 +317,19 @@ class Moments:
 
     def _add(self, rows: Rows) -> None:
         start, self._sums = self._sums.n if self._sums else 0, with_rows(self._sums, rows)
-        self._sample = _sampled(rows, start, self._sample)
+        self._sample = _updated_sample(rows, start, self._sample)
 
 
-def _sampled(rows: Rows, start: int, earlier: KeptRows | None) -> KeptRows | None:
+def _updated_sample(rows: Rows, start: int, earlier: KeptRows | None) -> KeptRows | None:
     """Return the sample once `rows`, numbered from `start`, have joined the stream."""
     keys = sampling_keys(start + np.arange(rows.n))
     chosen = smallest_keys(keys)
-    if earlier is not None and len(earlier.keys) == MOST_SAMPLED:
+    if earlier is not None and len(earlier.keys) == MAX_SAMPLED:
         chosen = chosen[keys[chosen] < earlier.keys[-1]]
     if not len(chosen):
         return earlier
-    taken = rows.take(place(chosen, rows.like))
-    return united(earlier, KeptRows(taken, tuple(keys[chosen].tolist()), tuple((start + chosen).tolist())))
+    taken = rows.take(to_device(chosen, rows.like))
+    return merge_samples(earlier, KeptRows(taken, tuple(keys[chosen].tolist()), tuple((start + chosen).tolist())))
 
 
 def source_of(moments: Moments, name: str) -> DataSet:
@@ -338,12 +343,12 @@ def source_of(moments: Moments, name: str) -> DataSet:
         whole._add_pending()
         covariance, mean = whole._sums.covariance_and_mean()
     sample = whole._sample or KeptRows(None, ())
-    numbers = place(np.array(sample.numbers), whole._like) if sample.numbers else None
+    numbers = to_device(np.array(sample.numbers), whole._like) if sample.numbers else None
     known_mean = mean if whole._mean_known else None
     return Scatter(name, covariance, known_mean, whole._sums.n, whole._like, whole._labels, sample.rows, numbers)
 
 
-def moved(moments: Moments, function: Callable[[AnyArray], AnyArray]) -> Moments:
+def map_moments(moments: Moments, function: Callable[[AnyArray], AnyArray]) -> Moments:
     """Return a copy with `function` applied to every array, always in the same order."""
     result, sums, sample = copy.copy(moments), moments._sums, moments._sample
     result._like = None if moments._like is None else function(moments._like)
@@ -376,7 +381,7 @@ def contents_of(moments: Moments) -> tuple[dict[str, Any], dict[str, Array], Arr
 
 
 def moments_from(header: dict[str, Any], arrays: Mapping[str, AnyArray], like: Array | None) -> Moments:
-    """Undo `contents_of`, beside `like`. The arrays are in NumPy, or on that device already; they are copied."""
+    """Undo `contents_of` on the device of `like`. The arrays, from NumPy or already on that device, are copied."""
     moments, p = Moments(), header["p"]
     if p is None or like is None:
         return moments
@@ -385,7 +390,7 @@ def moments_from(header: dict[str, Any], arrays: Mapping[str, AnyArray], like: A
         array = arrays[name]
         if array.ndim != 2 or array.shape[1] != p or rows not in (None, array.shape[0]):
             raise TypeError(f"{name} has the shape {tuple(array.shape)}, for {p} features")
-        return constant(array, like) if isinstance(array, np.ndarray) else copied(as_type(array, like))
+        return constant(array, like) if isinstance(array, np.ndarray) else copy_of(as_type(array, like))
 
     moments._like, moments._p, moments._mean_known = like, p, header["mean_known"]
     moments._labels = header["labels"] and labels_from_json(header["labels"])
@@ -401,11 +406,11 @@ def moments_from(header: dict[str, Any], arrays: Mapping[str, AnyArray], like: A
     return moments
 
 
-def _one_row(mean: Any) -> Labelled:
+def _one_row(mean: Any) -> LabelledTable:
     vector = unwrap(mean, "mean")
     if vector.values.ndim != 1:
         raise ValueError(f"mean has shape {tuple(vector.values.shape)}, but must be a vector of the features' means.")
-    return Labelled(vector.values[None, :], vector.labels)
+    return LabelledTable(vector.values[None, :], vector.labels)
 
 
 def _require_covariance(rows: Rows) -> None:

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from pss._backend.arrays import AnyArray, Array, backend_name, copied, item_bytes, to_numpy
+from pss._backend.arrays import AnyArray, Array, backend_name, copy_of, item_bytes, to_numpy
 from pss._backend.devices import BACKENDS, prototype, saved_prototype
-from pss._input.names_in_files import json_from_tensor, json_to_tensor
+from pss._input.labels_json import json_from_tensor, json_to_tensor
 
 MOMENTS_VERSION = 1
 """Of the header and the arrays, which a `state_dict` and a file have in common."""
@@ -26,7 +26,7 @@ def to_state_dict(header: dict[str, Any], arrays: dict[str, Array], like: Array 
     dtype = None if like is None else f"float{8 * item_bytes(like)}"
     header = header | {"version": MOMENTS_VERSION, "backend": backend, "dtype": dtype}
     if backend == "torch":
-        return {_HEADER: json_to_tensor(header)} | {name: copied(array) for name, array in arrays.items()}
+        return {_HEADER: json_to_tensor(header)} | {name: copy_of(array) for name, array in arrays.items()}
     return {_HEADER: json.dumps(header).encode()} | {name: _as_bytes(array) for name, array in arrays.items()}
 
 

@@ -1,6 +1,6 @@
 """Recognise a padding mask among the fields of a batch, and find the encoder's parameter that takes it.
 
-A mask that is dropped lets the padding into every row, so one that cannot be passed on always gets a warning.
+If the mask is dropped, the padding affects every row. So a mask that cannot be passed on always gets a warning.
 """
 
 import inspect

@@ -3,14 +3,14 @@
 from dataclasses import replace
 from typing import Any
 
-from pss._backend.arrays import common_shape, empty_like, namespace, on_device_of
+from pss._backend.arrays import common_shape, namespace, on_device_of, prototype_of
 from pss._input.checks import require_features, require_same_place
 from pss._input.containers import unwrap
 from pss._input.dataset import DataSet
-from pss._input.labels import matching_order, some
+from pss._input.labels import abbreviate, matching_order
+from pss._input.likely_mistakes import warn_of_unlikely_rows
 from pss._input.moments import Moments, source_of
 from pss._input.rows import Rows, rows_of
-from pss._input.suspicions import warn_of_unlikely_rows
 from pss._input.user_warnings import warn
 
 
@@ -35,7 +35,7 @@ def read(x: Any, name: str) -> DataSet:
 
 
 def with_all_columns(sources: list[DataSet], fresh: list[bool]) -> list[DataSet]:
-    """Give each `fresh` frame the columns that only the others have, as gaps."""
+    """Give each `fresh` frame the columns that only the others have, as missing values."""
     named = [(source.name, source.labels.names) for source in sources if source.labels]
     for name, names in named[1:]:
         first, theirs = named[0]
@@ -44,11 +44,15 @@ def with_all_columns(sources: list[DataSet], fresh: list[bool]) -> list[DataSet]
             return sources
         if only_first and only_here:
             warn(
-                f"Only {first} has the columns {some(only_first)}, and only {name} has {some(only_here)}. They are "
-                "fitted as different features with gaps. If they are the same, give them one name."
+                f"Only {first} has the columns {abbreviate(only_first)}, and only {name} has "
+                f"{abbreviate(only_here)}. They are fitted as separate features with missing values. If they are the "
+                "same, give them one name."
             )
     union = list(dict.fromkeys(column for _, names in named for column in names))
-    return [x.with_gaps_for(union) if new and isinstance(x, Rows) else x for x, new in zip(sources, fresh, strict=True)]
+    return [
+        x.with_missing_columns(union) if new and isinstance(x, Rows) else x
+        for x, new in zip(sources, fresh, strict=True)
+    ]
 
 
 def reconcile(sources: list[DataSet]) -> tuple[list[DataSet], list[list[int] | None]]:
@@ -64,7 +68,7 @@ def reconcile(sources: list[DataSet]) -> tuple[list[DataSet], list[list[int] | N
     # Integers have no float type of their own, so they follow a data set that has.
     floats = [source.like for source in sources if not isinstance(source, Rows) or "float" in str(source.data.dtype)]
     xp = namespace(target.like)
-    like = empty_like(target.like, xp.result_type(*(floats or [target.like])))
+    like = prototype_of(target.like, xp.result_type(*(floats or [target.like])))
 
     def matched(source: DataSet, order: list[int] | None) -> DataSet:
         with on_device_of(source.like):

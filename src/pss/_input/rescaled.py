@@ -14,8 +14,8 @@ from pss._linalg.columns import unit_columns
 class RescaledRows:
     """The matrix (I - u u') D X, for centred rows X and a diagonal D.
 
-    Rescaled rows have another weighted mean, which the projection takes off. All of it acts on the rows' side of a
-    product, so it costs nothing in p. The weights and the `mean` that a fit reports remain those of X.
+    Rescaled rows have another weighted mean, which the projection removes. Both factors are n x n and are applied to
+    thin matrices, so their cost does not depend on p. The weights and the `mean` that a fit reports remain those of X.
     """
 
     rows: Rows
@@ -44,8 +44,8 @@ class RescaledRows:
         return self.rows.p
 
     @property
-    def stands_for(self) -> int | None:
-        return self.rows.stands_for
+    def original_p(self) -> int | None:
+        return self.rows.original_p
 
     @property
     def batch(self) -> tuple[int, ...]:
@@ -100,9 +100,9 @@ class RescaledRows:
         """Multiply by the matrix that `gram` returns."""
         return self.times(self.lift(vectors)) if self.wide else self.scatter_times(vectors)
 
-    def without_known_gram(self) -> Self:
+    def without_cached_gram(self) -> Self:
         """Release the Gram matrix of the original rows."""
-        return replace(self, rows=self.rows.without_known_gram())
+        return replace(self, rows=self.rows.without_cached_gram())
 
     def gram(self, center: bool) -> tuple[Array, Array | None]:
         """Return a new matrix of cross-products on the smaller side, and the mean of the original rows."""
@@ -134,4 +134,4 @@ class RescaledRows:
 
     def _uncentred(self) -> Rows:
         scale = self.factors if self.rows.row_scale is None else self.factors * self.rows.row_scale
-        return replace(self.rows, row_scale=scale, known_gram=None)
+        return replace(self.rows, row_scale=scale, cached_gram=None)

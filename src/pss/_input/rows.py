@@ -1,4 +1,4 @@
-"""A data set held as rows, behind the products that a fit needs."""
+"""A data set that is stored as rows, with the matrix products that a fit needs."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -11,44 +11,44 @@ from pss._backend.arrays import (
     AnyArray,
     Array,
     common_shape,
-    copied,
-    detached,
-    empty_like,
+    copy_of,
+    detach,
     has_values,
+    is_cheap_to_read,
     namespace,
     on_cpu,
     on_device_of,
-    place,
-    reads_without_waiting,
+    prototype_of,
+    to_device,
     working_float,
 )
-from pss._backend.constants import positions, table
+from pss._backend.cached import cached_constant, positions
 from pss._backend.linalg import minus_product, outer_gram, sums_of_squares, times_in_place
 from pss._backend.memory import block_entries, require_memory
-from pss._backend.tracing import STATIC, fused, pytree
-from pss._input.containers import Labelled
-from pss._input.held import Chunked, Divisible, Held, OnBlock, Sparse, Stored
-from pss._input.labels import Labels, Members, Places
-from pss._input.sampling import Drawn, sampling_keys
-from pss._input.selection import selected
-from pss._linalg.masks import as_count, as_type, filled, gather, join, take_rows
+from pss._backend.tracing import STATIC, jit_on_jax, pytree
+from pss._input.block_matrices import BlockMatrix, DaskMatrix, FileMatrix, OnBlock, SelectableMatrix, SparseMatrix
+from pss._input.containers import LabelledTable
+from pss._input.labels import BatchAxis, Labels, OriginalPositions
+from pss._input.sampling import Subsample, sampling_keys
+from pss._input.selection import select_part
+from pss._linalg.masks import as_index, as_type, full, gather, join, take_rows
 
 _PROBE_ROWS, _SPREAD_ROWS = 8, 16
 _SMALL_MEAN = 4.0
-_HELD_BLOCKS = 8
+_MIN_BLOCKS = 8
 _LARGEST_COPY, _LARGEST_NEEDLESS_COPY = 2**24, 2**21
 _ALL = slice(None)
 
 
 def float_like(values: AnyArray) -> AnyArray:
     """Return an empty array with the namespace, device and working float type of `values`."""
-    return values.like if isinstance(values, Held) else empty_like(values, working_float(values))
+    return values.like if isinstance(values, BlockMatrix) else prototype_of(values, working_float(values))
 
 
-def rows_of(table: Labelled, name: str) -> "Rows":
+def rows_of(table: LabelledTable, name: str) -> "Rows":
     """Return a table as data to fit, outside any gradient computation."""
-    values = table.values if isinstance(table.values, Held) else detached(table.values)
-    return Rows(name, values, float_like(values), table.labels, table.index, table.places, table.members)
+    values = table.values if isinstance(table.values, BlockMatrix) else detach(table.values)
+    return Rows(name, values, float_like(values), table.labels, table.index, table.original_positions, table.batch_axes)
 
 
 @pytree
@@ -65,17 +65,17 @@ class Rows:
     like: AnyArray
     labels: Labels | None = field(default=None, metadata=STATIC)
     index: Any = field(default=None, metadata=STATIC)
-    places: Places = field(default=Places(), metadata=STATIC)
-    members: tuple[Members, ...] = field(default=(), metadata=STATIC)
+    original_positions: OriginalPositions = field(default=OriginalPositions(), metadata=STATIC)
+    batch_axes: tuple[BatchAxis, ...] = field(default=(), metadata=STATIC)
     shift: Array | None = None
     column_scale: Array | None = None
     row_scale: Array | None = None
     mean: Array | None = None
-    observed: Array | None = None  # (..., 1, p): the share of each column that is no filled gap
+    observed: Array | None = None  # (..., 1, p): the fraction of each column that was observed, and not imputed
     given: Array | None = None  # the user's own array, once `data` is a centred copy
-    stands_for: int | None = field(default=None, metadata=STATIC)  # features; only the inner products are theirs
-    small_mean: bool = field(default=False, metadata=STATIC)  # so a product may take the shift off afterwards
-    known_gram: Array | None = None  # what `gram` returns, once it has been formed
+    original_p: int | None = field(default=None, metadata=STATIC)  # of longer rows with the same inner products
+    small_mean: bool = field(default=False, metadata=STATIC)  # the shift can then be subtracted after a product
+    cached_gram: Array | None = None  # what `gram` returns, once it has been formed
 
     @property
     def n(self) -> int:
@@ -98,55 +98,64 @@ class Rows:
     @property
     def cheap_products(self) -> bool:
         """Whether a product with thin vectors costs far less than the data's shape suggests."""
-        return isinstance(self.data, Sparse)
+        return isinstance(self.data, SparseMatrix)
 
     @property
     def in_memory(self) -> bool:
         """Whether one more pass over the rows reads no file."""
-        return not isinstance(self.data, Stored)
+        return not isinstance(self.data, FileMatrix)
 
-    def unnamed(self) -> Self:
-        """Return the numbers alone, which is all that a method may depend on."""
-        plain = self.labels is None and self.index is None and self.places == Places() and not self.members
-        return self if plain else replace(self, labels=None, index=None, places=Places(), members=())
+    def without_labels(self) -> Self:
+        """Return the data without their labels, on which no method may depend."""
+        plain = (
+            self.labels is None
+            and self.index is None
+            and self.original_positions == OriginalPositions()
+            and not self.batch_axes
+        )
+        return (
+            self
+            if plain
+            else replace(self, labels=None, index=None, original_positions=OriginalPositions(), batch_axes=())
+        )
 
     def all_rows(self) -> Self:
         """Return the data set, since it has kept every row."""
         return self
 
-    def known_rows(self) -> Self:
+    def available_rows(self) -> Self:
         """Return the rows that can still be read: all."""
         return self
 
     @property
     def weights(self) -> Array:
         """The weight of each row, (..., n)."""
-        return filled(1.0, (self.n,), self.like) if self.row_scale is None else self.row_scale[..., 0] ** 2
+        return full(1.0, (self.n,), self.like) if self.row_scale is None else self.row_scale[..., 0] ** 2
 
-    def drawn(self, most: int, weights: Array) -> Drawn:
-        """Return all rows, or the `most` that a stream would have kept of those with positive `weights`, (..., n)."""
+    def subsample(self, max_rows: int, weights: Array) -> Subsample:
+        """Return all rows, or the sample that a stream would keep of those with positive `weights`, (..., n)."""
         xp, like = namespace(self.like), self.like
-        if self.n <= most:
-            return Drawn(self.take(None), weights, positions(self.n, like))
-        place_in_stream = xp.cumulative_sum(as_count(weights > 0), axis=-1) - 1
-        keys = xp.where(weights > 0, gather(table(_first_keys, like, self.n), place_in_stream), xp.inf)
-        numbers = xp.argsort(keys, axis=-1, stable=True)[..., :most]
-        return Drawn(self.take(numbers), gather(weights, numbers), numbers)
+        if self.n <= max_rows:
+            return Subsample(self.take(None), weights, positions(self.n, like))
+        position_in_stream = xp.cumulative_sum(as_index(weights > 0), axis=-1) - 1
+        keys = xp.where(weights > 0, gather(cached_constant(_first_keys, like, self.n), position_in_stream), xp.inf)
+        numbers = xp.argsort(keys, axis=-1, stable=True)[..., :max_rows]
+        return Subsample(self.take(numbers), gather(weights, numbers), numbers)
 
     def reordered(self, order: list[int], labels: Labels | None) -> Self:
         """Return the same rows with their columns in another order."""
-        places = self.places.of_columns(order)
-        if isinstance(self.data, Divisible):
-            return replace(self, data=self.data.reordered(order), labels=labels, places=places)
+        original = self.original_positions.of_columns(order)
+        if isinstance(self.data, SelectableMatrix):
+            return replace(self, data=self.data.reordered(order), labels=labels, original_positions=original)
         with on_device_of(self.like):
-            data = namespace(self.like).take(self.data, place(np.array(order), self.like), axis=-1)
-        return replace(self, data=data, labels=labels, places=places)
+            data = namespace(self.like).take(self.data, to_device(np.array(order), self.like), axis=-1)
+        return replace(self, data=data, labels=labels, original_positions=original)
 
     def with_rows(self, numbers: np.ndarray) -> "Rows":
-        """Return the rows, as they were read, that have these rising numbers."""
-        return rows_of(selected(Labelled(self.data), numbers), self.name).in_type(self.like)
+        """Return the rows, as they were read, that have these increasing numbers."""
+        return rows_of(select_part(LabelledTable(self.data), numbers), self.name).as_dtype(self.like)
 
-    def with_gaps_for(self, names: Sequence[Any]) -> Self:
+    def with_missing_columns(self, names: Sequence[Any]) -> Self:
         """Give a frame a column of NaN for each name that it lacks. One with none of them is left to be refused."""
         if self.labels is None or not isinstance(self.data, np.ndarray):
             return self
@@ -154,25 +163,27 @@ class Rows:
         absent = tuple(name for name in names if name not in own)
         if len(absent) in (0, len(names)):
             return self
-        gaps = np.full((self.n, len(absent)), np.nan, self.like.dtype)
+        missing = np.full((self.n, len(absent)), np.nan, self.like.dtype)
         return replace(
-            self, data=np.hstack([self.data, gaps]), labels=replace(self.labels, names=self.labels.names + absent)
+            self, data=np.hstack([self.data, missing]), labels=replace(self.labels, names=self.labels.names + absent)
         )
 
-    def in_type(self, like: Array) -> Self:
+    def as_dtype(self, like: Array) -> Self:
         """Return rows as they were read, to be multiplied in the type of `like`. Each block is converted in turn."""
         row_scale, observed = (None if x is None else as_type(x, like) for x in (self.row_scale, self.observed))
         return replace(self, like=like, row_scale=row_scale, observed=observed)
 
-    def in_units(self, variances: Array) -> Self:
-        """Return the rows divided by the root of a variance for each feature, (..., p)."""
-        return replace(self, column_scale=(variances**-0.5)[..., None, :], known_gram=None)
+    def standardised_by(self, variances: Array) -> Self:
+        """Return the rows with each feature divided by the square root of a variance, (..., p)."""
+        return replace(self, column_scale=(variances**-0.5)[..., None, :], cached_gram=None)
 
     def as_given(self) -> Self:
         """Return the user's own numbers. Rows of weight 0 read as zeros."""
         present = None if self.row_scale is None else namespace(self.like).sign(self.row_scale)
         data = self.data if self.given is None else self.given
-        return type(self)(self.name, data, self.like, self.labels, self.index, self.places, row_scale=present)
+        return type(self)(
+            self.name, data, self.like, self.labels, self.index, self.original_positions, row_scale=present
+        )
 
     def blocks(self, columns: bool | None = None) -> Iterator[tuple[slice, Array]]:
         """Yield consecutive blocks of columns or of rows, by default along the longer side."""
@@ -184,11 +195,11 @@ class Rows:
         # Each block has a fixed cost, so the others take in a short last one.
         step = max(1, math.ceil(length / max(1, length // step)))
         data = self.data
-        if isinstance(data, Held):
-            step = min(step, max(length // _HELD_BLOCKS + 1, 2**16 // max(side, 1)))
+        if isinstance(data, BlockMatrix):
+            step = min(step, max(length // _MIN_BLOCKS + 1, 2**16 // max(side, 1)))
         for start in range(0, max(length, 1), step):
             span = slice(start, min(start + step, length))
-            if isinstance(data, Held):
+            if isinstance(data, BlockMatrix):
                 yield span, self._prepared_span(data.block(span, columns), span, columns)
             else:
                 yield span, self._prepared_span(data[..., span] if columns else data[..., span, :], span, columns)
@@ -213,7 +224,7 @@ class Rows:
     def take(self, index: Array | None) -> Array:
         """Return the rows at `index`, (..., k), or all of them, as one block and without their weights."""
         data, xp = self.data, namespace(self.like)
-        if isinstance(data, Held):
+        if isinstance(data, BlockMatrix):
             index = positions(self.n, self.like) if index is None else index
             require_memory((*index.shape, self.p), self.like, f"Reading {self.name}", "Fit fewer rows or features.")
             data = xp.reshape(data.take(xp.reshape(index, (-1,))), (*index.shape, self.p))
@@ -228,15 +239,15 @@ class Rows:
         """
         data, columns = self.data, self.wide if columns is None else columns
         ready = self.shift is None and self.column_scale is None and self.row_scale is None
-        ready = ready and not isinstance(data, Held) and data.dtype == self.like.dtype
+        ready = ready and not isinstance(data, BlockMatrix) and data.dtype == self.like.dtype
         if isinstance(data, np.ndarray):
             ready = ready and data.flags.aligned and data.itemsize in data.strides[-2:] and min(data.strides[-2:]) > 0
         if ready:
             return function(_ALL, data)
-        if isinstance(data, Chunked):
+        if isinstance(data, DaskMatrix):
             bare = replace(self, data=None, given=None, labels=None, index=None)
             on_worker: OnBlock = lambda span, block: function(span, bare._prepared_span(block, span, columns))  # noqa: E731
-            results = data.mapped(on_worker, columns, add=axis is None)
+            results = data.map_blocks(on_worker, columns, add=axis is None)
         else:
             results = (function(span, block) for span, block in self.blocks(columns))
         if axis is not None:
@@ -248,7 +259,7 @@ class Rows:
         return tuple(totals)
 
     def near_origin(self, may_read: bool = False) -> Self:
-        """Shift the rows to within their spread of zero; centring a Gram matrix then cancels nothing.
+        """Shift the rows to within their spread of zero, so that centring a Gram matrix loses no digits.
 
         Large data that are already there are left alone, which saves a pass over them.
         """
@@ -256,7 +267,7 @@ class Rows:
         if self.row_scale is not None:
             return replace(self, shift=self.take(xp.argmax(self.row_scale, axis=-2)))
         spaced = slice(None, None, math.ceil(self.n / _PROBE_ROWS))
-        if isinstance(self.data, Held):
+        if isinstance(self.data, BlockMatrix):
             probe = self.take(positions(self.n, self.like)[spaced])
         else:
             probe = self._prepared(self.data[..., spaced, :], None, _ALL)
@@ -273,40 +284,42 @@ class Rows:
     def centred(self, center: bool, avoid_copy: bool = False) -> Self:
         """Return the rows about their exact weighted mean, or about zero.
 
-        Small data are copied, once. With `avoid_copy`, those of middle size are not if products can do without.
+        Small data are copied once. With `avoid_copy`, data of medium size are centred inside each product instead.
         """
         xp, size = namespace(self.like), math.prod((*self.batch, self.n, self.p))
-        roots = filled(1.0, (self.n, 1), self.like) if self.row_scale is None else self.row_scale
-        shares = roots / xp.sum(roots * roots, axis=-2, keepdims=True)
+        roots = full(1.0, (self.n, 1), self.like) if self.row_scale is None else self.row_scale
+        fractions = roots / xp.sum(roots * roots, axis=-2, keepdims=True)
         if center and size > (_LARGEST_NEEDLESS_COPY if avoid_copy else _LARGEST_COPY) and self._has_small_mean():
-            mean = self.lift(shares).mT
+            mean = self.lift(fractions).mT
             return replace(self, shift=mean, mean=mean[..., 0, :], small_mean=True)
         about = self.near_origin() if center else self
-        if isinstance(self.data, Held) or size > _LARGEST_COPY:
+        if isinstance(self.data, BlockMatrix) or size > _LARGEST_COPY:
             if not center:
-                return replace(self, mean=filled(0.0, (self.p,), self.like))
-            mean = about.shift + about.lift(shares).mT
+                return replace(self, mean=full(0.0, (self.p,), self.like))
+            mean = about.shift + about.lift(fractions).mT
             return replace(self, shift=mean, mean=mean[..., 0, :])
-        copy, mean = about.take(None), filled(0.0, (1, self.p), self.like)
+        copy, mean = about.take(None), full(0.0, (1, self.p), self.like)
         if self.row_scale is not None:
             copy = xp.where(roots > 0, copy, 0.0)
         if center:
-            offset = (shares * roots).mT @ copy
+            offset = (fractions * roots).mT @ copy
             copy -= offset
             mean = about.shift + offset
         return replace(self, data=copy, given=self.data, mean=mean[..., 0, :])
 
     def _has_small_mean(self) -> bool:
         """Tell from a few rows whether every column's mean is within a few times its range."""
-        is_plain = self.row_scale is None and not isinstance(self.data, Held) and self.data.dtype == self.like.dtype
-        if not is_plain or not reads_without_waiting(self.data):
+        is_plain = (
+            self.row_scale is None and not isinstance(self.data, BlockMatrix) and self.data.dtype == self.like.dtype
+        )
+        if not is_plain or not is_cheap_to_read(self.data):
             return False
         xp, probe = namespace(self.like), self._prepared(self.data[..., :: self.n // _SPREAD_ROWS + 1, :], None, _ALL)
         mean = xp.mean(probe, axis=-2, keepdims=True)
         return bool(xp.all(xp.abs(mean) <= _SMALL_MEAN * xp.max(xp.abs(probe - mean), axis=-2, keepdims=True)))
 
     def ready_for_gram(self, center: bool) -> Self:
-        """Do the least to the rows that lets `gram` centre them accurately."""
+        """Shift the rows just enough for `gram` to centre them accurately."""
         if self.mean is not None:
             return self
         if self.row_scale is not None:
@@ -317,21 +330,21 @@ class Rows:
         """Multiply by the matrix that `gram` returns, for centred rows."""
         return self.times(self.lift(vectors)) if self.wide else self.scatter_times(vectors)
 
-    def with_known_gram(self) -> Self:
+    def with_cached_gram(self) -> Self:
         """Return centred rows that form their Gram matrix only once."""
-        return self if self.known_gram is not None else replace(self, known_gram=self.gram(True)[0])
+        return self if self.cached_gram is not None else replace(self, cached_gram=self.gram(True)[0])
 
-    def without_known_gram(self) -> Self:
+    def without_cached_gram(self) -> Self:
         """Release the Gram matrix."""
-        return replace(self, known_gram=None)
+        return replace(self, cached_gram=None)
 
     def gram(self, center: bool) -> tuple[Array, Array | None]:
         """Return a new matrix of cross-products on the smaller side, and the column means.
 
         For wide data that are not yet centred the means are None: `lift` finds them in its own pass.
         """
-        if self.known_gram is not None:
-            return copied(self.known_gram), self.mean
+        if self.cached_gram is not None:
+            return copy_of(self.cached_gram), self.mean
         xp, side, center = namespace(self.like), min(self.n, self.p), center and self.mean is None
         require_memory((*self.batch, side, side), self.like, f"Fitting {self.name}", "Fit fewer rows or features.")
         if not self.wide:
@@ -354,7 +367,7 @@ class Rows:
         """Return the sum of the rows, (..., 1, p), and of their outer products, (..., p, p)."""
 
         def both(_: slice, block: Array) -> tuple[Array, Array]:
-            return filled(1.0, (1, block.shape[-2]), block) @ block, outer_gram(block.mT)
+            return full(1.0, (1, block.shape[-2]), block) @ block, outer_gram(block.mT)
 
         return self._over_blocks(both, None, columns=False)
 
@@ -369,7 +382,7 @@ class Rows:
         if self.small_mean and self.shift is not None:
             lifted = replace(self, shift=None).lift(coefficients).mT
             return minus_product(lifted, namespace(lifted).sum(coefficients, axis=-2)[..., None], self.shift).mT
-        if isinstance(self.data, Sparse):
+        if isinstance(self.data, SparseMatrix):
             coefficients = coefficients if self.row_scale is None else coefficients * self.row_scale
             lifted = self.data.product(coefficients, transposed=True)
             if self.shift is not None:
@@ -385,7 +398,7 @@ class Rows:
             return replace(self, column_scale=None).times(vectors * self.column_scale.mT)
         if self.small_mean and self.shift is not None:
             return replace(self, shift=None).times(vectors) - self.shift @ vectors
-        if isinstance(self.data, Sparse):
+        if isinstance(self.data, SparseMatrix):
             scores = self.data.product(vectors, transposed=False)
             if self.shift is not None:
                 scores -= self.shift @ vectors
@@ -405,14 +418,14 @@ class Rows:
 
     def column_squares(self) -> Array:
         """Return the sum of squares of each column, (..., p)."""
-        if isinstance(self.data, Sparse) and not self.batch:
+        if isinstance(self.data, SparseMatrix) and not self.batch:
             return self._sparse_squares(self.data, of_columns=True)
         on_block: OnBlock = lambda _, block: (sums_of_squares(block)[..., None, :],)  # noqa: E731
         return self._over_blocks(on_block, -1 if self.wide else None)[0][..., 0, :]
 
     def row_squares(self, mean: Array | None = None) -> Array:
         """Return each row's squared length, (..., n), about a `mean` that the blocks have not had taken off."""
-        if isinstance(self.data, Sparse) and not self.batch:
+        if isinstance(self.data, SparseMatrix) and not self.batch:
             about = self if mean is None else replace(self, shift=mean[None, :])
             return about._sparse_squares(self.data, of_columns=False)
         xp = namespace(self.like)
@@ -428,15 +441,15 @@ class Rows:
 
         return self._over_blocks(lengths, -2, columns=False)[0][..., 0]
 
-    def _sparse_squares(self, data: Sparse, of_columns: bool) -> Array:
-        shift = filled(0.0, (self.p, 1), self.like) if self.shift is None else self.shift.mT
-        across = filled(1.0, (self.p, 1), shift) if self.column_scale is None else self.column_scale.mT**2
-        down = filled(1.0, (self.n, 1), shift) if self.row_scale is None else self.row_scale**2
+    def _sparse_squares(self, data: SparseMatrix, of_columns: bool) -> Array:
+        shift = full(0.0, (self.p, 1), self.like) if self.shift is None else self.shift.mT
+        across = full(1.0, (self.p, 1), shift) if self.column_scale is None else self.column_scale.mT**2
+        down = full(1.0, (self.n, 1), shift) if self.row_scale is None else self.row_scale**2
         squares = data.column_squares(shift, down) * across if of_columns else data.row_squares(shift, across) * down
         return squares[:, 0]
 
 
-_near_origin = fused(Rows.near_origin)
+_near_origin = jit_on_jax(Rows.near_origin)
 
 
 def _first_keys(rows: int) -> np.ndarray:

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pss._backend.arrays import AnyArray, Array, namespace, place
+from pss._backend.arrays import AnyArray, Array, namespace, to_device
 
-MOST_SAMPLED = 1000
+MAX_SAMPLED = 1000
 
 _STRIDE, _PERIOD = 17711, 28657  # neighbouring Fibonacci numbers: the keys spread evenly and follow no short cycle
 
@@ -16,9 +16,9 @@ def sampling_keys(numbers: np.ndarray) -> np.ndarray:
     return (numbers % _PERIOD * _STRIDE + numbers // _PERIOD) % _PERIOD
 
 
-def smallest_keys(keys: np.ndarray, most: int = MOST_SAMPLED) -> np.ndarray:
-    """Return the positions of the sample, by rising key."""
-    return np.argsort(keys, kind="stable")[:most]
+def smallest_keys(keys: np.ndarray, size: int = MAX_SAMPLED) -> np.ndarray:
+    """Return the positions of the sample, by increasing key."""
+    return np.argsort(keys, kind="stable")[:size]
 
 
 class KeptRows(NamedTuple):
@@ -26,24 +26,24 @@ class KeptRows(NamedTuple):
 
     rows: AnyArray  # (k, p); None until there is one
     keys: tuple[int, ...]
-    numbers: tuple[int, ...] = ()  # each row's place in the stream; empty in a pickle that predates them
+    numbers: tuple[int, ...] = ()  # each row's position in the stream; empty in a pickle that predates them
 
 
-class Drawn(NamedTuple):
+class Subsample(NamedTuple):
     """Some rows of a centred data set, to be held out."""
 
     rows: Array  # (..., m, p), without their weights
     weights: Array  # (..., m)
-    numbers: Array | None  # (..., m): each one's place in the data set, if that is known
+    numbers: Array | None  # (..., m): each one's position in the data set, if that is known
 
 
-def united(earlier: KeptRows | None, later: KeptRows | None) -> KeptRows | None:
+def merge_samples(earlier: KeptRows | None, later: KeptRows | None) -> KeptRows | None:
     """Return the sample of two streams together."""
     if earlier is None or later is None:
         return earlier or later
     xp, keys = namespace(later.rows), np.array(earlier.keys + later.keys)
     chosen = smallest_keys(keys)
-    rows = xp.take(xp.concat([earlier.rows, later.rows], axis=0), place(chosen, later.rows), axis=0)
+    rows = xp.take(xp.concat([earlier.rows, later.rows], axis=0), to_device(chosen, later.rows), axis=0)
     numbers = np.array(earlier.numbers + later.numbers)
     return KeptRows(
         rows, tuple(keys[chosen].tolist()), tuple(numbers[chosen].tolist()) if len(numbers) == len(keys) else ()

@@ -1,17 +1,17 @@
-"""A data set held as its covariance matrix, behind the products that a fit needs."""
+"""A data set that is stored as its covariance matrix, with the matrix products that a fit needs."""
 
 from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
 
-from pss._backend.arrays import Array, namespace, place
+from pss._backend.arrays import Array, namespace, to_device
 from pss._backend.precision import float64_allowed
 from pss._backend.tracing import STATIC, pytree
-from pss._input.labels import Labels, Places
+from pss._input.labels import Labels, OriginalPositions
 from pss._input.rows import Rows
-from pss._input.sampling import Drawn
-from pss._linalg.masks import filled
+from pss._input.sampling import Subsample
+from pss._linalg.masks import full
 
 
 @pytree
@@ -25,14 +25,14 @@ class Scatter:
     n: int = field(metadata=STATIC)
     like: Array
     labels: Labels | None = field(default=None, metadata=STATIC)
-    sample: Array | None = None  # (k, p): the rows that `sampling` picks, by rising key
-    sample_numbers: Array | None = None  # (k,): their places in the data set
+    sample: Array | None = None  # (k, p): the rows that `sampling` picks, by increasing key
+    sample_numbers: Array | None = None  # (k,): their positions in the data set
     column_scale: Array | None = None
     products: Array | None = None  # X'X in the working type, once centred
 
-    row_scale = observed = index = stands_for = None
-    members = ()
-    places = Places()
+    row_scale = observed = index = original_p = None
+    batch_axes = ()
+    original_positions = OriginalPositions()
     wide = cheap_products = in_memory = False
 
     @property
@@ -45,55 +45,55 @@ class Scatter:
 
     def reordered(self, order: list[int], labels: Labels | None) -> Self:
         """Return the same data set with its features in another order."""
-        xp, index = namespace(self.like), place(np.array(order), self.like)
+        xp, index = namespace(self.like), to_device(np.array(order), self.like)
         with float64_allowed(self.like):
             covariance = xp.take(xp.take(self.covariance, index, axis=0), index, axis=1)
             mean, sample = (None if x is None else xp.take(x, index, axis=-1) for x in (self.mean, self.sample))
         return replace(self, covariance=covariance, mean=mean, sample=sample, labels=labels)
 
-    def unnamed(self) -> Self:
-        """Return the numbers alone, which is all that a method may depend on."""
+    def without_labels(self) -> Self:
+        """Return the data without their labels, on which no method may depend."""
         return replace(self, labels=None)
 
     def all_rows(self) -> None:
-        """The rows are gone."""
+        """Return None, since the rows have not been kept."""
 
-    def known_rows(self) -> Rows | None:
+    def available_rows(self) -> Rows | None:
         """Return the sample, if there is one, as a data set about the same mean."""
         return None if self.sample is None else Rows(self.name, self.sample, self.like, mean=self.mean)
 
-    def drawn(self, most: int, weights: Array) -> Drawn:
+    def subsample(self, max_rows: int, weights: Array) -> Subsample:
         """Return at most so many rows of the sample, given a weight for each of its rows."""
         assert self.sample is not None
-        size = min(most, self.sample.shape[0])
+        size = min(max_rows, self.sample.shape[0])
         numbers = None if self.sample_numbers is None else self.sample_numbers[:size]
-        return Drawn(self.sample[:size, :], weights[..., :size], numbers)
+        return Subsample(self.sample[:size, :], weights[..., :size], numbers)
 
     def ready_for_gram(self, center: bool) -> Self:
-        """The matrix has been formed."""
+        """Return the data set, whose Gram matrix is stored."""
         return self
 
     def gram_times(self, vectors: Array) -> Array:
         """Multiply by the matrix that `gram` returns."""
         return self.scatter_times(vectors)
 
-    def in_type(self, like: Array) -> Self:
+    def as_dtype(self, like: Array) -> Self:
         """Return the data set, to be multiplied in the type of `like`. The matrix is held in the widest."""
         return replace(self, like=like)
 
-    def in_units(self, variances: Array) -> Self:
-        """Return the data divided by the root of a variance for each feature, (..., p)."""
+    def standardised_by(self, variances: Array) -> Self:
+        """Return the data with each feature divided by the square root of a variance, (..., p)."""
         return replace(self, column_scale=(variances**-0.5)[..., None, :])
 
     def centred(self, center: bool, avoid_copy: bool = False) -> Self:
         """Return the data about their mean, or about zero."""
         xp, (products, mean) = namespace(self.like), self.gram(center)
-        mean = filled(0.0, (self.p,), self.like) if mean is None else mean
+        mean = full(0.0, (self.p,), self.like) if mean is None else mean
         sample = None if self.sample is None else xp.astype(self.sample, self.like.dtype) - mean
         return replace(self, products=products, mean=mean, sample=sample)
 
-    def without_known_gram(self) -> Self:
-        """The matrix is all that there is."""
+    def without_cached_gram(self) -> Self:
+        """Return the data set, which has no cache to release."""
         return self
 
     def gram(self, center: bool) -> tuple[Array, Array | None]:

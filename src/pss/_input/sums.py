@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from pss._backend.arrays import Array, empty_like, namespace, widest_float
+from pss._backend.arrays import Array, namespace, prototype_of, widest_float
 from pss._input.checks import refuse_non_finite
 from pss._input.rows import Rows
 
@@ -38,7 +38,7 @@ class Sums:
 def with_rows(sums: Sums | None, rows: Rows) -> Sums:
     """Return the sums with more rows added. The first rows choose the origin."""
     xp = namespace(rows.like)
-    wide = rows.in_type(empty_like(rows.like, widest_float(rows.like)))
+    wide = rows.as_dtype(prototype_of(rows.like, widest_float(rows.like)))
     origin = wide.near_origin().shift if sums is None else sums.origin
     assert origin is not None
     first, second = replace(wide, shift=origin).sums()

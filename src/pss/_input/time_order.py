@@ -1,4 +1,4 @@
-"""Whether the labels of a frame's rows contradict the statement that those are in time order."""
+"""Check a frame's index against the user's statement that its rows are in time order."""
 
 import importlib
 from typing import Any
@@ -31,7 +31,9 @@ def _runs_backward(index: Any) -> bool:
     pandas = importlib.import_module("pandas")
     if index.nlevels > 1:
         levels = [index.get_level_values(level) for level in range(index.nlevels)]
-        by_year = any(level.inferred_type == "integer" and level.min() in _YEARS and _falls(level) for level in levels)
+        by_year = any(
+            level.inferred_type == "integer" and level.min() in _YEARS and _decreases(level) for level in levels
+        )
         # A later level, such as the time of day, starts again under each label of the earlier ones.
         return by_year or _runs_backward(next((level for level in levels if _may_be_dates(level)), levels[0]))
     if index.inferred_type == "categorical":
@@ -43,7 +45,7 @@ def _runs_backward(index: Any) -> bool:
     if index.inferred_type != "string":
         # Small whole numbers are the positions that a frame keeps when it is reversed into the right order.
         kind = index.inferred_type
-        return (kind == "floating" or (kind == "integer" and index.min() >= _SMALLEST_DATE)) and _falls(index)
+        return (kind == "floating" or (kind == "integer" and index.min() >= _SMALLEST_DATE)) and _decreases(index)
     readings = [
         pandas.to_datetime(index, format="mixed", dayfirst=first, errors="coerce", utc=True) for first in (False, True)
     ]
@@ -51,12 +53,12 @@ def _runs_backward(index: Any) -> bool:
         return not any(reading.is_monotonic_increasing for reading in dates)
     # Any other text with a year in it, such as 2021-W07.
     years = pandas.to_numeric(index.str.extract(r"(?<!\d)((?:19|20)\d\d)", expand=False))
-    return not years.hasnans and (_falls(years) or _falls(index))
+    return not years.hasnans and (_decreases(years) or _decreases(index))
 
 
 def _may_be_dates(level: Any) -> bool:
     return _holds_dates(level) or (level.nunique() > 1 and _runs_backward(level))
 
 
-def _falls(index: Any) -> bool:
+def _decreases(index: Any) -> bool:
     return bool(index.is_monotonic_decreasing and index[0] != index[-1])

@@ -11,21 +11,21 @@ from pss._backend.arrays import (
     backend_name,
     common_shape,
     constant,
-    detached,
+    detach,
     has_values,
     is_array,
     namespace,
-    place,
+    to_device,
     to_numpy,
 )
+from pss._input.batch_labels import batch_orders
 from pss._input.checks import require_same_place
 from pss._input.containers import batch_coordinates, is_instance
 from pss._input.dataset import DataSet
-from pss._input.labels import Members, along_rows
-from pss._input.members import members_orders
-from pss._input.numbers import host_numbers
+from pss._input.labels import BatchAxis, align_to_index
+from pss._input.option_checks import host_numbers
 from pss._input.rows import Rows
-from pss._linalg.masks import along_batch, join
+from pss._linalg.masks import join, select_members
 
 
 def split_weights(weights: Any, sets: int) -> list[Any]:
@@ -47,13 +47,13 @@ def _is_number(entry: Any) -> bool:
     return isinstance(entry, int | float) or getattr(entry, "shape", None) == ()
 
 
-def weighted(source: DataSet, weights: Any, *, center: bool, fewest_rows: int, gaps: bool) -> DataSet:
+def apply_weights(source: DataSet, weights: Any, *, center: bool, min_rows: int, allow_missing: bool) -> DataSet:
     """Return the rows with weights, scaled so that dividing their scatter by n - `center` is still unbiased.
 
-    A member of a batch that has too few rows gets none, which `status` then reports. Where NaN marks `gaps`, a row
-    with no value at all gets the weight 0.
+    If a member of a batch has too few rows, all its weights become 0, which `status` then reports. With
+    `allow_missing`, a row with no observed value gets the weight 0.
     """
-    present = _rows_with_a_value(source) if gaps and isinstance(source, Rows) else None
+    present = _rows_with_a_value(source) if allow_missing and isinstance(source, Rows) else None
     if weights is None:
         if present is None or not isinstance(source, Rows):
             return source
@@ -61,27 +61,27 @@ def weighted(source: DataSet, weights: Any, *, center: bool, fewest_rows: int, g
     name = f"weights for {source.name}"
     if not isinstance(source, Rows):
         raise ValueError(f"{name} need its rows, but it is a Moments. Pass the rows, or None as its entry.")
-    weights, source = _aligned(weights, source, name)
+    weights, source = _align(weights, source, name)
     if is_array(weights) and backend_name(weights) != "numpy":
         require_same_place(weights, name, source.like, source.name)
     _require_shape(tuple(weights.shape if is_array(weights) else np.shape(weights)), name, source)
     xp = namespace(source.like)
     if is_array(weights) and not has_values(weights):
-        weights = xp.astype(detached(weights), source.like.dtype)
+        weights = xp.astype(detach(weights), source.like.dtype)
     else:
         host = host_numbers(weights, name, "biuf", "numbers").astype(float)
-        _require_values(host, name, fewest_rows if host.ndim == 1 else 0)
+        _require_values(host, name, min_rows if host.ndim == 1 else 0)
         if host.ndim == 1 and host.min() == host.max() and present is None:
             return source
         weights = constant(host / host.max(axis=-1, keepdims=True).clip(np.finfo(float).tiny), source.like)
     if present is not None:
         weights = xp.where(present, weights, 0.0)
         if weights.ndim == 1 and has_values(weights):
-            _require_values(to_numpy(weights), f"The blank rows of {source.name}", fewest_rows, "Pass more rows.")
-    return replace(source, row_scale=_roots(weights, center, fewest_rows)[..., None])
+            _require_values(to_numpy(weights), f"The blank rows of {source.name}", min_rows, "Pass more rows.")
+    return replace(source, row_scale=_roots(weights, center, min_rows)[..., None])
 
 
-def _aligned(weights: Any, rows: Rows, name: str) -> tuple[Any, Rows]:
+def _align(weights: Any, rows: Rows, name: str) -> tuple[Any, Rows]:
     """Put labelled weights in the order of the rows and of the members. A masked weight is 0.
 
     Rows that get their batch from the weights get its labels too.
@@ -90,19 +90,27 @@ def _aligned(weights: Any, rows: Rows, name: str) -> tuple[Any, Rows]:
         return weights.filled(0), rows
     if is_instance(weights, "pandas", "DataFrame"):
         unlabelled = list(weights.index) == list(range(len(weights)))
-        members: tuple[Members, ...] = (Members(weights.index.name, None if unlabelled else tuple(weights.index)),)
+        batch_axes: tuple[BatchAxis, ...] = (
+            BatchAxis(weights.index.name, None if unlabelled else tuple(weights.index)),
+        )
         values, row_labels = weights.to_numpy(), weights.columns
     elif is_instance(weights, "xarray", "DataArray") and weights.ndim > 1:
-        values, row_labels, members = weights.data, weights.indexes.get(weights.dims[-1]), batch_coordinates(weights, 1)
+        values, row_labels, batch_axes = (
+            weights.data,
+            weights.indexes.get(weights.dims[-1]),
+            batch_coordinates(weights, 1),
+        )
     else:
-        return along_rows(weights, rows.index, name, rows.name), rows
+        return align_to_index(weights, rows.index, name, rows.name), rows
     if row_labels is not None:
         numbers = sys.modules["pandas"].Series(range(len(row_labels)), row_labels)
-        order = np.asarray(along_rows(numbers, rows.index, name, rows.name))
-        values = namespace(values).take(values, place(order, values), axis=-1)
-    for axis, chosen in members_orders(rows.members, members, name, rows.name).items():
-        values = along_batch(values, axis, 1, chosen)
-    return values, replace(rows, members=members[: max(len(members) - len(rows.members), 0)] + rows.members)
+        order = np.asarray(align_to_index(numbers, rows.index, name, rows.name))
+        values = namespace(values).take(values, to_device(order, values), axis=-1)
+    for axis, chosen in batch_orders(rows.batch_axes, batch_axes, name, rows.name).items():
+        values = select_members(values, axis, 1, chosen)
+    return values, replace(
+        rows, batch_axes=batch_axes[: max(len(batch_axes) - len(rows.batch_axes), 0)] + rows.batch_axes
+    )
 
 
 def _rows_with_a_value(rows: Rows) -> Array | None:
@@ -112,12 +120,12 @@ def _rows_with_a_value(rows: Rows) -> Array | None:
     return None if has_values(present) and (bool(xp.all(present)) or not bool(xp.any(present))) else present
 
 
-def _roots(weights: Array, center: bool, fewest_rows: int) -> Array:
+def _roots(weights: Array, center: bool, min_rows: int) -> Array:
     xp = namespace(weights)
-    shares = weights / xp.sum(weights, axis=-1, keepdims=True)
-    concentration = xp.sum(shares * shares, axis=-1, keepdims=True)
-    usable = (concentration * (fewest_rows - 0.5) <= 1) & xp.all(weights >= 0, axis=-1, keepdims=True)
-    return xp.sqrt(xp.where(usable, shares * (weights.shape[-1] - center) / (1 - int(center) * concentration), 0.0))
+    fractions = weights / xp.sum(weights, axis=-1, keepdims=True)
+    concentration = xp.sum(fractions * fractions, axis=-1, keepdims=True)
+    usable = (concentration * (min_rows - 0.5) <= 1) & xp.all(weights >= 0, axis=-1, keepdims=True)
+    return xp.sqrt(xp.where(usable, fractions * (weights.shape[-1] - center) / (1 - int(center) * concentration), 0.0))
 
 
 def _require_shape(shape: tuple[int, ...], name: str, source: Rows) -> None:
@@ -133,11 +141,11 @@ def _require_shape(shape: tuple[int, ...], name: str, source: Rows) -> None:
         )
 
 
-def _require_values(weights: np.ndarray, name: str, fewest_rows: int, remedy: str = "Spread them wider.") -> None:
+def _require_values(weights: np.ndarray, name: str, min_rows: int, remedy: str = "Spread them wider.") -> None:
     if (bad := ~np.isfinite(weights) | (weights < 0)).any():
         row = np.argwhere(bad)[0, -1]
         raise ValueError(f"{name} hold {weights[bad][0]} at row {row}. Give finite weights of 0 or more.")
-    if fewest_rows:
+    if min_rows:
         relative = weights / (weights.max() or 1)
-        if (rows := relative.sum() ** 2 / ((relative**2).sum() or 1)) < fewest_rows - 0.5:
-            raise ValueError(f"{name} leave the equivalent of {rows:.2g} rows, but {fewest_rows} are needed. {remedy}")
+        if (rows := relative.sum() ** 2 / ((relative**2).sum() or 1)) < min_rows - 0.5:
+            raise ValueError(f"{name} leave the equivalent of {rows:.2g} rows, but {min_rows} are needed. {remedy}")

@@ -1,7 +1,7 @@
 """Matrices as lists of columns, of which some may be padding."""
 
-from pss._backend.arrays import Array, epsilon, namespace, smallest
-from pss._backend.constants import identity
+from pss._backend.arrays import Array, epsilon, namespace, smallest_normal
+from pss._backend.cached import identity
 from pss._backend.linalg import outer_gram, sums_of_squares, times_in_place
 from pss._linalg.masks import as_type, join
 
@@ -27,7 +27,7 @@ def joint_gram(matrices: list[Array]) -> Array:
 def inverse_root(values: Array, keep: Array) -> Array:
     """Return ``values ** -0.5`` where `keep` holds and 0 elsewhere."""
     xp = namespace(values)
-    return xp.where(keep, xp.maximum(values, smallest(values)) ** -0.5, 0.0)
+    return xp.where(keep, xp.maximum(values, smallest_normal(values)) ** -0.5, 0.0)
 
 
 def unit_columns(matrix: Array) -> Array:
@@ -37,27 +37,27 @@ def unit_columns(matrix: Array) -> Array:
 
 
 def finite_or_zero(x: Array) -> Array:
-    """Zero what is not finite. LAPACK raises for a whole batch on one such member, which `status` reports."""
+    """Replace NaN and infinity by 0, or LAPACK would raise for a whole batch because one member has failed."""
     xp = namespace(x)
     return xp.where(xp.isfinite(x), x, 0.0)
 
 
-def resolved(values: Array) -> Array:
-    """Tell which falling eigenvalues are more than the rounding of the first."""
+def above_rounding(values: Array) -> Array:
+    """Tell which of some decreasing eigenvalues exceed the rounding error of the largest."""
     return values > 100 * epsilon(values) * values[..., :1]
 
 
-def polish(columns: Array, gram: Array | None = None, steps: int = 1) -> Array:
-    """Remove rounding from columns that are nearly orthonormal, in the metric `gram` if given, by Newton's method."""
+def reorthonormalise(columns: Array, gram: Array | None = None, steps: int = 1) -> Array:
+    """Make nearly orthonormal columns orthonormal, in the metric `gram` if given, by Newton-Schulz steps."""
     for _ in range(steps):
         products = columns.mT @ columns if gram is None else columns.mT @ gram @ columns
         columns = ((1.5 * identity(products.shape[-1], products) - 0.5 * products) @ columns.mT).mT
     return columns
 
 
-def polish_in_float32(columns: Array) -> Array:
-    """Polish columns whose rounding would show. In float64 it does not, which saves two passes over them."""
-    return polish(columns) if epsilon(columns) > 1e-10 else columns
+def reorthonormalise_in_float32(columns: Array) -> Array:
+    """Reorthonormalise float32 columns. In float64 the error is negligible, and two passes are saved."""
+    return reorthonormalise(columns) if epsilon(columns) > 1e-10 else columns
 
 
 def fix_signs(basis: Array) -> Array:

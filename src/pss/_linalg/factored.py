@@ -3,20 +3,20 @@
 The low-rank part may also be F F' for any factor F. Products with the inverse then follow from Woodbury's identity.
 """
 
-from pss._backend.arrays import AnyArray, Array, epsilon, namespace, reads_without_waiting
+from pss._backend.arrays import AnyArray, Array, epsilon, is_cheap_to_read, namespace
 from pss._backend.cholesky import cholesky_solve, inverse_cholesky
 from pss._backend.linalg import outer_gram, plus_diagonal
 from pss._linalg.scaled_rows import ScaledRows
 
 
-def stretch(rows: Array, basis: Array, excess: Array, power: float) -> Array:
+def times_matrix_power(rows: Array, basis: Array, excess: Array, power: float) -> Array:
     """Multiply rows, (..., n, p), by (I + W diag(e) W') to the given power."""
     xp = namespace(rows)
     change = excess if power == 1 else xp.expm1(power * xp.log1p(excess))
     along = xp.matmul(rows, basis)
     if power != -1:
         return rows + xp.matmul(along * change[..., None, :], basis.mT)
-    # The inverse leaves so little of a large spike that the rounding of one projection would swamp it.
+    # The inverse shrinks a large spike so much that the rounding error of a single projection would exceed the result.
     rest = rows - xp.matmul(along, basis.mT)
     along = along / (1 + excess[..., None, :]) + xp.matmul(rest, basis) * change[..., None, :]
     return rest + xp.matmul(along, basis.mT)
@@ -30,8 +30,8 @@ def inverse_core_root(factor: Array) -> Array:
 def times_inverse(rows: Array, factor: ScaledRows) -> tuple[Array, Array, Array]:
     """Return R M^-1, R M^-1 R' and log det M, (...), for the rows R, (..., n, p), and M = I + F'F.
 
-    The second is a sum of squares, as in `least_squares`. The first times R' would cancel if F is large, and its
-    rounding would pass for a direction that the rows lack.
+    The second result is computed as a sum of squares, as in `least_squares`. Multiplying the first by R' would cancel
+    if F is large, and the rounding error would look like an extra direction in the rows.
     """
     coefficients, logdet = cholesky_solve(_core(factor.gram()), factor.products_with(rows).mT)
     residuals = factor.combinations(-coefficients.mT)
@@ -42,18 +42,19 @@ def times_inverse(rows: Array, factor: ScaledRows) -> tuple[Array, Array, Array]
 def _core(gram: Array) -> Array:
     """Return I + F'F, given a new F'F. A member of a batch that has failed gets the identity."""
     xp = namespace(gram)
-    sound = xp.isfinite(xp.sum(xp.linalg.diagonal(gram), axis=-1))
-    if not (reads_without_waiting(sound) and bool(xp.all(sound))):
-        gram = xp.where(sound[..., None, None], gram, 0.0)
-    # Long columns that are nearly dependent would leave a negative pivot, without room for the rounding of F'F.
+    is_finite = xp.isfinite(xp.sum(xp.linalg.diagonal(gram), axis=-1))
+    if not (is_cheap_to_read(is_finite) and bool(xp.all(is_finite))):
+        gram = xp.where(is_finite[..., None, None], gram, 0.0)
+    # The diagonal is raised by the rounding error of F'F, or long and nearly dependent columns would give a negative
+    # pivot.
     return plus_diagonal(gram, 1 + 4 * gram.shape[-1] ** 0.5 * epsilon(gram) * xp.linalg.diagonal(gram))
 
 
 def least_squares(rows: Array, factor: Array, core_root: Array, passes: int) -> tuple[Array, Array]:
     """Return the residuals r and the coefficients u of rows = r + u F' that minimise |r|^2 + |u|^2.
 
-    That minimum is the rows' squared distance under I + F F', and r is the rows times its inverse. The inverse leaves
-    so little of a large spike that the rounding of one pass would swamp it, so later `passes` correct the first.
+    That minimum is the rows' squared distance under I + F F', and r is the rows times its inverse. With a large spike
+    the first solution loses digits, so later `passes` improve it by iterative refinement.
     """
     xp = namespace(rows)
     residuals = rows
@@ -66,7 +67,7 @@ def least_squares(rows: Array, factor: Array, core_root: Array, passes: int) -> 
 
 def whiten_rows(rows: Array, mean: Array, noise: Array, basis: Array, excess: Array) -> Array:
     """Map rows with this mean and covariance to rows with mean 0 and covariance I."""
-    return stretch((rows - mean[..., None, :]) * (noise**-0.5)[..., None, :], basis, excess, -0.5)
+    return times_matrix_power((rows - mean[..., None, :]) * (noise**-0.5)[..., None, :], basis, excess, -0.5)
 
 
 def squared_distance(rows: Array, mean: Array, noise: Array, basis: Array, excess: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Ranks differ across a batch, so a rank is a mask over a fixed width. These are the moves on such masks."""
+"""Operations on padded arrays. Ranks differ across a batch, so a rank is a mask over a fixed width."""
 
 import functools
 import math
@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from pss._backend.arrays import Array, common_shape, device_of, index_type, namespace, place
-from pss._backend.constants import positions, table
+from pss._backend.arrays import Array, common_shape, device_of, index_type, namespace, to_device
+from pss._backend.cached import cached_constant, positions
 from pss._backend.indexing import take_clipped
 
 
-def first(count: Array, width: int) -> Array:
-    """Return the mask, (..., width), of the first `count` places."""
+def prefix_mask(count: Array, width: int) -> Array:
+    """Return the mask, (..., width), of the first `count` positions."""
     return positions(width, count) < count[..., None]
 
 
@@ -23,7 +23,7 @@ def as_type(x: Array, like: Array) -> Array:
     return namespace(like).astype(x, like.dtype, copy=False)
 
 
-def as_count(x: Array) -> Array:
+def as_index(x: Array) -> Array:
     """Cast to the device's own index type."""
     return namespace(x).astype(x, index_type(x), copy=False)
 
@@ -33,7 +33,7 @@ def count(mask: Array) -> Array:
     return namespace(mask).count_nonzero(mask, axis=-1)
 
 
-def filled(value: Any, shape: tuple[int, ...], like: Array) -> Array:
+def full(value: Any, shape: tuple[int, ...], like: Array) -> Array:
     """Return a constant array with the type and device of `like`."""
     return namespace(like).full(shape, value, dtype=like.dtype, device=device_of(like))
 
@@ -55,8 +55,8 @@ def pick(values: Array, index: Array) -> Array:
     return gather(values, index[..., None])[..., 0]
 
 
-def order_of(scores: Array) -> Array:
-    """Return each entry's place, from 0, in falling order; ties keep their positions' order."""
+def decreasing_ranks(scores: Array) -> Array:
+    """Return each entry's rank, from 0, in decreasing order. Ties are ranked by position."""
     xp = namespace(scores)
     return xp.argsort(xp.argsort(-scores, axis=-1, stable=True), axis=-1)
 
@@ -70,7 +70,7 @@ def compact(values: Array, mask: Array) -> Array:
     )
 
 
-def added(parts: Iterable[Array]) -> Array:
+def sum_of(parts: Iterable[Array]) -> Array:
     """Return the sum of one or more arrays."""
     return functools.reduce(operator.add, parts)
 
@@ -95,37 +95,37 @@ def take_rows(matrix: Array, index: Array) -> Array:
 
 
 def count_below(values: Array, ordered: Array) -> Array:
-    """Count, for each of the values, (..., n), the entries of the rising (..., m) that are less.
+    """Count, for each of the values, (..., n), the entries of the sorted (..., m) that are less.
 
     One sort of both does it in memory of n + m, since the standard's `searchsorted` takes no batch.
     """
     xp, n = namespace(values), values.shape[-1]
     order = xp.argsort(join([values, ordered], core=1), axis=-1, stable=True)
-    passed = xp.cumulative_sum(as_count(order >= n), axis=-1)
+    passed = xp.cumulative_sum(as_index(order >= n), axis=-1)
     return gather(passed, xp.argsort(order, axis=-1)[..., :n])
 
 
-def padded(x: Array, core: tuple[int, ...], value: Any = 0) -> Array:
-    """Lengthen the last axes of `x` to the shape `core`, with `value` in the new places."""
+def pad(x: Array, core: tuple[int, ...], value: Any = 0) -> Array:
+    """Lengthen the last axes of `x` to the shape `core`, with `value` in the new positions."""
     for axis in range(-len(core), 0):
-        if lacking := core[axis] - x.shape[axis]:
+        if n_added := core[axis] - x.shape[axis]:
             shape = list(x.shape)
-            shape[axis] = lacking
-            x = namespace(x).concat([x, filled(value, tuple(shape), x)], axis=axis)
+            shape[axis] = n_added
+            x = namespace(x).concat([x, full(value, tuple(shape), x)], axis=axis)
     return x
 
 
-def along_batch(x: Array, axis: int, core: int, chosen: slice | list[int]) -> Array:
+def select_members(x: Array, axis: int, core: int, chosen: slice | list[int]) -> Array:
     """Choose members along a batch axis, which counts from the last. An array that broadcasts there is left whole."""
     if x.ndim - core < -axis or x.shape[axis - core] == 1:
         return x
     if isinstance(chosen, slice):
         return x[(..., chosen, *[slice(None)] * (core - axis - 1))]
-    return namespace(x).take(x, place(np.array(chosen), x), axis=axis - core)
+    return namespace(x).take(x, to_device(np.array(chosen), x), axis=axis - core)
 
 
-def sorted_by(keys: Array, then_by: Array) -> Array:
-    """Return the order of rising keys, (..., k), in which a second key breaks ties."""
+def lexicographic_order(keys: Array, then_by: Array) -> Array:
+    """Return the permutation that sorts the keys, (..., k), with ties broken by a second key."""
     xp = namespace(keys)
     second = xp.argsort(then_by, axis=-1, stable=True)
     return gather(second, xp.argsort(gather(keys, second), axis=-1, stable=True))
@@ -136,5 +136,5 @@ def quantiles(values: Array, among: Array, *levels: float) -> list[Array]:
     xp = namespace(values)
     ordered = xp.sort(xp.where(among, values, xp.inf), axis=-1, stable=False)
     size = as_type(count(among), values)[..., None]
-    found = xp.where(size > 0, gather(ordered, as_count(table(np.array, size, levels) * (size - 1))), 1.0)
-    return [found[..., i : i + 1] for i in range(len(levels))]
+    result = xp.where(size > 0, gather(ordered, as_index(cached_constant(np.array, size, levels) * (size - 1))), 1.0)
+    return [result[..., i : i + 1] for i in range(len(levels))]

@@ -1,4 +1,4 @@
-"""A wide matrix whose rows and columns are scaled, behind the products that need no scaled copy of it."""
+"""Products with a wide matrix whose rows and columns are scaled, computed without a scaled copy of it."""
 
 import math
 from typing import NamedTuple
@@ -6,7 +6,7 @@ from typing import NamedTuple
 from pss._backend.arrays import Array, common_shape, namespace
 from pss._backend.linalg import outer_gram, times_in_place
 from pss._backend.memory import block_entries
-from pss._linalg.masks import added
+from pss._linalg.masks import sum_of
 
 
 class ScaledRows(NamedTuple):
@@ -22,7 +22,7 @@ class ScaledRows(NamedTuple):
         members = math.prod(common_shape(self.rows.shape[:-2], scale.shape[:-2]))
         step = math.ceil(p / max(1, p // max(2 * count, block_entries(scale) // (members * count))))
         spans = (slice(start, min(start + step, p)) for start in range(0, p, step))
-        products = added(outer_gram(self.rows[..., span] * scale[..., span]) for span in spans)
+        products = sum_of(outer_gram(self.rows[..., span] * scale[..., span]) for span in spans)
         return products * (self.row_scale[..., None] * self.row_scale[..., None, :])
 
     def products_with(self, others: Array) -> Array:

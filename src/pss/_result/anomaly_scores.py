@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from pss._backend.arrays import Array, epsilon, item_bytes, namespace
-from pss._backend.constants import table
+from pss._backend.cached import cached_constant
 from pss._backend.random import fixed_normals
-from pss._linalg.conditional import conditioned
+from pss._linalg.conditional import condition_on_observed
 from pss._linalg.factored import factor_of, squared_distance
 from pss._linalg.masks import as_type, count, count_below, gather
 
-_NODES = 33  # of the normal law, from -4 to 4
+_NODES = 33  # of the normal distribution, from -4 to 4
 
 
 class Gaussian(NamedTuple):
@@ -23,9 +23,9 @@ class Gaussian(NamedTuple):
     basis: Array
     excess: Array
 
-    def filled_in(self, rows: Array) -> Array:
-        """Return the rows with their gaps at their conditional means."""
-        return conditioned(rows, self.mean, self.noise, factor_of(self.basis, self.excess)).rows
+    def impute(self, rows: Array) -> Array:
+        """Return the rows with their missing values at their conditional means."""
+        return condition_on_observed(rows, self.mean, self.noise, factor_of(self.basis, self.excess)).rows
 
 
 def anomaly_ratio(own: Array, backgrounds: list[Array], p: Array | int) -> Array:
@@ -39,31 +39,32 @@ def anomaly_ratio(own: Array, backgrounds: list[Array], p: Array | int) -> Array
     return own / p / ((1 + nearest) / p) ** 0.25
 
 
-def anomaly_scores(rows: Array, models: list[Gaussian], gaps: bool) -> Array:
+def anomaly_scores(rows: Array, models: list[Gaussian], allow_missing: bool) -> Array:
     """Score rows, (..., n, p), under the target's model and then each background's. A blank row gets NaN."""
     xp = namespace(rows)
     centre = models[0].mean[..., None, :]
-    # A row beyond this reach scores higher than any other, and its square would overflow.
-    reach = (1e100 if item_bytes(rows) == 8 else 1e12) * xp.sqrt(as_type(models[0].noise, rows))[..., None, :]
-    rows = xp.minimum(xp.maximum(rows, centre - reach), centre + reach)
-    own, *backgrounds = (squared_distance(model.filled_in(rows) if gaps else rows, *model) for model in models)
-    if not gaps:
+    # Clip at a limit beyond which a row scores higher than any other, so that its square cannot overflow.
+    limit = (1e100 if item_bytes(rows) == 8 else 1e12) * xp.sqrt(as_type(models[0].noise, rows))[..., None, :]
+    rows = xp.minimum(xp.maximum(rows, centre - limit), centre + limit)
+    own, *backgrounds = (squared_distance(model.impute(rows) if allow_missing else rows, *model) for model in models)
+    if not allow_missing:
         return anomaly_ratio(own, backgrounds, rows.shape[-1])
     observed = _observed(rows)
     return xp.where(observed > 0, anomaly_ratio(own, backgrounds, xp.maximum(observed, 1.0)), xp.nan)
 
 
-def p_values(rows: Array, models: list[Gaussian], gaps: bool, reference: Array, weights: Array) -> Array:
+def p_values(rows: Array, models: list[Gaussian], allow_missing: bool, reference: Array, weights: Array) -> Array:
     """Return the p-values, (..., n), of rows among the `reference` scores of whole rows."""
-    xp, scores = namespace(rows), anomaly_scores(rows, models, gaps)
+    xp, scores = namespace(rows), anomaly_scores(rows, models, allow_missing)
     as_if_whole = conformal_p_value(scores, reference, weights)
-    if not gaps:
+    if not allow_missing:
         return as_if_whole
-    # Of an elliptical row's distance, the observed entries hold a share that follows a beta law, whatever the row's
-    # length. So the score is a whole row's times an independent factor, whose cube root is nearly normal.
+    # For an elliptical row, the fraction of the squared distance that is due to the observed entries has a beta
+    # distribution, whatever the row's length. So the score is a complete row's times an independent factor, whose cube
+    # root is nearly normal.
     p, observed = rows.shape[-1], xp.maximum(_observed(rows), 1.0)
     variance = (2 * (p - observed) / (9 * observed * (p + 2)))[..., None]
-    nodes, masses = table(_normal_nodes, scores), table(_normal_masses, scores)
+    nodes, masses = cached_constant(_normal_nodes, scores), cached_constant(_normal_masses, scores)
     factors = xp.maximum(1 - variance + xp.sqrt(variance) * nodes, 1e-3) ** 3
     whole_scores = scores[..., None] / factors
     flat = xp.reshape(whole_scores, (*whole_scores.shape[:-2], -1))
@@ -85,9 +86,9 @@ def _normal_masses() -> np.ndarray:
 
 
 def conformal_p_value(scores: Array, reference: Array, weights: Array, counted: bool = False) -> Array:
-    """Return the weighted share, (..., n), of the `reference` scores, (..., m), and one more that reach each score.
+    """Return the weighted fraction, (..., n), of the `reference` scores, (..., m), that are at least each score.
 
-    The one more is the row itself, unless it is `counted` among the reference already.
+    The row itself is added to the reference, unless it is `counted` there already.
     """
     xp = namespace(scores)
     order = xp.argsort(reference, axis=-1)
@@ -95,8 +96,8 @@ def conformal_p_value(scores: Array, reference: Array, weights: Array, counted: 
     from_the_top = xp.flip(as_type(gather(weights, order), scores), axis=-1)
     tails = xp.flip(xp.cumulative_sum(from_the_top, axis=-1, include_initial=True), axis=-1)
     reached, total = gather(tails, lower), tails[..., :1]
-    share = xp.maximum(reached, 1.0) / total if counted else (1 + reached) / (1 + total)
-    return xp.where(xp.isnan(scores), scores, xp.minimum(share, 1.0))
+    fraction = xp.maximum(reached, 1.0) / total if counted else (1 + reached) / (1 + total)
+    return xp.where(xp.isnan(scores), scores, xp.minimum(fraction, 1.0))
 
 
 def fingerprints(centred: Array, noise: Array) -> Array:
@@ -105,14 +106,14 @@ def fingerprints(centred: Array, noise: Array) -> Array:
     return centred @ (directions * (noise**-0.5)[..., None])
 
 
-def is_recognised(rows: Array, model: Gaussian, known: Array) -> Array:
-    """Tell which rows, (..., n), have one of the `known` fingerprints, (..., m, 3)."""
+def is_recognised(rows: Array, model: Gaussian, fitted: Array) -> Array:
+    """Tell which rows, (..., n), have one of the `fitted` fingerprints, (..., m, 3)."""
     xp = namespace(rows)
-    found = fingerprints(as_type(rows, model.mean) - model.mean[..., None, :], model.noise)
+    of_rows = fingerprints(as_type(rows, model.mean) - model.mean[..., None, :], model.noise)
     # Both the centring and the projection are rounded.
     size = rows.shape[-1] + xp.sum(model.excess, axis=-1) + xp.sum(model.mean**2 / (100 * model.noise), axis=-1)
-    tolerance = 100 * epsilon(found) * xp.sqrt(size)[..., None, None]
-    ordered = gather(known.mT, xp.argsort(known[..., 0], axis=-1)[..., None, :])
-    following = count_below(found[..., 0], ordered[..., 0, :])[..., None, :]
-    before, after = (xp.abs(found.mT - gather(ordered, at)) <= tolerance for at in (following - 1, following))
+    tolerance = 100 * epsilon(of_rows) * xp.sqrt(size)[..., None, None]
+    ordered = gather(fitted.mT, xp.argsort(fitted[..., 0], axis=-1)[..., None, :])
+    following = count_below(of_rows[..., 0], ordered[..., 0, :])[..., None, :]
+    before, after = (xp.abs(of_rows.mT - gather(ordered, at)) <= tolerance for at in (following - 1, following))
     return xp.all(before, axis=-2) | xp.all(after, axis=-2)

@@ -1,4 +1,4 @@
-"""A covariance matrix held as a diagonal plus a low-rank part."""
+"""A covariance matrix that is stored as a diagonal plus a low-rank part."""
 
 import inspect
 import math
@@ -11,30 +11,30 @@ import numpy as np
 from pss._backend.arrays import (
     AnyArray,
     Array,
+    as_scalar,
     common_shape,
-    empty_like,
     has_values,
     is_array,
     namespace,
     on_device_of,
+    prototype_of,
     to_numpy,
-    unboxed,
 )
-from pss._backend.constants import identity, positions
+from pss._backend.cached import identity, positions
 from pss._backend.linalg import read_counts
 from pss._backend.memory import require_memory
 from pss._backend.precision import full_precision, is_recorded_with_tf32, outside_inference_mode
 from pss._backend.random import Streams
-from pss._backend.tracing import STATIC, assembled, first_columns, fused, map_arrays, pytree
+from pss._backend.tracing import STATIC, first_columns, from_fields, jit_on_jax, map_arrays, pytree
+from pss._input.batch_labels import labels_at
 from pss._input.containers import is_instance, unwrap
-from pss._input.labels import Labels, Members, data_frame, matching_order
-from pss._input.members import labels_at
-from pss._input.numbers import batch_index, positive_number, whole_number
-from pss._input.points import like_input, map_rows, read_points
+from pss._input.labels import BatchAxis, Labels, data_frame, matching_order
+from pss._input.new_rows import like_input, map_rows, read_new_rows
+from pss._input.option_checks import batch_index, positive_number, whole_number
 from pss._input.rows import Rows
-from pss._linalg.conditional import Conditioned, conditioned
-from pss._linalg.factored import factor_of, squared_distance, stretch, whiten_rows
-from pss._linalg.masks import as_type, filled
+from pss._linalg.conditional import ImputedRows, condition_on_observed
+from pss._linalg.factored import factor_of, squared_distance, times_matrix_power, whiten_rows
+from pss._linalg.masks import as_type, full
 from pss._result.anomaly_scores import Gaussian
 
 AnyCovariance = TypeVar("AnyCovariance", bound="Covariance")
@@ -49,9 +49,8 @@ class Covariance:
     Every method but `dense`, `precision` and `to_frame` takes O(p k) time and memory for each vector. Methods that
     take samples subtract `mean` first, so pass them raw rows. They are differentiable in their argument.
     Instances come from `pss.fit` and `pss.estimate_covariance`. After ``missing="estimate"``, a sample may have NaN
-    for a gap: its distance and density are those of its observed entries. ``covariance * 252`` scales the matrix,
-    and keeps the mean.
-    ``covariance[i]`` is a member of a batch, without padding; slices give smaller batches.
+    for a missing value: its distance and density are those of its observed entries. ``covariance * 252`` scales the
+    matrix, and keeps the mean. ``covariance[i]`` is a member of a batch, without padding; slices give smaller batches.
 
     Attributes
     ----------
@@ -71,7 +70,7 @@ class Covariance:
     mean: AnyArray
     _labels: Labels | None = field(default=None, metadata=STATIC)
     _scores_gaps: bool = field(default=False, metadata=STATIC)
-    _batch_labels: tuple[Members, ...] = field(default=(), metadata=STATIC)
+    _batch_labels: tuple[BatchAxis, ...] = field(default=(), metadata=STATIC)
     _stream: int = field(default=0, metadata=STATIC)  # of `sample`; the truth of a simulation has one of its own
 
     _CORE_AXES: ClassVar[dict[str, int]] = {"noise": 1, "basis": 2, "excess": 1, "mean": 1}  # of each array it holds
@@ -105,9 +104,9 @@ class Covariance:
         with outside_inference_mode(), full_precision(self.mean):
             index = batch_index(index, self.shape[:-2], self.mean)
             labels = labels_at(self._batch_labels, self.shape[:-2], index)
-            member = changed(members_at(with_common_batch(self), index), _batch_labels=labels)
+            member = with_fields(members_at(with_common_batch(self), index), _batch_labels=labels)
             single = member.mean.ndim == 1 and has_values(member.mean)
-            return member._narrowed(*read_counts([member._used_width()])) if single else member
+            return member._truncated(*read_counts([member._used_width()])) if single else member
 
     def __matmul__(self, b: Any) -> AnyArray:
         """Multiply a vector, (p,), or columns, (..., p, k)."""
@@ -121,7 +120,7 @@ class Covariance:
         """Multiply the matrix by a positive number, such as the trading days in a year."""
         factor = positive_number(factor, "The factor of a Covariance")
         with on_device_of(self.noise):
-            return changed(self, noise=self.noise * factor)
+            return with_fields(self, noise=self.noise * factor)
 
     __rmul__ = __mul__
 
@@ -172,8 +171,8 @@ class Covariance:
         array, shape (...) or (..., n)
         """
         rows, single = read_samples(x, self)
-        distances = map_filled(lambda block: self._squared_distance(block)[..., None], rows, self)
-        return unboxed(like_input(distances, rows, single, None)[..., 0])
+        distances = map_imputed(lambda block: self._squared_distance(block)[..., None], rows, self)
+        return as_scalar(like_input(distances, rows, single, None)[..., 0])
 
     def log_prob(self, x: Any) -> AnyArray:
         """Log density of the Gaussian with this covariance and `mean`.
@@ -189,12 +188,12 @@ class Covariance:
         rows, single = read_samples(x, self)
 
         def density(block: Array) -> Array:
-            block, observed, change = self._conditioned(block) if self._scores_gaps else (block, rows.p, 0.0)
+            block, observed, change = self._impute(block) if self._scores_gaps else (block, rows.p, 0.0)
             normaliser = self.logdet()[..., None] + (change + observed * math.log(2 * math.pi))
             return -(self._squared_distance(block) + normaliser)[..., None] / 2
 
         densities = map_rows(density, rows, self._scores_gaps, row_entries(self))
-        return unboxed(like_input(densities, rows, single, None)[..., 0])
+        return as_scalar(like_input(densities, rows, single, None)[..., 0])
 
     def whiten(self, x: Any) -> AnyArray:
         """Centre samples and map them to unit covariance, staying in the features' own axes.
@@ -209,7 +208,7 @@ class Covariance:
         """
         rows, single = read_samples(x, self)
         require_room_for(rows, self, "whiten")
-        white = map_filled(lambda block: whiten_rows(block, *parts_of(self)), rows, self)
+        white = map_imputed(lambda block: whiten_rows(block, *as_gaussian(self)), rows, self)
         return like_input(white, rows, single, _columns(rows))
 
     def sample(self, n: int, *, seed: int = 0) -> AnyArray:
@@ -235,7 +234,8 @@ class Covariance:
         with full_precision(self.mean):
             white = Streams(seed, [0], self.mean).normal(*shape)[0, ...]
             return (
-                self.mean[..., None, :] + stretch(white, self.basis, self.excess, 0.5) * self.noise[..., None, :] ** 0.5
+                self.mean[..., None, :]
+                + times_matrix_power(white, self.basis, self.excess, 0.5) * self.noise[..., None, :] ** 0.5
             )
 
     def min_variance_weights(self) -> Any:
@@ -248,7 +248,7 @@ class Covariance:
         """
         xp = namespace(self.mean)
         with full_precision(self.mean):
-            weights = times_power(self, filled(1.0, (1, self.shape[-1]), self.mean), -1)[..., 0, :]
+            weights = times_power(self, full(1.0, (1, self.shape[-1]), self.mean), -1)[..., 0, :]
             weights = weights / xp.sum(weights, axis=-1, keepdims=True)
         named = self._labels is not None and isinstance(weights, np.ndarray) and weights.ndim == 1
         return self._labels.series(weights, "weight") if self._labels and named else weights
@@ -296,7 +296,7 @@ class Covariance:
         names = None if self._labels is None else replace(self._labels, library="pandas").axis()
         return data_frame("pandas", to_numpy(self._dense(1, "to_frame()")), names, names)
 
-    # The next eight are all that depends on how the low-rank part is held. They work at unit noise.
+    # The next eight are all that depends on how the low-rank part is stored. They work at unit noise.
 
     def _low_rank(self) -> tuple[Array, Array]:
         """Return columns C, (..., p, k), and weights w such that the matrix is I + C diag(w) C'."""
@@ -306,9 +306,9 @@ class Covariance:
         """Return F, (..., p, k), such that the matrix is I + F F'."""
         return factor_of(self.basis, self.excess)
 
-    def _narrowed(self, width: int) -> Self:
+    def _truncated(self, width: int) -> Self:
         """Return the covariance without the padding that follows so many columns."""
-        return changed(self, basis=first_columns(self.basis, width), excess=first_columns(self.excess, width))
+        return with_fields(self, basis=first_columns(self.basis, width), excess=first_columns(self.excess, width))
 
     def _largest_excess(self) -> Array:
         """Return the largest eigenvalue of the low-rank part, (...), or a lower bound of its order."""
@@ -319,24 +319,24 @@ class Covariance:
         return xp.sum(xp.log1p(self.excess), axis=-1)
 
     def _white_times(self, rows: Array, power: int) -> Array:
-        return stretch(rows, self.basis, self.excess, power)
+        return times_matrix_power(rows, self.basis, self.excess, power)
 
     def _white_inverse_drop(self) -> Array:
         """Return d, (..., p), such that the diagonal of the inverse is 1 - d."""
         return (self.basis**2 @ (self.excess / (1 + self.excess))[..., None])[..., 0]
 
     def _squared_distance(self, rows: Array) -> Array:
-        return squared_distance(rows, *parts_of(self))
+        return squared_distance(rows, *as_gaussian(self))
 
     def _used_width(self) -> Array:
         """Return how many columns of a single covariance come before its padding."""
         return last_nonzero(self._low_rank()[1])
 
-    def _conditioned(self, rows: Array) -> Conditioned:
-        return conditioned(rows, self.mean, self.noise, self._white_factor())
+    def _impute(self, rows: Array) -> ImputedRows:
+        return condition_on_observed(rows, self.mean, self.noise, self._white_factor())
 
     def _times_rows(self, x: Any, name: str, power: int) -> AnyArray:
-        rows, single = read_points(x, name, self.mean, self._labels, members=self._batch_labels)
+        rows, single = read_new_rows(x, name, self.mean, self._labels, batch_axes=self._batch_labels)
         product = map_rows(lambda block: times_power(self, block, power), rows, False, row_entries(self, False))
         if rows.labels is not None and single and product.ndim == 2:
             return rows.labels.series(product[0], "value")
@@ -359,7 +359,7 @@ class Covariance:
     def _dense(self, power: int, what: str) -> Array:
         require_memory(self.shape, self.mean, what, "Use @, solve, diagonal or logdet, which never form it.")
         xp = namespace(self.mean)
-        like = empty_like(self.mean, xp.float64) if is_recorded_with_tf32(self.mean) else self.mean
+        like = prototype_of(self.mean, xp.float64) if is_recorded_with_tf32(self.mean) else self.mean
         with full_precision(like):
             matrix = times_power(self, identity(self.shape[-1], like), power)
             return as_type(xp.multiply(matrix + matrix.mT, 0.5), self.mean)
@@ -369,16 +369,16 @@ def _columns(rows: Rows) -> Any:
     return None if rows.labels is None else rows.labels.axis()
 
 
-@fused
+@jit_on_jax
 def last_nonzero(weights: Array) -> Array:
     """Return how many entries of a vector come before its trailing zeros."""
     xp, numbers = namespace(weights), positions(weights.shape[-1] + 1, weights)
     return xp.max(xp.where(weights != 0, numbers[1:], 0)) if weights.shape[-1] else numbers[0]
 
 
-def changed(covariance: AnyCovariance, **members: Any) -> AnyCovariance:
-    """Return a copy with other members, held in the same way. `dataclasses.replace` would find a factor's basis."""
-    return assembled(type(covariance), vars(covariance) | members)
+def with_fields(covariance: AnyCovariance, **values: Any) -> AnyCovariance:
+    """Return a copy with other attributes. `dataclasses.replace` would compute the basis of a `FactorCovariance`."""
+    return from_fields(type(covariance), vars(covariance) | values)
 
 
 def with_common_batch(covariance: AnyCovariance) -> AnyCovariance:
@@ -387,18 +387,18 @@ def with_common_batch(covariance: AnyCovariance) -> AnyCovariance:
     for name, core in covariance._CORE_AXES.items():
         if tuple((array := getattr(covariance, name)).shape[:-core]) != batch:
             arrays[name] = xp.broadcast_to(array, (*batch, *array.shape[-core:]))
-    return changed(covariance, **arrays) if arrays else covariance
+    return with_fields(covariance, **arrays) if arrays else covariance
 
 
 def members_at(result: Result, index: tuple[Any, ...]) -> Result:
     """Index the batch axes of every array of a fit or a covariance, by what `batch_index` has returned."""
     if index and not isinstance(index[0], int | slice):
         return map_arrays(lambda x: namespace(x).take(x, index[0], axis=0), result)
-    return map_arrays(lambda x: unboxed(x[(*index, ...)]), result)
+    return map_arrays(lambda x: as_scalar(x[(*index, ...)]), result)
 
 
-def parts_of(covariance: Covariance) -> Gaussian:
-    """Return the arrays. This finds the basis of a covariance that is held as a factor."""
+def as_gaussian(covariance: Covariance) -> Gaussian:
+    """Return the arrays. This finds the basis of a covariance that is stored as a factor."""
     return Gaussian(covariance.mean, covariance.noise, covariance.basis, covariance.excess)
 
 
@@ -410,13 +410,13 @@ def times_power(covariance: Covariance, rows: Array, power: int) -> Array:
 
 def read_samples(x: Any, covariance: Covariance) -> tuple[Rows, bool]:
     """Return the samples to score as rows, and whether they were a single vector."""
-    return read_points(x, "x", covariance.mean, covariance._labels, covariance._scores_gaps, covariance._batch_labels)
+    return read_new_rows(x, "x", covariance.mean, covariance._labels, covariance._scores_gaps, covariance._batch_labels)
 
 
-def row_entries(covariance: Covariance, gaps: bool = True) -> int:
-    """Return the numbers that scoring one row works with. Gaps, where they are allowed, take far more."""
+def row_entries(covariance: Covariance, allow_missing: bool = True) -> int:
+    """Return the size of the working memory for scoring one row. Imputing missing values takes far more."""
     members, p, width = math.prod(covariance.shape[:-2]), *covariance._low_rank()[0].shape[-2:]
-    return members * (p * (1 + width) if gaps and covariance._scores_gaps else p + width)
+    return members * (p * (1 + width) if allow_missing and covariance._scores_gaps else p + width)
 
 
 def require_room_for(rows: Rows, covariance: Covariance, what: str) -> None:
@@ -425,15 +425,15 @@ def require_room_for(rows: Rows, covariance: Covariance, what: str) -> None:
     require_memory(shape, rows.like, what, "Pass fewer rows at a time.")
 
 
-def filled_in(rows: Array, covariance: Covariance) -> Array:
-    """Return the rows with their gaps, where those are allowed, at their conditional means."""
-    return covariance._conditioned(rows).rows if covariance._scores_gaps else rows
+def impute(rows: Array, covariance: Covariance) -> Array:
+    """Return the rows with their missing values, where those are allowed, at their conditional means."""
+    return covariance._impute(rows).rows if covariance._scores_gaps else rows
 
 
-def map_filled(function: Callable[[AnyArray], AnyArray], rows: Rows, covariance: Covariance) -> AnyArray:
-    """Apply a function to rows that have been `filled_in`."""
-    gaps = covariance._scores_gaps
-    return map_rows(lambda block: function(filled_in(block, covariance)), rows, gaps, row_entries(covariance))
+def map_imputed(function: Callable[[AnyArray], AnyArray], rows: Rows, covariance: Covariance) -> AnyArray:
+    """Apply a function to the rows after imputing their missing values."""
+    allow_missing = covariance._scores_gaps
+    return map_rows(lambda block: function(impute(block, covariance)), rows, allow_missing, row_entries(covariance))
 
 
 def labels_of(covariance: Covariance) -> Labels | None:
@@ -441,16 +441,18 @@ def labels_of(covariance: Covariance) -> Labels | None:
     return covariance._labels
 
 
-def scores_gaps(covariance: Covariance) -> bool:
-    """Tell whether NaN marks a gap in the rows that it scores."""
+def allows_missing(covariance: Covariance) -> bool:
+    """Tell whether NaN marks a missing value in the rows that it scores."""
     return covariance._scores_gaps
 
 
-def reading(covariance: Covariance, labels: Labels | None, gaps: bool, members: tuple[Members, ...]) -> Covariance:
-    """Return the covariance, set to read rows as the fit read its data."""
-    return changed(covariance, _labels=labels, _scores_gaps=gaps, _batch_labels=members)
+def with_input_format(
+    covariance: Covariance, labels: Labels | None, allow_missing: bool, batch_axes: tuple[BatchAxis, ...]
+) -> Covariance:
+    """Return the covariance with the feature names, batch labels and `missing` option by which it reads new rows."""
+    return with_fields(covariance, _labels=labels, _scores_gaps=allow_missing, _batch_labels=batch_axes)
 
 
-def static_members(covariance: Covariance) -> dict[str, Any]:
-    """Return the members that are no arrays."""
+def static_fields(covariance: Covariance) -> dict[str, Any]:
+    """Return the fields that are not arrays."""
     return {one.name: getattr(covariance, one.name) for one in fields(Covariance) if one.metadata == STATIC}

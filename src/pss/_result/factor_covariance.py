@@ -1,21 +1,21 @@
-"""A covariance whose low-rank part is held as a factor, as the adaptive method makes it for rough data."""
+"""A covariance whose low-rank part is stored as a factor, as in the adaptive method's whole-spectrum estimate."""
 
 from typing import Any, ClassVar, Self
 
 from pss._backend.arrays import Array, has_values, item_bytes, namespace
 from pss._backend.cholesky import logdet_from_root
 from pss._backend.precision import outside_inference_mode, widest_precision
-from pss._backend.tracing import assembled, first_columns, fused, pytree
+from pss._backend.tracing import first_columns, from_fields, jit_on_jax, pytree
 from pss._eigen.small import principal_axes
-from pss._linalg.columns import column_squares, polish
+from pss._linalg.columns import column_squares, reorthonormalise
 from pss._linalg.factored import inverse_core_root, least_squares
-from pss._linalg.masks import added, as_type, count, filled
-from pss._result.covariance import Covariance, changed, last_nonzero, static_members
+from pss._linalg.masks import as_type, count, full, sum_of
+from pss._result.covariance import Covariance, last_nonzero, static_fields, with_fields
 
 
 @pytree
 class FactorCovariance(Covariance):
-    """A `Covariance` whose low-rank part is held as F F', for a factor F that is not orthogonal.
+    """A `Covariance` whose low-rank part is stored as F F', for a factor F that is not orthogonal.
 
     Solves, distances and the determinant need only a Cholesky factor. `basis` and `excess` cost an
     eigendecomposition, so they are found when they are first read. Its fields are those of any covariance.
@@ -38,24 +38,24 @@ class FactorCovariance(Covariance):
             vars(self)["_found"] = pairs
         return pairs[name]
 
-    def _members(self) -> tuple[dict[str, Any], dict[str, Any]]:
-        return {name: getattr(self, name) for name in self._CORE_AXES}, static_members(self)
+    def _pytree_fields(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        return {name: getattr(self, name) for name in self._CORE_AXES}, static_fields(self)
 
     def _white_factor(self) -> Array:
         return self._factor
 
-    def _narrowed(self, width: int) -> Self:
+    def _truncated(self, width: int) -> Self:
         if width >= self._factor.shape[-1]:
             return self
         root = first_columns(first_columns(self._core_root, width).mT, width).mT
-        return changed(self, _factor=first_columns(self._factor, width), _core_root=root)
+        return with_fields(self, _factor=first_columns(self._factor, width), _core_root=root)
 
     def _used_width(self) -> Array:
         """A column of padding leaves a 1 on the diagonal of the root."""
         return last_nonzero(namespace(self._core_root).linalg.diagonal(self._core_root) - 1)
 
     def _low_rank(self) -> tuple[Array, Array]:
-        return self._factor, filled(1.0, self._factor.shape[-1:], self._factor)
+        return self._factor, full(1.0, self._factor.shape[-1:], self._factor)
 
     def _largest_excess(self) -> Array:
         xp = namespace(self._core_root)
@@ -76,10 +76,10 @@ class FactorCovariance(Covariance):
 
     def _squared_distance(self, rows: Array) -> Array:
         white = (rows - self.mean[..., None, :]) * (self.noise**-0.5)[..., None, :]
-        return added(column_squares(part.mT) for part in least_squares(white, self._factor, self._core_root, passes=2))
+        return sum_of(column_squares(part.mT) for part in least_squares(white, self._factor, self._core_root, passes=2))
 
 
-@fused
+@jit_on_jax
 def from_factor(noise: Array, factor: Array, mean: Array) -> Covariance:
     """Return ``N^(1/2) (I + factor factor') N^(1/2)``, for a factor of shape (..., p, k)."""
     return with_core_root(noise, mean, factor, inverse_core_root(factor))
@@ -87,20 +87,20 @@ def from_factor(noise: Array, factor: Array, mean: Array) -> Covariance:
 
 def with_core_root(noise: Array, mean: Array, factor: Array, core_root: Array) -> Covariance:
     """Return the covariance of a factor whose triangular root is known."""
-    return assembled(FactorCovariance, {"noise": noise, "mean": mean, "_factor": factor, "_core_root": core_root})
+    return from_fields(FactorCovariance, {"noise": noise, "mean": mean, "_factor": factor, "_core_root": core_root})
 
 
 def _eigenpairs_of(factor: Array) -> dict[str, Array]:
     """Decompose in the widest float: float32 would lose every direction that is far under the largest."""
     with outside_inference_mode(), widest_precision(factor) as wide:
-        excess, basis = (as_type(x, factor) for x in _diagonalised(as_type(factor, wide)))
+        excess, basis = (as_type(x, factor) for x in _diagonalise(as_type(factor, wide)))
         if excess.ndim == 1 and has_values(excess):  # a single fit has no padding
             width = int(count(excess > 0))
             excess, basis = excess[:width], basis[:, :width]
     return {"excess": excess, "basis": basis}
 
 
-@fused
-def _diagonalised(factor: Array) -> tuple[Array, Array]:
+@jit_on_jax
+def _diagonalise(factor: Array) -> tuple[Array, Array]:
     excess, basis = principal_axes(factor.mT)
-    return excess, polish(basis)
+    return excess, reorthonormalise(basis)

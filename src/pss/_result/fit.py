@@ -1,39 +1,40 @@
 """The result of `pss.fit`."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal, get_args
 
 import numpy as np
 
-from pss._backend.arrays import AnyArray, Array, copied, detached, has_values, namespace, to_numpy, unboxed
+from pss._backend.arrays import AnyArray, Array, as_scalar, copy_of, detach, has_values, namespace, to_numpy
 from pss._backend.precision import full_precision, outside_inference_mode
-from pss._backend.tracing import pytree
-from pss._input.members import labels_at
-from pss._input.numbers import batch_index, one_of, whole_number
-from pss._input.points import in_own_container, like_input, map_rows
+from pss._backend.tracing import STATIC, pytree
+from pss._input.batch_labels import labels_at
+from pss._input.new_rows import in_own_container, like_input, map_rows
+from pss._input.option_checks import batch_index, one_of, whole_number
 from pss._input.user_warnings import warn
 from pss._linalg.columns import column_squares
 from pss._linalg.factored import scores
-from pss._linalg.masks import added
+from pss._linalg.masks import sum_of
 from pss._result import summary
 from pss._result.anomaly import AnomalyModel
 from pss._result.anomaly_scores import anomaly_scores, conformal_p_value, is_recognised, p_values
 from pss._result.contrast import contrast_basis
 from pss._result.covariance import (
-    filled_in,
+    Covariance,
+    allows_missing,
+    as_gaussian,
+    impute,
     labels_of,
-    map_filled,
+    map_imputed,
     members_at,
-    parts_of,
     read_samples,
     require_room_for,
     row_entries,
-    scores_gaps,
     times_power,
 )
+from pss._result.fit_fields import as_tuple, diagnostics_of, fit_with_input_format, remove_padding
 from pss._result.messages import Notice, notices
-from pss._result.record import OFFERS, FitRecord, each, findings_of, reading_as, unpadded
 
 Subspace = Literal["distinct", "shared", "contrast"]
 SUBSPACES = get_args(Subspace)
@@ -41,13 +42,13 @@ SUBSPACES = get_args(Subspace)
 
 @pytree
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Fit(FitRecord):
+class Fit:
     """What two data sets share, what is distinct to each, and their covariances.
 
     It is immutable and a JAX pytree. Its arrays have the input's namespace, device and floating type,
     and lead with the batch axes. A single eager fit has no padding; in a batch or under tracing,
     entries past a member's rank are zero. After a fit to a list of backgrounds, `cosines`, `cutoff`,
-    `alpha`, `n_background` and each ``background_*`` member are tuples, with an entry for each. With no
+    `alpha`, `n_background` and each ``background_*`` attribute are tuples, with an entry for each. With no
     background, its rank and rows are 0, and its noise, eigenvalues, threshold and covariance are None.
 
     ``fit[i]`` is a member of a batch, without padding; slices give smaller batches.
@@ -63,7 +64,7 @@ class Fit(FitRecord):
     target_noise, background_noise : array, shape (...)
         The noise variance; for the adaptive method, its mean over the features.
     target_spikes, background_spikes : array, shape (..., r)
-        The debiased variance of each spike, in the data's units, falling.
+        The debiased variance of each spike, in the data's units, decreasing.
     target_shared, background_shared : boolean array, shape (..., r)
         Which spikes span the shared subspace.
     target_eigenvalues, background_eigenvalues : array, shape (..., min(n, p))
@@ -73,13 +74,13 @@ class Fit(FitRecord):
     target_threshold, background_threshold : array, shape (...)
         The level above which such an eigenvalue is a spike.
     cosines : array, shape (..., min(r_X, r_Y))
-        Cosines of the principal angles between the two spiked subspaces, falling.
+        Cosines of the principal angles between the two spiked subspaces, decreasing.
     cutoff : array, shape (...)
-        The cosine that parts the shared pairs from the others.
+        The cosine that separates the shared pairs from the others.
     alpha : array, shape (...)
         The target's weight in the pooled shared subspace.
     iterations, converged : array, shape (...)
-        The steps of Algorithm 1, and whether it settled rather than cycled.
+        The steps of Algorithm 1, and whether it converged rather than cycled.
     status : array, shape (...)
         0, or bits of `pss.Status`.
     blend : array, shape (..., 3), or None
@@ -88,13 +89,52 @@ class Fit(FitRecord):
         Orthonormal columns, ordered by variance, each with its largest entry positive.
     covariance : Covariance
     background_covariance : Covariance
-        Spikes over noise, by either method. On rough data that is only an approximation, and often worse than plain
-        shrinkage. For a good estimate, fit the two sets the other way round.
+        A spiked estimate, with either method. If the eigenvalues decay slowly, it is often worse than linear shrinkage.
+        For a good estimate of the background's covariance, swap the two data sets.
     method : str
     center : bool
     n_target, n_background : int
         The rows of each data set.
     """
+
+    target_rank: AnyArray
+    background_rank: AnyArray
+    shared_rank: AnyArray
+    shared_ranks: tuple[AnyArray, ...]
+    target_noise: AnyArray
+    background_noise: AnyArray | None
+    target_spikes: AnyArray
+    background_spikes: AnyArray
+    target_shared: AnyArray
+    background_shared: AnyArray
+    target_eigenvalues: AnyArray
+    background_eigenvalues: AnyArray | None
+    target_threshold: AnyArray
+    background_threshold: AnyArray | None
+    cosines: AnyArray
+    cutoff: AnyArray
+    alpha: AnyArray
+    iterations: AnyArray
+    converged: AnyArray
+    status: AnyArray
+    blend: AnyArray | None
+    shared_basis: AnyArray
+    distinct_basis: AnyArray
+    background_distinct_basis: AnyArray
+    covariance: Covariance
+    background_covariance: Any
+    # The private names are also keys of saved files and pickles, so they cannot change.
+    _cautions: Array
+    _anomaly: AnomalyModel | None = None
+    _gain: Array | None = None
+    _wild_rows: Array | None = None  # `Diagnostics.outlier_rows`
+    _sizes: Array | None = None  # (..., data sets): the rows that count, after weights or stacking
+    _places: Array | None = None  # `Diagnostics.flagged_entries`
+    _lengths: Array | None = None  # (...): the target's rows, absent ones too, where those of a stack's members differ
+    method: str = field(metadata=STATIC)
+    center: bool = field(metadata=STATIC)
+    n_target: int = field(metadata=STATIC)
+    n_background: Any = field(metadata=STATIC)
 
     @property
     def feature_names(self) -> tuple[Any, ...] | None:
@@ -106,29 +146,29 @@ class Fit(FitRecord):
     def cautions(self) -> tuple[Notice, ...]:
         """The warning signs. Each is a string, its stable code, with that as `code` and its text as `message`."""
         _require_values(self, "cautions")
-        return notices(findings_of(self), self.feature_names)
+        return notices(diagnostics_of(self), self.feature_names)
 
     def anomaly_score(self, x: Any = None) -> AnyArray:
         """Score how unusual samples are for the target. Adaptive method only; differentiable in `x`.
 
-        The score grows with the distance from the target, under a model that borrows no direction from the
+        The score grows with the distance from the target, under a model that uses no direction of the
         background, and falls with the distance from the nearest background.
 
         Parameters
         ----------
         x : array, frame or sparse matrix, shape (p,) or (..., n, p), optional
             New samples. Without it, the target's own rows are scored in their given order, each left out of the
-            model together with its copies, or with its group. A row that is absent, by weight 0, gets NaN.
+            model together with its duplicates, or with its group. A row that is absent, by weight 0, gets NaN.
 
         Returns
         -------
         array, shape (...) or (..., n)
             High for unusual samples. `p_value` puts it on a known scale.
         """
-        return self._scored(x, "anomaly_score")
+        return self._score(x, "anomaly_score")
 
     def p_value(self, x: Any = None) -> AnyArray:
-        """The share of the target's own rows, each left out in turn, that score at least as high as each sample.
+        """The fraction of the target's own rows, each left out in turn, that score at least as high as each sample.
 
         For a sample that is exchangeable with the target's rows it is about uniform, Gaussian or not.
 
@@ -142,7 +182,7 @@ class Fit(FitRecord):
         array, shape (...) or (..., n)
             From 1 / (n_X + 1) to 1; a long target is represented by 1,000 of its rows. Low for unusual samples.
         """
-        return self._scored(x, "p_value")
+        return self._score(x, "p_value")
 
     def transform(self, x: Any, onto: Subspace = "distinct", components: int | None = None) -> Any:
         """Score samples on a subspace, after subtracting the target's mean. Differentiable in `x`.
@@ -166,7 +206,7 @@ class Fit(FitRecord):
             remedy = "Try onto='contrast', which needs no rank." if onto != "contrast" else "No spike stands out."
             warn(f"The {onto} subspace is empty, so the result has no columns. {remedy}")
         rows, single = read_samples(x, self.covariance)
-        values = map_filled(lambda block: scores(block, mean, basis), rows, self.covariance)
+        values = map_imputed(lambda block: scores(block, mean, basis), rows, self.covariance)
         return like_input(values, rows, single, _names(onto, basis))
 
     def loadings(self, onto: Subspace = "distinct", components: int | None = None) -> Any:
@@ -182,7 +222,7 @@ class Fit(FitRecord):
         array, shape (..., p, k)
             Unit columns; those of the contrast are not orthogonal. After a fit to named data, a frame.
         """
-        basis, labels = copied(basis_of(self, onto, components)), labels_of(self.covariance)
+        basis, labels = copy_of(basis_of(self, onto, components)), labels_of(self.covariance)
         named = isinstance(basis, np.ndarray) and basis.ndim == 2
         return labels.table(basis, _names(onto, basis)) if labels and named else basis
 
@@ -202,12 +242,12 @@ class Fit(FitRecord):
         return variances_along(self, basis_of(self, onto, components))
 
     def remove_shared(self, x: Any) -> Any:
-        """Subtract from samples what they have, about the target's mean, in the shared subspace.
+        """Subtract from each sample its projection on the shared subspace, taken about the target's mean.
 
         Parameters
         ----------
         x : array, frame, AnnData, xarray or sparse matrix, shape (p,) or (..., n, p)
-            Named columns are aligned by name. Gaps stay gaps.
+            Named columns are aligned by name. Missing values stay NaN.
 
         Returns
         -------
@@ -218,11 +258,11 @@ class Fit(FitRecord):
         rows, single = read_samples(x, covariance)
 
         def corrected(block: Array) -> Array:
-            shared = scores(filled_in(block, covariance), covariance.mean, basis)
+            shared = scores(impute(block, covariance), covariance.mean, basis)
             return block - namespace(block).matmul(shared, basis.mT)
 
         require_room_for(rows, covariance, "remove_shared")
-        values = map_rows(corrected, rows, scores_gaps(covariance), row_entries(covariance))
+        values = map_rows(corrected, rows, allows_missing(covariance), row_entries(covariance))
         return in_own_container(values, x, rows, single)
 
     def top_features(self, onto: Subspace = "distinct", component: int = 0, n: int = 10) -> list[tuple[Any, float]]:
@@ -244,7 +284,7 @@ class Fit(FitRecord):
         require_single(self, "top_features")
         loadings = to_numpy(basis_of(self, onto, whole_number(component, "component") + 1)[:, -1])
         names = self.feature_names or range(len(loadings))
-        order = np.argsort(-np.abs(loadings), kind="stable")[: whole_number(n, "n", least=1)]
+        order = np.argsort(-np.abs(loadings), kind="stable")[: whole_number(n, "n", minimum=1)]
         return [(names[i], float(loadings[i])) for i in order]
 
     def summary(self) -> str:
@@ -271,8 +311,10 @@ class Fit(FitRecord):
             covariance, batch = self.covariance, tuple(self.status.shape)
             index = batch_index(index, batch, covariance.mean)
             labels = labels_at(covariance._batch_labels, batch, index)
-            member = reading_as(members_at(self, index), labels_of(covariance), scores_gaps(covariance), labels)
-            return member if member.status.ndim or not has_values(member.status) else unpadded(member)[0]
+            member = fit_with_input_format(
+                members_at(self, index), labels_of(covariance), allows_missing(covariance), labels
+            )
+            return member if member.status.ndim or not has_values(member.status) else remove_padding(member)[0]
 
     def __len__(self) -> int:
         if not self.status.ndim:
@@ -291,29 +333,29 @@ class Fit(FitRecord):
         box[()] = self
         return box
 
-    def _scored(self, x: Any, what: str) -> Array:
+    def _score(self, x: Any, what: str) -> Array:
         model = anomaly_of(self, what)
         if x is None:
             return _own_rows_scored(model, what)
-        models = [parts_of(covariance) for covariance in model.covariances]
-        gaps, recognised = scores_gaps(self.covariance), []
+        models = [as_gaussian(covariance) for covariance in model.covariances]
+        allow_missing, recognised = allows_missing(self.covariance), []
 
         def score(block: Array) -> Array:
             if model.fingerprints is not None and has_values(block) and has_values(model.fingerprints):
-                seen = is_recognised(detached(block), models[0], model.fingerprints)
+                seen = is_recognised(detach(block), models[0], model.fingerprints)
                 recognised.append(bool(namespace(seen).any(seen)))
             if what == "p_value":
-                return p_values(block, models, gaps, model.scores, model.weights)[..., None]
-            return anomaly_scores(block, models, gaps)[..., None]
+                return p_values(block, models, allow_missing, model.scores, model.weights)[..., None]
+            return anomaly_scores(block, models, allow_missing)[..., None]
 
         rows, single = read_samples(x, self.covariance)
-        values = map_rows(score, rows, gaps, max(map(row_entries, model.covariances)))
+        values = map_rows(score, rows, allow_missing, max(map(row_entries, model.covariances)))
         if any(recognised):
             warn(
                 "x holds rows that were fitted. The model has seen them, so they score as ordinary whatever they are. "
                 f"Call {what}() with no argument for the target's own rows, each left out."
             )
-        return unboxed(like_input(values, rows, single, None)[..., 0])
+        return as_scalar(like_input(values, rows, single, None)[..., 0])
 
 
 def _own_rows_scored(model: AnomalyModel, what: str) -> Array:
@@ -323,7 +365,7 @@ def _own_rows_scored(model: AnomalyModel, what: str) -> Array:
             "stream or file, or it was saved by an earlier release. Fit again with the rows in memory."
         )
     if what == "anomaly_score":
-        return copied(model.own_scores)
+        return copy_of(model.own_scores)
     with full_precision(model.scores):
         return conformal_p_value(model.own_scores, model.scores, model.weights, counted=True)
 
@@ -332,7 +374,7 @@ def anomaly_of(fit: Fit, what: str) -> AnomalyModel:
     """Return what the fit keeps in order to score anomalies."""
     if fit._anomaly is not None:
         return fit._anomaly
-    if not OFFERS[fit.method].held_out_scores:
+    if fit.method == "paper":
         raise ValueError(f"{what} needs held-out scores, which the paper's method has not. Fit with method='adaptive'.")
     raise ValueError(f"{what} needs held-out scores, which a fit saved in format version 1 has not. Fit again.")
 
@@ -357,7 +399,7 @@ def basis_of(fit: Fit, onto: Subspace, components: int | None) -> AnyArray:
             basis = fit.shared_basis if onto == "shared" else fit.distinct_basis
     if components is None:
         return basis
-    if whole_number(components, "components", least=1) > basis.shape[-1]:
+    if whole_number(components, "components", minimum=1) > basis.shape[-1]:
         others = " or ".join(repr(name) for name in SUBSPACES if name != onto)
         raise ValueError(
             f"components={components} were asked for, but the {onto} subspace has {basis.shape[-1]}. "
@@ -368,19 +410,20 @@ def basis_of(fit: Fit, onto: Subspace, components: int | None) -> AnyArray:
 
 def variances_along(fit: Fit, basis: Array) -> tuple[Array, Array | None]:
     """Return the target's variance along each column of `basis`, and the mean of the backgrounds'."""
-    xp, covariances = namespace(basis), (fit.covariance, *each(fit.background_covariance))
+    xp, covariances = namespace(basis), (fit.covariance, *as_tuple(fit.background_covariance))
     with full_precision(basis):
         own, *theirs = (xp.vecdot(times_power(covariance, basis.mT, 1), basis.mT) for covariance in covariances)
-        return own, added(theirs) / len(theirs) if theirs else None
+        return own, sum_of(theirs) / len(theirs) if theirs else None
 
 
 def _contrast(fit: Fit) -> Array:
-    own, theirs = [fit.shared_basis, fit.distinct_basis], list(each(fit.background_distinct_basis))
+    own, theirs = [fit.shared_basis, fit.distinct_basis], list(as_tuple(fit.background_distinct_basis))
     if not any(basis.shape[-1] for basis in own + theirs):
         return fit.shared_basis
-    # A fit from a file of version 1 or 2, which has no `_places`, keeps the contrast that it had when it was saved.
-    steadied = OFFERS[fit.method].whole_spectrum and fit._places is not None
-    basis = contrast_basis(own, theirs, fit.covariance, list(each(fit.background_covariance)), steadied)
+    # A fit from a file of version 1 or 2, which has no `_places`, keeps the contrast that it had when it
+    # was saved.
+    regularised = fit.method == "adaptive" and fit._places is not None
+    basis = contrast_basis(own, theirs, fit.covariance, list(as_tuple(fit.background_covariance)), regularised)
     if basis.ndim == 2 and has_values(basis):
         return basis[:, : int(namespace(basis).count_nonzero(column_squares(basis)))]
     return basis

@@ -5,27 +5,27 @@ from dataclasses import replace
 from typing import Any, TypeVar
 
 from pss._backend.arrays import Array, has_values, namespace
-from pss._backend.constants import identity, positions
+from pss._backend.cached import identity, positions
 from pss._backend.precision import full_precision, outside_inference_mode
 from pss._backend.threads import concat_across_cores
-from pss._backend.tracing import assembled, map_arrays, members_of
+from pss._backend.tracing import fields_of, from_fields, map_arrays
 from pss._input.checks import require_same_place
-from pss._input.labels import some
+from pss._input.labels import abbreviate
 from pss._linalg.columns import diagonal_matrix
-from pss._linalg.masks import as_type, filled, padded
+from pss._linalg.masks import as_type, full, pad
 from pss._result.anomaly import AnomalyModel
 from pss._result.covariance import (
     Covariance,
-    changed,
+    allows_missing,
     labels_of,
-    reading,
-    scores_gaps,
-    static_members,
+    static_fields,
     with_common_batch,
+    with_fields,
+    with_input_format,
 )
 from pss._result.factor_covariance import FactorCovariance, with_core_root
 from pss._result.fit import Fit
-from pss._result.record import each, reading_as
+from pss._result.fit_fields import as_tuple, fit_with_input_format
 
 Result = TypeVar("Result", Fit, Covariance)
 
@@ -53,14 +53,14 @@ def stack(results: Iterable[Result]) -> Result:
     >>> fits.covariance.mahalanobis(y).shape, fits[1].n_target
     ((2, 100), 10)
     """
-    members: list[Any] = _checked(results)
+    members: list[Any] = _validate(results)
     with outside_inference_mode(), full_precision(_covariance_of(members[0]).mean):
         if isinstance(members[0], Fit):
             members = _with_own_sizes(members)
         else:
             members = [with_common_batch(member) for member in members]
         members = [map_arrays(lambda x: x[None, ...], member) for member in members]
-        return concatenated([_with_common_labels(members), *members[1:]], axis=0)
+        return concatenate_results([_with_common_labels(members), *members[1:]], axis=0)
 
 
 def _with_common_labels(members: list[Any]) -> Any:
@@ -68,36 +68,36 @@ def _with_common_labels(members: list[Any]) -> Any:
     first = _covariance_of(members[0])
     if all(_covariance_of(member)._batch_labels == first._batch_labels for member in members):
         return members[0]
-    relabel: Any = reading_as if isinstance(members[0], Fit) else reading
-    return relabel(members[0], labels_of(first), scores_gaps(first), ())
+    relabel: Any = fit_with_input_format if isinstance(members[0], Fit) else with_input_format
+    return relabel(members[0], labels_of(first), allows_missing(first), ())
 
 
-def concatenated(parts: Sequence[Any], axis: int, fill: float = 0) -> Any:
+def concatenate_results(parts: Sequence[Any], axis: int, fill: float = 0) -> Any:
     """Join arrays, or results that hold arrays, along a batch axis. What only some of the parts have is dropped."""
     first = parts[0]
     if any(part is None for part in parts):
         return None
     if isinstance(first, tuple):
-        joined = [concatenated(same, axis) for same in zip(*parts, strict=True)]
+        joined = [concatenate_results(same, axis) for same in zip(*parts, strict=True)]
         return type(first)(*joined) if hasattr(first, "_fields") else tuple(joined)
     if isinstance(first, Covariance):
-        parts = _held_alike(parts)
+        parts = _in_common_representation(parts)
     if not hasattr(first, "__dataclass_fields__"):
         later_axes = tuple(map(max, zip(*(part.shape[axis + 1 :] for part in parts), strict=True)))
-        return concat_across_cores([padded(part, later_axes, fill) for part in parts], axis)
-    arrays, static = members_of(parts[0])
+        return concat_across_cores([pad(part, later_axes, fill) for part in parts], axis)
+    arrays, static = fields_of(parts[0])
     fills = {"own_scores": float("nan"), "fingerprints": float("inf")} if isinstance(first, AnomalyModel) else {}
-    members: dict[str, Any] = {
-        name: concatenated([getattr(part, name) for part in parts], axis, fills.get(name, 0)) for name in arrays
+    joined_fields: dict[str, Any] = {
+        name: concatenate_results([getattr(part, name) for part in parts], axis, fills.get(name, 0)) for name in arrays
     }
-    return assembled(type(parts[0]), members | static)
+    return from_fields(type(parts[0]), joined_fields | static)
 
 
-def _held_alike(covariances: Sequence[Covariance]) -> Sequence[Covariance]:
-    """Give all a noise level for each feature if one has that, and hold all as factors if one is."""
+def _in_common_representation(covariances: Sequence[Covariance]) -> Sequence[Covariance]:
+    """Give all a noise level for each feature if one has that, and store all as factors if one is."""
     xp, levels = namespace(covariances[0].mean), max(one.noise.shape[-1] for one in covariances)
     covariances = [
-        changed(one, noise=xp.broadcast_to(one.noise, (*one.noise.shape[:-1], levels))) for one in covariances
+        with_fields(one, noise=xp.broadcast_to(one.noise, (*one.noise.shape[:-1], levels))) for one in covariances
     ]
     if not any(isinstance(one, FactorCovariance) for one in covariances):
         return covariances
@@ -114,15 +114,15 @@ def _as_factor(covariance: Covariance, width: int) -> Covariance:
         root = diagonal_matrix((1 + covariance.excess) ** -0.5)
     if factor.shape[-1] < width:
         new = as_type(positions(width, root) >= factor.shape[-1], root)
-        root = padded(root, (width, width)) + new * identity(width, root)
+        root = pad(root, (width, width)) + new * identity(width, root)
     result = with_core_root(covariance.noise, covariance.mean, factor, root)
-    return changed(result, **static_members(covariance))
+    return with_fields(result, **static_fields(covariance))
 
 
 def _with_own_sizes(fits: list[Any]) -> list[Any]:
     """Move each fit's numbers of rows into arrays, so that a member can be cut back to its own."""
     n_target = max(fit.n_target for fit in fits)
-    n_background = tuple(map(max, zip(*(each(fit.n_background) for fit in fits), strict=True)))
+    n_background = tuple(map(max, zip(*(as_tuple(fit.n_background) for fit in fits), strict=True)))
 
     some_have_own_scores = any(fit._anomaly is not None and fit._anomaly.own_scores is not None for fit in fits)
 
@@ -130,11 +130,11 @@ def _with_own_sizes(fits: list[Any]) -> list[Any]:
         xp = namespace(fit.status)
 
         def for_each_member(number: int) -> Array:
-            return filled(number, tuple(fit.status.shape), fit.status)
+            return full(number, tuple(fit.status.shape), fit.status)
 
         sizes, lengths = fit._sizes, fit._lengths
         if sizes is None:
-            rows = (fit.n_target, *each(fit.n_background))[: 1 + len(each(fit.background_covariance))]
+            rows = (fit.n_target, *as_tuple(fit.n_background))[: 1 + len(as_tuple(fit.background_covariance))]
             sizes = xp.stack([for_each_member(n) for n in rows], axis=-1)
         anomaly = fit._anomaly
         if anomaly is not None and anomaly.own_scores is None and some_have_own_scores:
@@ -161,7 +161,7 @@ def _covariance_of(result: Fit | Covariance) -> Covariance:
     return result.covariance if isinstance(result, Fit) else result
 
 
-def _checked(results: Any) -> list[Any]:
+def _validate(results: Any) -> list[Any]:
     if isinstance(results, Fit | Covariance) or not isinstance(results, Iterable):
         raise TypeError(f"results is a {type(results).__name__}. Pass a list of fits, or of covariances.")
     members = list(results)
@@ -174,7 +174,7 @@ def _checked(results: Any) -> list[Any]:
         require_same_place(_covariance_of(member).mean, f"results[{i}]", _covariance_of(members[0]).mean, "results[0]")
         for (what, own), first in zip(_traits(member).items(), _traits(members[0]).values(), strict=True):
             if own != first:
-                own, first = (some(x) if what == "feature names" and x else x for x in (own, first))
+                own, first = (abbreviate(x) if what == "feature names" and x else x for x in (own, first))
                 raise ValueError(
                     f"results[{i}] and results[0] differ in their {what}: {own} against {first}. Only results that "
                     "agree in that can be stacked, so fit them alike, with their columns in one order."
@@ -196,16 +196,16 @@ def _traits(result: Fit | Covariance) -> dict[str, Any]:
         "feature names": labels and labels.names,
         "batch axes": covariance.shape[:-2],
         "floating type": covariance.mean.dtype,
-        "option missing": "estimate" if scores_gaps(covariance) else "refuse",
+        "option missing": "estimate" if allows_missing(covariance) else "refuse",
     }
     if isinstance(result, Covariance):
         return traits
-    backgrounds = len(each(result.background_covariance))
+    backgrounds = len(as_tuple(result.background_covariance))
     return traits | {
         "method": result.method,
         "option center": result.center,
         "backgrounds": f"a list of {backgrounds}" if isinstance(result.n_background, tuple) else backgrounds,
-        # Fits from files of version 1 and 2 lack members that the cautions of later ones need.
+        # Fits from files of version 1 and 2 lack fields that the cautions of later ones need.
         "file version": "3 or later" if result._places is not None or result.blend is None else "1 or 2",
         "held-out scores": "none" if result._anomaly is None else "some",
     }

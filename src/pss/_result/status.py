@@ -1,13 +1,15 @@
-"""What can go wrong with a batch member, as bits, so that it passes through `jit` and `vmap`."""
+"""The status and cautions of each member of a batch, as bits, so that they pass through `jit` and `vmap`."""
 
 from enum import IntFlag
 from typing import NamedTuple
 
-from pss._backend.arrays import Array
-from pss._linalg.masks import as_count
+import numpy as np
+
+from pss._backend.arrays import Array, to_numpy
+from pss._linalg.masks import as_index
 
 BACKGROUND_SHIFT = 4
-"""A finding about one data set is made with the target's bit, and moved this far for a background."""
+"""A check of one data set sets the target's bit, which is shifted this far for a background."""
 
 
 class Status(IntFlag):
@@ -73,34 +75,38 @@ class Caution(IntFlag):
 
 
 ROWS_RESCALED = 1 << 28
-"""Travels with the caution bits, but is none: the summary states that `heavy_tails` has rescaled some set's rows."""
+"""Stored with the caution bits, but not a caution: `heavy_tails` has rescaled the rows of some data set."""
 
 
-class LongestRows(NamedTuple):
-    """The row that a caution about a wild row means. A fit holds them side by side, in this order."""
+OUTLIER_ROWS = ("target_row", "background_row")
+"""The entries of `Diagnostics.outlier_rows`. Saved fits depend on their order."""
 
-    target_row: Array
-    background_row: Array
-
-
-class Culprits(NamedTuple):
-    """The rows and columns that the adaptive method's cautions mean. A fit holds them side by side, in this order."""
-
-    target_value_row: Array
-    target_value_column: Array
-    background_value_row: Array
-    background_value_column: Array
-    constant_column: Array
-    quiet_column: Array
+FLAGGED_ENTRIES = (
+    "target_value_row",
+    "target_value_column",
+    "background_value_row",
+    "background_value_column",
+    "constant_column",
+    "low_variance_column",
+)
+"""The entries of `Diagnostics.flagged_entries`. Saved fits depend on their order."""
 
 
-class Findings(NamedTuple):
-    """All that the user of a result may have to hear of. Each member leads with the batch's axes."""
+class Diagnostics(NamedTuple):
+    """The status and caution bits of a result, and the rows and columns that their messages name."""
 
-    status: Array
-    cautions: Array
-    longest_rows: Array | None  # (..., 2): `LongestRows`
-    culprits: Array | None  # (..., 6): `Culprits`
+    status: Array  # (...)
+    cautions: Array  # (...)
+    outlier_rows: Array | None = None  # (..., 2)
+    flagged_entries: Array | None = None  # (..., 6): from the adaptive method
+
+    def indices(self) -> dict[str, np.ndarray]:
+        """Return each row or column number on the host, by its name, with at least one batch axis."""
+        result: dict[str, np.ndarray] = {}
+        for names, numbers in [(OUTLIER_ROWS, self.outlier_rows), (FLAGGED_ENTRIES, self.flagged_entries)]:
+            if numbers is not None:
+                result |= dict(zip(names, np.moveaxis(np.atleast_2d(to_numpy(numbers)), -1, 0), strict=True))
+        return result
 
 
 NAMED_BY = {
@@ -109,24 +115,24 @@ NAMED_BY = {
     Caution.TARGET_WILD_VALUE: {"row": "target_value_row", "column": "target_value_column"},
     Caution.BACKGROUND_WILD_VALUE: {"row": "background_value_row", "column": "background_value_column"},
     Caution.CONSTANT_FEATURES: {"column": "constant_column"},
-    Caution.QUIET_FEATURES: {"column": "quiet_column"},
+    Caution.QUIET_FEATURES: {"column": "low_variance_column"},
 }
-"""The fields of `LongestRows` and `Culprits` that each caution's message names."""
+"""The entries of `Diagnostics.indices` that each caution's message names."""
 
 COARSE = int(Caution.TARGET_COARSE_FLOATS | Caution.BACKGROUND_COARSE_FLOATS)
 
-_GRAVE_FOR_ONE = int(
+_SERIOUS_FOR_ONE = int(
     Caution.TARGET_WEAK_SPIKES
     | Caution.TARGET_DEAD_FEATURES
     | Caution.TARGET_WILD_ROW
     | Caution.TARGET_FAINT_FEATURES
     | Caution.TARGET_WILD_VALUE
 )
-_GRAVE_FOR_THE_FIT = int(Caution.ALIKE_ROWS | Caution.REPEATED_ROWS | Caution.OTHER_UNITS)
-GRAVE = _GRAVE_FOR_ONE | _GRAVE_FOR_ONE << BACKGROUND_SHIFT | _GRAVE_FOR_THE_FIT
+_SERIOUS_FOR_THE_FIT = int(Caution.ALIKE_ROWS | Caution.REPEATED_ROWS | Caution.OTHER_UNITS)
+SERIOUS = _SERIOUS_FOR_ONE | _SERIOUS_FOR_ONE << BACKGROUND_SHIFT | _SERIOUS_FOR_THE_FIT
 """The cautions that mean the answer is probably wrong."""
 
 
 def flag(condition: Array, bit: int) -> Array:
     """Return `bit` where the condition holds and 0 elsewhere."""
-    return as_count(condition) * int(bit)
+    return as_index(condition) * int(bit)

@@ -2,44 +2,47 @@
 
 from collections.abc import Callable
 from html import escape
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from pss._backend.arrays import has_values, is_array, to_numpy
 from pss._result.covariance import labels_of
-from pss._result.record import OFFERS, FitRecord, each
+from pss._result.fit_fields import as_tuple
 from pss._result.status import FAILED, ROWS_RESCALED
+
+if TYPE_CHECKING:
+    from pss._result.fit import Fit
 
 _SHOWN = 8
 _TOP_FEATURES = 5
 _WITHOUT_SPIKED_MODEL = (
-    "the bulk is not flat or the rows are dependent, so the ranks are rough; the covariance does not use them"
+    "the bulk is not flat or the rows are dependent, so the ranks are unreliable; the covariance does not use them"
 )
 
 
-class _Account(NamedTuple):
+class _Summary(NamedTuple):
     title: str
     table: list[list[str]]
     facts: list[tuple[str, str]]
     warnings: list[str]
 
 
-def as_text(fit: FitRecord, messages: Callable[[], list[str]]) -> str:
-    """Return the account as aligned text."""
-    account = _account(fit, messages)
-    widths = [max(len(cell) for cell in column) for column in zip(*account.table, strict=True)]
-    lines = ["  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)) for row in account.table]
-    lines += [f"{name}: {value}" for name, value in account.facts]
-    lines += [f"Warning: {text}" for text in account.warnings]
-    return "\n".join([account.title, *(f"  {line}".rstrip() for line in lines)])
+def as_text(fit: "Fit", messages: Callable[[], list[str]]) -> str:
+    """Return the summary as aligned text."""
+    summary = _summarise(fit, messages)
+    widths = [max(len(cell) for cell in column) for column in zip(*summary.table, strict=True)]
+    lines = ["  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)) for row in summary.table]
+    lines += [f"{name}: {value}" for name, value in summary.facts]
+    lines += [f"Warning: {text}" for text in summary.warnings]
+    return "\n".join([summary.title, *(f"  {line}".rstrip() for line in lines)])
 
 
-def as_html(fit: FitRecord, messages: Callable[[], list[str]], top_features: Callable[[Any, int], list[Any]]) -> str:
-    """Return the account as a table. Everything is escaped, since feature names come from files."""
-    account = _account(fit, messages)
-    facts, span = account.facts, len(account.table[0]) - 1 if account.table else 1
-    if account.table and labels_of(fit.covariance) and fit.status.ndim == 0:
+def as_html(fit: "Fit", messages: Callable[[], list[str]], top_features: Callable[[Any, int], list[Any]]) -> str:
+    """Return the summary as a table. Everything is escaped, since feature names come from files."""
+    summary = _summarise(fit, messages)
+    facts, span = summary.facts, len(summary.table[0]) - 1 if summary.table else 1
+    if summary.table and labels_of(fit.covariance) and fit.status.ndim == 0:
         for onto, basis in [("shared", fit.shared_basis), ("distinct", fit.distinct_basis)]:
             if basis.shape[-1]:
                 names = ", ".join(map(str, top_features(onto, _TOP_FEATURES)))
@@ -49,16 +52,16 @@ def as_html(fit: FitRecord, messages: Callable[[], list[str]], top_features: Cal
         rest = "".join(f'<{tag} colspan="{span}" style="text-align:left">{escape(cell)}</{tag}>' for cell in cells)
         return f'<tr><th style="text-align:left">{escape(name)}</th>{rest}</tr>'
 
-    rows = [row(cells[0], cells[1:], "td" if i else "th") for i, cells in enumerate(account.table)]
+    rows = [row(cells[0], cells[1:], "td" if i else "th") for i, cells in enumerate(summary.table)]
     rows += [row(name, [value], span=span) for name, value in facts]
-    rows += [row("warning", [text], span=span) for text in account.warnings]
-    return f"<table><caption>{escape(account.title)}</caption>{''.join(rows)}</table>"
+    rows += [row("warning", [text], span=span) for text in summary.warnings]
+    return f"<table><caption>{escape(summary.title)}</caption>{''.join(rows)}</table>"
 
 
-def _account(fit: FitRecord, messages: Callable[[], list[str]]) -> _Account:
+def _summarise(fit: "Fit", messages: Callable[[], list[str]]) -> _Summary:
     title = f"Partially shared subspace fit ({fit.method} method)"
     if not is_array(fit.status) or not has_values(fit.status):
-        return _Account(f"{title}, being traced", [], [], [])
+        return _Summary(f"{title}, being traced", [], [], [])
     status = to_numpy(fit.status)
     good, batch = (status & FAILED) == 0, status.ndim > 0
     title += f", {fit.shared_basis.shape[-2]} features" + (f", batch of {status.shape}" if batch else "")
@@ -78,12 +81,12 @@ def _account(fit: FitRecord, messages: Callable[[], list[str]]) -> _Account:
         return " ".join(shown) + (" ..." if len(values) > _SHOWN else "") or "none"
 
     several = isinstance(fit.n_background, tuple)
-    tags = [f" {i}" if several else "" for i in range(len(each(fit.background_covariance)))]
+    tags = [f" {i}" if several else "" for i in range(len(as_tuple(fit.background_covariance)))]
     table = [
         ["", "target", *(f"background{tag}" for tag in tags)],
-        ["rows", *map(str, (fit.n_target, *each(fit.n_background)))],
-        ["noise level", *map(number, (fit.target_noise, *each(fit.background_noise)))],
-        ["rank", *map(number, (fit.target_rank, *each(fit.background_rank)))],
+        ["rows", *map(str, (fit.n_target, *as_tuple(fit.n_background)))],
+        ["noise level", *map(number, (fit.target_noise, *as_tuple(fit.background_noise)))],
+        ["rank", *map(number, (fit.target_rank, *as_tuple(fit.background_rank)))],
         ["shared rank", *map(number, (fit.shared_rank, *fit.shared_ranks))],
     ]
     table = table if tags else [row[:2] for row in table[:-1]]
@@ -92,10 +95,10 @@ def _account(fit: FitRecord, messages: Callable[[], list[str]]) -> _Account:
         if batch
         else [("target spikes" + " (* shared)" * bool(tags), sequence(fit.target_spikes, fit.target_shared))]
     )
-    for tag, cosines, cutoff, alpha in zip(tags, *map(each, (fit.cosines, fit.cutoff, fit.alpha)), strict=False):
+    for tag, cosines, cutoff, alpha in zip(tags, *map(as_tuple, (fit.cosines, fit.cutoff, fit.alpha)), strict=False):
         facts += [] if batch else [(f"cosines{tag}", sequence(cosines))]
         facts += [(f"cutoff{tag}", number(cutoff)), (f"alpha{tag}", number(alpha))]
-    if OFFERS[fit.method].whole_spectrum:
+    if fit.blend is not None:
         parts = ("joint span", "own", "transferred")
         facts += [("blend", ", ".join(f"{name} {number(to_numpy(fit.blend)[..., i])}" for i, name in enumerate(parts)))]
         if not batch and not to_numpy(fit.blend)[0] and good:
@@ -105,7 +108,7 @@ def _account(fit: FitRecord, messages: Callable[[], list[str]]) -> _Account:
         facts += [("heavy tails", f"rows of unequal scale were rescaled before the spikes were counted{members}")]
     if (gain := fit._gain) is not None and good.any():
         facts += [("help from the background", _help(to_numpy(gain)[good], number(to_numpy(gain)[..., 0]), batch))]
-    return _Account(title, table, facts, messages())
+    return _Summary(title, table, facts, messages())
 
 
 def _help(gains: np.ndarray, amount: str, batch: bool) -> str:
@@ -116,5 +119,5 @@ def _help(gains: np.ndarray, amount: str, batch: bool) -> str:
     if helped[0]:
         return f"+{amount} {unit}"
     if gains[0, 0] < -gains[0, 1]:
-        return f"none. Leaning on it did harm beyond chance: {amount} {unit}; the blend says how much it counted"
+        return f"none. Using it did harm beyond chance: {amount} {unit}; the blend says how much it counted"
     return f"none shown. It did not help beyond chance: {amount} {unit}, where chance gives up to {gains[0, 1]:.2g}"

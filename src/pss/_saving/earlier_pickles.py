@@ -9,11 +9,16 @@ from types import ModuleType
 from typing import Any
 
 from pss._core.prepared import Prepared
+from pss._core.rank import RankEstimate
+from pss._inference.permutation import PermutationTest
+from pss._inference.stability_report import Stability
+from pss._input.block_matrices import DaskMatrix, FileMatrix, SparseMatrix
+from pss._input.fixed_parameters import FixedParameters
+from pss._input.labels import BatchAxis, OriginalPositions
+from pss._input.options import Options
 from pss._input.rows import Rows
 from pss._input.sampling import KeptRows
 from pss._input.scatter import Scatter
-from pss._settings.known import Known
-from pss._settings.options import Options
 
 
 class _Discarded:
@@ -25,11 +30,21 @@ class _Discarded:
 
 _MOVED: dict[str, type] = {
     "_estimate.options.Options": Options,
+    "_input.held.Chunked": DaskMatrix,
+    "_input.held.Sparse": SparseMatrix,
+    "_input.held.Stored": FileMatrix,
+    "_input.labels.Members": BatchAxis,
+    "_input.labels.Places": OriginalPositions,
     "_input.sampling.Sample": KeptRows,
     "_input.sources.Rows": Rows,
     "_input.sources.Scatter": Scatter,
+    "_permutation.PermutationTest": PermutationTest,
     "_prepared.Prepared": Prepared,
-    "_steps.known.Known": Known,
+    "_rank.RankEstimate": RankEstimate,
+    "_result.stability.Stability": Stability,
+    "_settings.known.Known": FixedParameters,
+    "_settings.options.Options": Options,
+    "_steps.known.Known": FixedParameters,
     "_steps.options.Options": Options,
 }
 _OF_DECOMPOSITIONS = (
@@ -44,6 +59,7 @@ _OF_DECOMPOSITIONS = (
     "_steps.noise.NoiseLaw",
     "_steps.noise_law.NoiseLaw",
     "_steps.spectrum.Spectrum",
+    "_steps.spikes.Spikes",
 )
 
 

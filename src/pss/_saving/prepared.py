@@ -5,19 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from pss._backend.arrays import Array, backend_name, constant, place, to_numpy
+from pss._backend.arrays import Array, backend_name, constant, to_device, to_numpy
 from pss._backend.precision import full_precision, widest_precision
 from pss._backend.sparse import CuPyRows, SciPyRows, TorchCoordinates
 from pss._core.prepared import Prepared, prepare_data
+from pss._input.block_matrices import SparseMatrix
 from pss._input.dataset import DataSet
-from pss._input.held import Sparse
+from pss._input.fixed_parameters import FixedParameters
 from pss._input.labels import Labels
-from pss._input.names_in_files import labels_from_json, labels_to_json, members_from_json, members_to_json
+from pss._input.labels_json import batch_axes_from_json, batch_axes_to_json, labels_from_json, labels_to_json
+from pss._input.options import Options
 from pss._input.rows import Rows
 from pss._input.scatter import Scatter
 from pss._linalg.masks import as_type
-from pss._settings.known import Known
-from pss._settings.options import Options
 
 PREPARED_FORMAT, PREPARED_VERSION = "pss prepared", 1
 
@@ -32,13 +32,13 @@ def prepared_contents(prepared: Prepared) -> tuple[dict[str, Any], dict[str, np.
         "shape": [data.n, data.p],
         "options": {name: getattr(prepared._options, name) for name in _OPTIONS},
         "labels": data.labels and labels_to_json(data.labels),
-        "batch_labels": members_to_json(data.members),
+        "batch_labels": batch_axes_to_json(data.batch_axes),
     }
-    arrays: dict[str, Any] = {"rank": prepared._known.rank, "noise": prepared._known.noise}
+    arrays: dict[str, Any] = {"rank": prepared._fixed.rank, "noise": prepared._fixed.noise}
     with full_precision(data.like):
         if isinstance(data, Scatter):
             arrays |= {name: getattr(data, name) for name in ("covariance", "mean", "sample", "sample_numbers")}
-        elif isinstance(data.data, Sparse):
+        elif isinstance(data.data, SparseMatrix):
             matrix = data.data.matrix
             arrays |= {"values": as_type(matrix.values, data.like), "columns": matrix.columns, "starts": matrix.starts}
         else:
@@ -48,11 +48,11 @@ def prepared_contents(prepared: Prepared) -> tuple[dict[str, Any], dict[str, np.
 
 
 def prepared_from(header: dict[str, Any], arrays: dict[str, np.ndarray], like: Array) -> Prepared:
-    """Prepare the background of a file again, beside `like`."""
+    """Prepare the background of a file again on the device of `like`."""
     with widest_precision(like) as wide:
         data = _data_set(header, arrays, header["labels"] and labels_from_json(header["labels"]), like, wide)
-    known = Known(arrays.get("rank"), arrays.get("noise"))
-    return prepare_data(data, known, arrays.get("weights"), Options(**header["options"]))
+    fixed = FixedParameters(arrays.get("rank"), arrays.get("noise"))
+    return prepare_data(data, fixed, arrays.get("weights"), Options(**header["options"]))
 
 
 def _data_set(
@@ -62,7 +62,7 @@ def _data_set(
     if "covariance" in arrays:
         mean = constant(arrays["mean"], wide) if "mean" in arrays else None
         sample, numbers = (
-            place(arrays[name], like) if name in arrays else None for name in ("sample", "sample_numbers")
+            to_device(arrays[name], like) if name in arrays else None for name in ("sample", "sample_numbers")
         )
         return Scatter("background", constant(arrays["covariance"], wide), mean, n, like, labels, sample, numbers)
     if "rows" in arrays:
@@ -73,8 +73,8 @@ def _data_set(
         matrix = importlib.import_module("scipy.sparse").csr_array((values, columns, starts), shape=(n, p))
         matrix.check_format()
         if kind := _SPARSE_MATRICES.get(backend_name(like)):
-            indices = (place(x.astype(np.int64), like) for x in (columns, starts))
-            rows = Sparse(kind(constant(values, like), *indices, (n, p)))
+            indices = (to_device(x.astype(np.int64), like) for x in (columns, starts))
+            rows = SparseMatrix(kind(constant(values, like), *indices, (n, p)))
         else:
             rows = constant(matrix.toarray(), like)
-    return Rows("background", rows, like, labels, members=members_from_json(header["batch_labels"]))
+    return Rows("background", rows, like, labels, batch_axes=batch_axes_from_json(header["batch_labels"]))

@@ -6,15 +6,22 @@ from typing import Any
 
 import numpy as np
 
-from pss._backend.arrays import Array, item_bytes, place, to_numpy, unboxed
+from pss._backend.arrays import Array, as_scalar, item_bytes, to_device, to_numpy
 from pss._backend.precision import full_precision, outside_inference_mode
-from pss._backend.tracing import assembled, map_arrays
-from pss._input.names_in_files import labels_from_json, labels_to_json, members_from_json, members_to_json
+from pss._backend.tracing import from_fields, map_arrays
+from pss._input.labels_json import batch_axes_from_json, batch_axes_to_json, labels_from_json, labels_to_json
 from pss._result.anomaly import AnomalyModel
-from pss._result.covariance import Covariance, changed, labels_of, reading, scores_gaps, with_common_batch
+from pss._result.covariance import (
+    Covariance,
+    allows_missing,
+    labels_of,
+    with_common_batch,
+    with_fields,
+    with_input_format,
+)
 from pss._result.factor_covariance import FactorCovariance
 from pss._result.fit import Fit
-from pss._result.record import each, reading_as
+from pss._result.fit_fields import as_tuple, fit_with_input_format
 
 FIT_FORMAT, FIT_VERSION = "pss fit", 5
 
@@ -49,12 +56,12 @@ def result_contents(fit: Fit | Covariance) -> tuple[dict[str, Any], dict[str, np
         members = {name: stored(value, name) for name, value in given.items()}
     labels = labels_of(covariance)
     names = labels and labels_to_json(labels)
-    header = {"members": members, "labels": names, "gaps": scores_gaps(covariance)}
-    return header | {"batch_labels": members_to_json(covariance._batch_labels), "stream": covariance._stream}, arrays
+    header = {"members": members, "labels": names, "gaps": allows_missing(covariance)}
+    return header | {"batch_labels": batch_axes_to_json(covariance._batch_labels), "stream": covariance._stream}, arrays
 
 
 def result_from(header: dict[str, Any], arrays: dict[str, np.ndarray], like: Array, path: Path) -> Any:
-    """Return the fit or the covariance of a file, beside `like`. A part that is malformed raises a TypeError."""
+    """Return a file's fit or covariance on the device of `like`. A part that is malformed raises a TypeError."""
 
     def restored(entry: dict[str, Any]) -> Any:
         ((kind, content),) = entry.items()
@@ -64,25 +71,25 @@ def result_from(header: dict[str, Any], arrays: dict[str, np.ndarray], like: Arr
             cls, parts = _RECORDS[kind]
             if len(content) != len(parts):
                 raise TypeError(f"a {kind} has {len(content)} parts")
-            return assembled(cls, dict(zip(parts, map(restored, content), strict=True)))
+            return from_fields(cls, dict(zip(parts, map(restored, content), strict=True)))
         return arrays[content] if kind == "array" else content
 
     for version in range(header["version"], FIT_VERSION):
         header = _MIGRATIONS[version](header)
     labels = header["labels"] and labels_from_json(header["labels"])
-    reads = labels, header["gaps"], members_from_json(header["batch_labels"])
+    input_format = labels, header["gaps"], batch_axes_from_json(header["batch_labels"])
     members = {name: restored(entry) for name, entry in header["members"].items()}
     if list(members) == ["covariance"]:
-        fit: Any = changed(reading(members["covariance"], *reads), _stream=header["stream"])
-        fault = _covariance_misfit(fit)
+        fit: Any = with_fields(with_input_format(members["covariance"], *input_format), _stream=header["stream"])
+        fault = _covariance_inconsistency(fit)
     else:
-        fit = reading_as(Fit(**members), *reads)
-        fault = _misfit(fit)
+        fit = fit_with_input_format(Fit(**members), *input_format)
+        fault = _inconsistency(fit)
     if fault:
         raise TypeError(fault)
     _require_range(fit, like, path)
     with outside_inference_mode(), full_precision(like):
-        return map_arrays(lambda array: unboxed(place(array, like)), fit)
+        return map_arrays(lambda array: as_scalar(to_device(array, like)), fit)
 
 
 def _require_range(result: Fit | Covariance, like: Array, path: Path) -> None:
@@ -94,7 +101,7 @@ def _require_range(result: Fit | Covariance, like: Array, path: Path) -> None:
 
 
 def _from_version_1(header: dict[str, Any]) -> dict[str, Any]:
-    """Version 1 kept no held-out scores, weights, gaps or names of levels."""
+    """Version 1 kept no held-out scores, weights, missing values or names of levels."""
     absent = {name: {"value": None} for name in ("_anomaly", "_gain", "_wild_rows", "_sizes")}
     labels = header["labels"] and header["labels"] | {"levels": [None]}
     return header | {"members": header["members"] | absent, "labels": labels, "gaps": False}
@@ -122,9 +129,9 @@ _MIGRATIONS = {1: _from_version_1, 2: _from_version_2, 3: _from_version_3, 4: _f
 """Each turns the header of its version into that of the next."""
 
 
-# A file without checksums has only its shapes and types to vouch for it.
-# The kind of each member, and its axes after the batch's. Axes with one letter are equally long, but for the
-# capitals, which each background has of its own.
+# A file without checksums can be validated only by its shapes and types. This table has the kind of each field, and its
+# axes after the batch's. Axes with the same letter have the same length; capital letters are separate for each
+# background.
 _LAYOUT = {
     "i": "target_rank background_rank shared_rank shared_ranks iterations status _lengths",
     "b": "converged",
@@ -161,28 +168,29 @@ class _Axes:
         return all(self.lengths.setdefault(axis, size) == size for axis, size in core)
 
 
-def _misfit(fit: Fit) -> str | None:
-    """Name the first member of a fit in NumPy that does not go with the others."""
+def _inconsistency(fit: Fit) -> str | None:
+    """Name the first field of a fit in NumPy that does not go with the others."""
     axes = _Axes(fit.covariance.mean)
     for code, names in _LAYOUT.items():
         for name in names.split():
-            for i, array in enumerate(each(getattr(fit, name))):
+            for i, array in enumerate(as_tuple(getattr(fit, name))):
                 if not axes.suit(array, code[0], [(axis, i) if axis.isupper() else axis for axis in code[1:]]):
                     return f"{name} has the shape {array.shape} and the type {array.dtype}"
     if np.any(fit.shared_rank > axes.lengths["s"]) or np.any(fit.target_rank - fit.shared_rank > axes.lengths["d"]):
         return "a basis has fewer columns than its rank"
     faults = (
-        _covariance_misfit(one, fit.covariance.mean) for one in (fit.covariance, *each(fit.background_covariance))
+        _covariance_inconsistency(one, fit.covariance.mean)
+        for one in (fit.covariance, *as_tuple(fit.background_covariance))
     )
     return next(filter(None, faults), None)
 
 
-def _covariance_misfit(covariance: Covariance, mean: np.ndarray | None = None) -> str | None:
+def _covariance_inconsistency(covariance: Covariance, mean: np.ndarray | None = None) -> str | None:
     """Name the first array of a covariance in NumPy that does not go with a `mean`, by default its own."""
     axes = _Axes(covariance.mean if mean is None else mean)
     parts = {"mean": "p", "noise": "1" if covariance.noise.shape[-1:] == (1,) else "p"}
-    held_as_factor = isinstance(covariance, FactorCovariance)
-    parts |= {"_factor": "pk", "_core_root": "kk"} if held_as_factor else {"basis": "pk", "excess": "k"}
+    is_factor = isinstance(covariance, FactorCovariance)
+    parts |= {"_factor": "pk", "_core_root": "kk"} if is_factor else {"basis": "pk", "excess": "k"}
     for name, core in parts.items():
         if not axes.suit(array := getattr(covariance, name), "f", list(core)):
             return f"a covariance's {name} has the shape {array.shape} and the type {array.dtype}"

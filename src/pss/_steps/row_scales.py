@@ -6,34 +6,37 @@ affect. Those distances vary among Gaussian rows too, so their logarithms are sh
 more than that are left alone.
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
 from pss._backend.arrays import Array, epsilon, has_values, namespace
+from pss._backend.cached import identity, positions
 from pss._backend.cholesky import inverse_cholesky
-from pss._backend.constants import identity, positions
 from pss._backend.linalg import outer_gram
-from pss._backend.tracing import fused
+from pss._backend.tracing import jit_on_jax
 from pss._eigen.routes import LARGEST_EXACT
+from pss._eigen.small import safe_eigh
 from pss._input.dataset import DataSet, Multipliable
+from pss._input.fixed_parameters import FixedParameters
+from pss._input.options import Options
 from pss._input.rescaled import RescaledRows
 from pss._input.rows import Rows
-from pss._linalg.columns import finite_or_zero
-from pss._linalg.masks import as_count, as_type, gather, join, quantiles
+from pss._linalg.columns import above_rounding, finite_or_zero, inverse_root
+from pss._linalg.masks import as_index, as_type, gather, join, quantiles
 from pss._result.status import FAILED
-from pss._settings.known import Known
-from pss._settings.options import Options
-from pss._steps.noise import NoiseLaw, Rule
-from pss._steps.spectrum import decompose, leading_axes, lifted
+from pss._steps.noise import NoiseModel, Rule
+from pss._steps.spectrum import decompose, leading_axes, lift_eigenvectors
 
 _ROUNDS = 3
 _STANDARD_ERRORS = 4.0  # of the variance of the log distances, before rows count as heavy-tailed
-_LEAST_EXCESS = 0.1  # of that variance. With very many rows, the error of its approximation would be significant
-_FEWEST_ROWS = 8
-_LEAST_SCALE = 1 / 30  # of the median. A row near the mean would otherwise take all the weight in the next mean
+_MIN_EXCESS = 0.1  # of that variance. With very many rows, the error of its approximation would be significant
+_MIN_ROWS = 8
+_MIN_SCALE = 1 / 30  # of the median. A row near the mean would otherwise take all the weight in the next mean
+_FIRST_BANDWIDTH = 0.5  # in the logarithm of an eigenvalue; the first rounds leave far smaller errors
 _LARGEST_EXACT_SPARSE = 1000  # the side above which the Gram matrix of sparse rows is not formed
-_LEADING_DIRECTIONS = 32  # that stand for the spectrum above those sides
+_LEADING_DIRECTIONS = 32  # that approximate the spectrum of larger data
 
 
 class _Distances(NamedTuple):
@@ -52,28 +55,37 @@ class _Scales(NamedTuple):
 
 
 def rescale_rows(
-    data: DataSet, known: Known, options: Options, rule: Rule, law: NoiseLaw | None = None, groups: Array | None = None
+    data: DataSet,
+    fixed: FixedParameters,
+    options: Options,
+    rule: Rule,
+    noise_model: NoiseModel | None = None,
+    groups: Array | None = None,
 ) -> Multipliable:
     """Divide a centred data set's rows by their scales. Rows with one number in `groups`, (..., n), are dependent.
 
-    The scales are known only up to a common factor. It keeps the trace, or if the noise level is `known`, gives that
-    level by the method's `rule`. Data whose rows are not at hand, or are seen to need no scales, are returned unscaled.
+    The scales are identified only up to a common factor. It is chosen to preserve the trace or, if the noise level is
+    `fixed`, so that the method's `rule` estimates that level. The data are returned unscaled if their rows are not
+    available, or show no heavy tails.
     """
     rows = data.all_rows()
-    if rows is None or rows.n < _FEWEST_ROWS:
+    if rows is None or rows.n < _MIN_ROWS:
         return data
-    rows = rows.with_known_gram() if _has_exact_distances(rows) else rows
+    rows = rows.with_cached_gram() if _has_exact_distances(rows) else rows
     representatives = _first_duplicates(rows) if rows.wide and _has_exact_distances(rows) else None
     estimate = _next_scales(None, rows, representatives, groups, options)
     if has_values(estimate.heavy) and not bool(namespace(rows.like).any(estimate.heavy)):
         return rows
     for _ in range(_ROUNDS - 1):
         estimate = _next_scales(estimate, rows, representatives, groups, options)
+    if representatives is not None:
+        for bandwidth in _bandwidths(rows):
+            estimate = _refine_scales(estimate, rows, representatives, bandwidth, options.center)
     view = _with_same_trace(rows, estimate, options.center)
-    if known.noise is None or min(rows.n - options.center, rows.p) < _FEWEST_ROWS:
+    if fixed.noise is None or min(rows.n - options.center, rows.p) < _MIN_ROWS:
         return view
-    spectrum = decompose(view, Known(rank=known.rank), options, rule, law=law).spectrum
-    xp, given = namespace(rows.like), known.beside(spectrum.noise)[1]
+    spectrum = decompose(view, FixedParameters(rank=fixed.rank), options, rule, noise_model=noise_model).spectrum
+    xp, given = namespace(rows.like), fixed.broadcast_like(spectrum.noise)[1]
     ratio = xp.where(estimate.heavy[..., 0] & ((spectrum.status & FAILED) == 0), given / spectrum.noise, 1.0)[..., None]
     return replace(view, factors=view.factors * xp.sqrt(ratio)[..., None], trace_ratio=ratio)
 
@@ -83,24 +95,24 @@ def _has_exact_distances(rows: Rows) -> bool:
     return min(rows.n, rows.p) <= (_LARGEST_EXACT_SPARSE if rows.cheap_products else LARGEST_EXACT)
 
 
-@fused
+@jit_on_jax
 def lengths_show_heavy_tails(lengths: Array, eigenvalues: Array, weights: Array, center: bool) -> Array:
     """Test the rows' squared lengths, (..., n), which are their distances under an infinite ridge, to (...)."""
     xp = namespace(lengths)
-    lengths, eigenvalues, shares = (x / _total(x) for x in (lengths, eigenvalues, weights))
-    variance = _relative_variance(lengths, _total(eigenvalues**2), shares * float(center), lengths)
-    logs = finite_or_zero(xp.log(lengths / (shares * (1 - shares * float(center)))))
-    return _exceeds_gaussian(_spread(logs, shares), variance, shares)[..., 0]
+    lengths, eigenvalues, fractions = (x / _total(x) for x in (lengths, eigenvalues, weights))
+    variance = _relative_variance(lengths, _total(eigenvalues**2), fractions * float(center), lengths)
+    logs = finite_or_zero(xp.log(lengths / (fractions * (1 - fractions * float(center)))))
+    return _exceeds_gaussian(_weighted_variance(logs, fractions), variance, fractions)[..., 0]
 
 
-@fused
+@jit_on_jax
 def _next_scales(
     last: _Scales | None, rows: Rows, representatives: Array | None, groups: Array | None, options: Options
 ) -> _Scales:
     xp, weights = namespace(rows.like), rows.weights
-    if representatives is not None:  # a duplicate would predict its twin perfectly
+    if representatives is not None:  # a duplicate would be predicted perfectly from its duplicates
         weights = xp.where(representatives == positions(rows.n, weights), weights, 0.0)
-    present, shares = weights > 0, weights / _total(weights)
+    present, fractions = weights > 0, weights / _total(weights)
     scales = xp.ones_like(weights) if last is None else last.scales
     view = RescaledRows.of(rows, xp.where(present, scales**-0.5, 0.0), options.center)
     if not _has_exact_distances(rows):
@@ -108,27 +120,54 @@ def _next_scales(
     else:
         distances, variance = _from_row_gram(view, groups) if rows.wide else _from_scatter(view)
 
-    measured = finite_or_zero(scales * distances)
-    (median,) = quantiles(measured, present, 0.5)
-    logs = xp.log(xp.maximum(finite_or_zero(measured / median), _LEAST_SCALE))
-    spread = _spread(logs, shares)
+    raw_scales = finite_or_zero(scales * distances)
+    (median,) = quantiles(raw_scales, present, 0.5)
+    logs = xp.log(xp.maximum(finite_or_zero(raw_scales / median), _MIN_SCALE))
+    variance_of_logs = _weighted_variance(logs, fractions)
     gaussian = variance() if last is None else last.gaussian_variance
-    heavy = _exceeds_gaussian(spread, gaussian, shares) if last is None else last.heavy
-    scales = xp.exp(xp.where(heavy & (spread > gaussian), 1 - gaussian / spread, 0.0) * logs)
+    heavy = _exceeds_gaussian(variance_of_logs, gaussian, fractions) if last is None else last.heavy
+    scales = xp.exp(xp.where(heavy & (variance_of_logs > gaussian), 1 - gaussian / variance_of_logs, 0.0) * logs)
     return _Scales(scales if representatives is None else gather(scales, representatives), gaussian, heavy)
 
 
-def _spread(logs: Array, shares: Array) -> Array:
+def _bandwidths(rows: Rows) -> Iterator[float]:
+    """Yield the bandwidths for `_refine_scales`, halving down to twice the relative width of the bulk."""
+    bandwidth, bulk_width = _FIRST_BANDWIDTH, 4 * math.sqrt(rows.n / (rows.original_p or rows.p))
+    while bandwidth >= 2 * bulk_width:
+        yield bandwidth
+        bandwidth /= 2
+
+
+@jit_on_jax
+def _refine_scales(last: _Scales, rows: Rows, representatives: Array, bandwidth: float, center: bool) -> _Scales:
+    """Correct the scales of very wide data, whose bulk is so narrow that an error of a percent would be a spike.
+
+    The ridge lets a little of each spike into the distances. The eigenvalues near the median are free of spikes, and
+    their mean, weighted by a row's squared entries in their eigenvectors, is the factor by which its scale is wrong.
+    """
+    xp = namespace(rows.like)
+    present = (rows.weights > 0) & (representatives == positions(rows.n, representatives))
+    factors = inverse_root(last.scales * rows.weights, present)  # uneven weights would widen the bulk
+    values, vectors = safe_eigh(_in_ridge_units(RescaledRows.of(rows, factors, center))[0])
+    nonzero = above_rounding(values)
+    logs = xp.log(xp.where(nonzero, values / quantiles(values, nonzero, 0.5)[0], 1.0))
+    kernel = xp.where(nonzero, xp.exp(-((logs / bandwidth) ** 2)), 0.0)
+    total, weight = ((vectors**2 @ x[..., None])[..., 0] for x in (kernel * logs, kernel))
+    scales = last.scales * xp.exp(xp.where(last.heavy, total / xp.maximum(weight, epsilon(weight) ** 0.5), 0.0))
+    return last._replace(scales=gather(scales, representatives))
+
+
+def _weighted_variance(logs: Array, fractions: Array) -> Array:
     """Return the unbiased weighted variance, (..., 1)."""
-    return _total(shares * (logs - _total(shares * logs)) ** 2) / (1 - _total(shares * shares))
+    return _total(fractions * (logs - _total(fractions * logs)) ** 2) / (1 - _total(fractions * fractions))
 
 
-def _exceeds_gaussian(spread: Array, relative_variance: Array, shares: Array) -> Array:
+def _exceeds_gaussian(variance_of_logs: Array, relative_variance: Array, fractions: Array) -> Array:
     """A chi-square with the relative variance v has a logarithm whose variance is just under exp(v) - 1."""
-    xp, inverse_rows = namespace(spread), _total(shares * shares)
-    margin = xp.exp(_STANDARD_ERRORS * xp.sqrt(2 * inverse_rows)) + _LEAST_EXCESS
-    expected = xp.expm1(relative_variance) + (100 * epsilon(spread)) ** 2
-    return (spread > margin * expected) & (inverse_rows * (_FEWEST_ROWS - 0.5) < 1)
+    xp, inverse_rows = namespace(variance_of_logs), _total(fractions * fractions)
+    margin = xp.exp(_STANDARD_ERRORS * xp.sqrt(2 * inverse_rows)) + _MIN_EXCESS
+    expected = xp.expm1(relative_variance) + (100 * epsilon(variance_of_logs)) ** 2
+    return (variance_of_logs > margin * expected) & (inverse_rows * (_MIN_ROWS - 0.5) < 1)
 
 
 def _in_ridge_units(view: RescaledRows) -> tuple[Array, Array]:
@@ -188,14 +227,14 @@ def _from_leading_directions(view: RescaledRows, options: Options) -> _Distances
     """For large data, damp the leading directions one by one, and all others as much as the last of those."""
     xp, lengths = namespace(view.like), view.row_squares()
     values, axes = leading_axes(view, _LEADING_DIRECTIONS, options)
-    squares = view.times(finite_or_zero(lifted(view, values, axes, options.center))) ** 2
+    squares = view.times(finite_or_zero(lift_eigenvectors(view, values, axes, options.center))) ** 2
     values = xp.sum(squares, axis=-2)
     ridge, last = _total(lengths) / view.n, xp.min(values, axis=-1, keepdims=True)
     leading = (squares @ (1 / (values + ridge))[..., None])[..., 0]
     rest = xp.maximum(lengths - xp.sum(squares, axis=-1), 0.0) / (last + ridge)
     # No eigenvalue of the rest exceeds the last, and their squares are at least those of white noise.
     of_rest = xp.maximum(
-        _total(rest) * last / (last + ridge), _total(rest * rest) + _total(rest) ** 2 / (view.stands_for or view.p)
+        _total(rest) * last / (last + ridge), _total(rest * rest) + _total(rest) ** 2 / (view.original_p or view.p)
     )
     return _from_leverages(view, leading + rest, leading, _total((values / (values + ridge)) ** 2) + of_rest)
 
@@ -223,16 +262,16 @@ def _relative_variance(diagonal: Array, squared_norm: Array, u_squared: Array, s
     return 2 * off_diagonal / (_total(sizes) ** 2 - _total(sizes * sizes))
 
 
-@fused
+@jit_on_jax
 def _first_duplicates(rows: Rows) -> Array:
     """Return, (..., n), the number of the first row that is parallel to each. An absent row gets its own."""
     xp, gram = namespace(rows.like), rows.gram(True)[0]
     lengths = xp.sqrt(xp.linalg.diagonal(gram))[..., None]
     parallel = (gram > (1 - 100 * epsilon(gram)) * lengths * lengths.mT) | (identity(rows.n, gram) > 0)
-    return xp.argmax(as_count(parallel), axis=-1)
+    return xp.argmax(as_index(parallel), axis=-1)
 
 
-@fused
+@jit_on_jax
 def _with_same_trace(rows: Rows, estimate: _Scales, center: bool) -> RescaledRows:
     xp, view = namespace(rows.like), RescaledRows.of(rows, estimate.scales**-0.5, center)
     if rows.wide and _has_exact_distances(rows):

@@ -6,16 +6,16 @@ from typing import NamedTuple
 import numpy as np
 
 from pss._backend.arrays import Array, epsilon, namespace
-from pss._backend.constants import positions
-from pss._backend.tracing import fused
+from pss._backend.cached import positions
+from pss._backend.tracing import jit_on_jax
 from pss._input.rows import Rows
 from pss._linalg.columns import finite_or_zero
-from pss._linalg.masks import as_count, as_type, count, gather
+from pss._linalg.masks import as_index, as_type, count, gather
 
-_MOST_ROWS = 1000  # that are read
-_FEWEST_BLOCKS = 4
-_LEAST_CLEAR, _STANDARD_ERRORS = 0.15, 3.5
-_DEPENDENCE_LEFT = 0.03  # between blocks, as a share of the variance of a sample covariance
+_MAX_ROWS = 1000  # that are read
+_MIN_BLOCKS = 4
+_MIN_CLEAR, _STANDARD_ERRORS = 0.15, 3.5
+_DEPENDENCE_LEFT = 0.03  # between blocks, as a fraction of the variance of a sample covariance
 
 
 class SerialCorrelation(NamedTuple):
@@ -32,9 +32,9 @@ class SerialCorrelation(NamedTuple):
         return self.rows * (1 - r) / (1 + r)
 
 
-@fused
+@jit_on_jax
 def serial_correlation(rows: Rows, variances: Array) -> SerialCorrelation:
-    """Measure centred rows in the units of their `variances`, (..., p)."""
+    """Return the serial correlation of centred rows, standardised by their `variances`, (..., p)."""
     xp, (series, present) = namespace(rows.like), _consecutive(rows)
     precisions, used = 1 / variances[..., None], as_type(count(present), variances)[..., None]
     mean_square = xp.sum((series * series) @ precisions, axis=-2) / used
@@ -44,10 +44,10 @@ def serial_correlation(rows: Rows, variances: Array) -> SerialCorrelation:
     lag_one = xp.maximum(xp.minimum(total / used[..., 0], 1 - 1 / used[..., 0]), -1 + 1 / used[..., 0])
     beyond_chance = total**2 > _STANDARD_ERRORS**2 * xp.vecdot(products, products)
     rows_present = as_type(count(rows.weights > 0), total)
-    return SerialCorrelation(finite_or_zero(lag_one), beyond_chance & (xp.abs(lag_one) > _LEAST_CLEAR), rows_present)
+    return SerialCorrelation(finite_or_zero(lag_one), beyond_chance & (xp.abs(lag_one) > _MIN_CLEAR), rows_present)
 
 
-@fused
+@jit_on_jax
 def step_variances(rows: Rows) -> Array:
     """Return half the mean squared change of each feature from one row to the next, (..., p).
 
@@ -62,7 +62,8 @@ def block_length(correlation_of_squares: Array) -> Array:
     """Return the rows in a block, given the lag-one autocorrelation of products of the features.
 
     For a Gaussian series that is the square of the features' own. If it falls geometrically with the lag, pairs of
-    rows in different blocks of length L hold a share 2 rho / ((1 - rho^2) L) of a sample covariance's variance.
+    rows in different blocks of length L account for a fraction 2 rho / ((1 - rho^2) L) of a sample covariance's
+    variance.
     """
     xp = namespace(correlation_of_squares)
     rho = xp.minimum(xp.maximum(correlation_of_squares, 0.0), 1 - epsilon(correlation_of_squares) ** 0.25)
@@ -71,7 +72,7 @@ def block_length(correlation_of_squares: Array) -> Array:
 
 def longest_block(wanted: int, sizes: Sequence[int]) -> int:
     """Shorten the `wanted` length if sets of so many rows would otherwise have too few blocks to shuffle or halve."""
-    return max(1, min(wanted, min(sizes) // _FEWEST_BLOCKS))
+    return max(1, min(wanted, min(sizes) // _MIN_BLOCKS))
 
 
 def block_numbers(rows: int, length: int) -> np.ndarray:
@@ -83,8 +84,8 @@ def _consecutive(rows: Rows) -> tuple[Array, Array]:
     """Return the first rows that are present, (..., m, p), followed by zeros, and the mask of the former."""
     xp, present = namespace(rows.like), rows.weights > 0
     if rows.row_scale is None:
-        numbers = None if rows.n <= _MOST_ROWS else positions(_MOST_ROWS, present)
-        return rows.take(numbers), present[..., : min(rows.n, _MOST_ROWS)]
-    numbers = xp.argsort(as_count(~present), axis=-1, stable=True)[..., : min(rows.n, _MOST_ROWS)]
+        numbers = None if rows.n <= _MAX_ROWS else positions(_MAX_ROWS, present)
+        return rows.take(numbers), present[..., : min(rows.n, _MAX_ROWS)]
+    numbers = xp.argsort(as_index(~present), axis=-1, stable=True)[..., : min(rows.n, _MAX_ROWS)]
     present = gather(present, numbers)
     return xp.where(present[..., None], rows.take(numbers), 0.0), present

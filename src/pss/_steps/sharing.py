@@ -1,4 +1,4 @@
-"""How two spiked subspaces lie against each other, which spikes they share, and the pooled shared subspace.
+"""The principal angles between two spiked subspaces, the spikes that they share, and the pooled shared subspace.
 
 As in the paper, Q and U hold the sample eigenvectors of the target's and the background's spikes, P_X and P_Y
 project on them, and r_S is the shared rank. Each method chooses r_S in its own way; the rest is here.
@@ -7,10 +7,10 @@ project on them, and r_S is the shared rank. Each method chooses r_S in its own 
 from typing import NamedTuple
 
 from pss._backend.arrays import Array, namespace
-from pss._backend.constants import positions
+from pss._backend.cached import positions
 from pss._eigen.small import padded_svd
-from pss._linalg.masks import as_type, compact, count, filled, first, order_of
-from pss._settings.options import Options
+from pss._input.options import Options
+from pss._linalg.masks import as_type, compact, count, decreasing_ranks, full, prefix_mask
 from pss._steps.spikes import Spikes
 from pss._theory.pooling import chance_cosine, optimal_weight, paired_losses, pooled_pair
 
@@ -24,7 +24,7 @@ class Alignment(NamedTuple):
     left: Array  # (..., target width, pairs)
     cosines: Array  # (..., pairs)
     right: Array  # (..., background width, pairs)
-    pairs: Array  # how many of them are real
+    pairs: Array  # the number of them that are not padding
 
 
 class SharedRank(NamedTuple):
@@ -56,7 +56,7 @@ def align(overlap: Array, x: Spikes, y: Spikes) -> Alignment:
     return Alignment(left, cosines, right, xp.minimum(count(x.detected), count(y.detected)))
 
 
-def lie_close(alignment: Alignment, x: Spikes, y: Spikes, p: Array) -> Array:
+def are_close(alignment: Alignment, x: Spikes, y: Spikes, p: Array) -> Array:
     """Tell whether the first cosine is large, and well beyond chance."""
     chance = chance_cosine(as_type(count(x.detected), p), as_type(count(y.detected), p), p)
     return alignment.cosines[..., 0] > namespace(p).maximum(_CLEAR_OF_CHANCE * chance, _LARGE_COSINE)
@@ -71,7 +71,7 @@ def index_sets(vectors: Array, alignment: Alignment, spikes: Spikes, ranks: Arra
     """
     xp, leading = namespace(vectors), positions(vectors.shape[-1], ranks) < ranks[..., None]
     projections = xp.where(leading, 1 + alignment.cosines[..., None, :], 0.0) @ (vectors * vectors).mT
-    return order_of(xp.where(spikes.detected[..., None, :], projections, -1.0)) < ranks[..., None]
+    return decreasing_ranks(xp.where(spikes.detected[..., None, :], projections, -1.0)) < ranks[..., None]
 
 
 def pool(alignment: Alignment, decision: SharedRank, x: Spikes, y: Spikes, options: Options) -> Pooled:
@@ -83,9 +83,9 @@ def pool(alignment: Alignment, decision: SharedRank, x: Spikes, y: Spikes, optio
         losses = compact(x.squared_sines, shared_x)[..., :width], compact(y.squared_sines, shared_y)[..., :width]
         alpha = optimal_weight(*paired_losses(*losses))
     else:
-        alpha = filled(options.alpha, rank.shape, alignment.cosines)
+        alpha = full(options.alpha, rank.shape, alignment.cosines)
     along_x, along_y = pooled_pair(alignment.cosines, namespace(rank).reshape(alpha, (*rank.shape, 1)))
-    shared = as_type(first(rank, width), along_x)
+    shared = as_type(prefix_mask(rank, width), along_x)
     return Pooled(
         decision=decision,
         cosines=alignment.cosines,

@@ -1,1 +1,1 @@
-"""Formulas of random matrix theory, unchecked; `pss.rmt` is their public face."""
+"""Formulas of random matrix theory, with no checks of their arguments. `pss.rmt` is the public interface."""

@@ -1,4 +1,4 @@
-"""The eigenvalues of pure noise: the Marchenko-Pastur law and its Tracy-Widom edge."""
+"""The eigenvalues of pure noise: the Marchenko-Pastur distribution and its Tracy-Widom edge."""
 
 import functools
 import math
@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from pss._backend.arrays import AnyArray, Array, namespace
-from pss._backend.constants import table
+from pss._backend.cached import cached_constant
 
 TRACY_WIDOM_90 = 0.4501
 TRACY_WIDOM_95 = 0.9793
@@ -26,7 +26,7 @@ def detection_threshold(n: AnyArray, p: AnyArray, quantile: float) -> AnyArray:
 
 
 def marchenko_pastur_quantile(probability: AnyArray, ratio: AnyArray, steps: int = 30) -> AnyArray:
-    """Return quantiles of the unit-mean law whose `ratio`, an array, is at most 1.
+    """Return quantiles of the unit-mean distribution whose `ratio`, an array, is at most 1.
 
     With x = 1 + g - 2 sqrt(g) cos(t), the distribution function is smooth in t and has one inflection,
     so Newton's method converges from there without a bracket.
@@ -59,9 +59,11 @@ def _quantile_series() -> np.ndarray:
 
 def central_quantiles(probability: Array, ratio: Array) -> Array:
     """Return quantiles from 0.2 to 0.9, (..., k), for a `ratio`, (..., 1), from a series: a few calls, and no loop."""
-    orders, middle, half = table(_orders, ratio), (_HIGHEST + _LOWEST) / 2, (_HIGHEST - _LOWEST) / 2
+    orders, middle, half = cached_constant(_orders, ratio), (_HIGHEST + _LOWEST) / 2, (_HIGHEST - _LOWEST) / 2
     xp = namespace(ratio)
-    at_ratio = _chebyshev(xp.reshape(xp.sqrt(ratio), (-1, 1)), 0.5, 0.5, orders) @ table(_quantile_series, ratio).mT
+    at_ratio = (
+        _chebyshev(xp.reshape(xp.sqrt(ratio), (-1, 1)), 0.5, 0.5, orders) @ cached_constant(_quantile_series, ratio).mT
+    )
     at_ratio = xp.reshape(at_ratio, (*ratio.shape[:-1], _DEGREE, 1))
     return (_chebyshev(probability[..., None], middle, half, orders) @ at_ratio)[..., 0]
 

@@ -1,4 +1,4 @@
-"""How a population spike shows in a sample. The noise level is 1 and `c` is p / n, a number or an array."""
+"""The sample eigenvalue and eigenvector of a population spike, at a noise level of 1 and with `c` = p / n."""
 
 from collections.abc import Callable
 from typing import Literal

@@ -38,7 +38,7 @@ def positive(value: float, name: str) -> float:
 
 
 def on_their_device(function: Callable[P, T]) -> Callable[P, T]:
-    """Compute beside the first array among the arguments."""
+    """Compute on the device of the first array among the arguments."""
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:

@@ -2,7 +2,7 @@
 
 import math
 
-from pss._backend.arrays import AnyArray, constant, namespace, unboxed
+from pss._backend.arrays import AnyArray, as_scalar, constant, namespace
 from pss._theory import bulk, spikes
 from pss.rmt._arguments import floats, fractions, on_their_device, positive
 
@@ -15,7 +15,7 @@ def detection_threshold(n: int, p: int, quantile: float = bulk.TRACY_WIDOM_90) -
     n, p : int
         Samples (one fewer after centring) and features.
     quantile : float
-        A quantile of the Tracy-Widom law; the default is its 0.9 quantile.
+        A quantile of the Tracy-Widom distribution; the default is its 0.9 quantile.
 
     Returns
     -------
@@ -43,7 +43,7 @@ def marchenko_pastur_density(x: AnyArray, c: float) -> AnyArray:
     x, c = floats(x, "x"), positive(c, "c")
     xp = namespace(x)
     height = xp.sqrt(xp.maximum((spikes.bulk_edge(c) - x) * (x - (1 - c**0.5) ** 2), 0.0))
-    return unboxed(height / (2 * math.pi * min(c, 1.0) * xp.where(x > 0, x, 1.0)))
+    return as_scalar(height / (2 * math.pi * min(c, 1.0) * xp.where(x > 0, x, 1.0)))
 
 
 @on_their_device
@@ -63,4 +63,4 @@ def marchenko_pastur_quantile(probability: AnyArray, c: float) -> AnyArray:
     """
     probability, c = fractions(probability, "probability"), positive(c, "c")
     ratio = constant(min(c, 1 / c), probability)
-    return unboxed(max(c, 1.0) * bulk.marchenko_pastur_quantile(probability, ratio))
+    return as_scalar(max(c, 1.0) * bulk.marchenko_pastur_quantile(probability, ratio))

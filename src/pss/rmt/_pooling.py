@@ -1,7 +1,7 @@
-"""Two estimates of one subspace: how they lie, and what pooling them gains."""
+"""Two estimates of one subspace: the angles between them, and the gain from pooling them."""
 
-from pss._backend.arrays import AnyArray, Array, namespace, unboxed
-from pss._backend.constants import identity
+from pss._backend.arrays import AnyArray, Array, as_scalar, namespace
+from pss._backend.cached import identity
 from pss._eigen.small import singular_values, square_svd
 from pss._linalg.columns import column_squares
 from pss._theory import pooling, spikes
@@ -31,7 +31,7 @@ def limiting_cosines(
     Returns
     -------
     array, shape (..., min(r_X, r_Y))
-        The singular values of ``Phi_X Q'U Phi_Y``, falling.
+        The singular values of ``Phi_X Q'U Phi_Y``, decreasing.
     """
     x, y, overlap = _phis(target_spikes, background_spikes, c_target, c_background, overlap, "overlap")
     return singular_values(x[..., None] * overlap * y[..., None, :])
@@ -71,12 +71,12 @@ def pooling_loss(
     xp, alpha = namespace(x), fractions(alpha, "alpha", x)
     if not exact:
         target_loss, background_loss, gain = _losses(x, y, rotation)
-        return unboxed(alpha * target_loss + (1 - alpha) * background_loss - alpha * (1 - alpha) * gain)
+        return as_scalar(alpha * target_loss + (1 - alpha) * background_loss - alpha * (1 - alpha) * gain)
     left, cosines, right = square_svd(x[..., None] * rotation * y[..., None, :])
     along_x, along_y = pooling.pooled_pair(cosines, alpha[..., None])
     captured = x[..., None] * left * along_x[..., None, :]
     captured = captured + rotation @ (y[..., None] * right) * along_y[..., None, :]
-    return unboxed(x.shape[-1] - xp.sum(column_squares(captured), axis=-1))
+    return as_scalar(x.shape[-1] - xp.sum(column_squares(captured), axis=-1))
 
 
 @on_their_device
@@ -104,7 +104,7 @@ def optimal_weight(
         In [0, 1].
     """
     x, y, rotation = _phis(target_spikes, background_spikes, c_target, c_background, rotation, "rotation")
-    return unboxed(pooling.optimal_weight(*_losses(x, y, rotation)))
+    return as_scalar(pooling.optimal_weight(*_losses(x, y, rotation)))
 
 
 @on_their_device
@@ -115,7 +115,7 @@ def pooling_gain(
     c_background: float,
     rotation: AnyArray = None,
 ) -> AnyArray:
-    """What pooling at the `optimal_weight` takes off the target's own approximate `pooling_loss`.
+    """Reduction of the approximate `pooling_loss` from the target alone to the `optimal_weight`.
 
     This is the paper's ``((r_S - T) + (L_X - L_Y))^2 / (4 (r_S - T))``.
 
@@ -131,7 +131,7 @@ def pooling_gain(
     """
     x, y, rotation = _phis(target_spikes, background_spikes, c_target, c_background, rotation, "rotation")
     losses = _losses(x, y, rotation)
-    return unboxed((1 - pooling.optimal_weight(*losses)) ** 2 * losses[2])
+    return as_scalar((1 - pooling.optimal_weight(*losses)) ** 2 * losses[2])
 
 
 def _losses(x: Array, y: Array, rotation: Array) -> tuple[Array, Array, Array]:

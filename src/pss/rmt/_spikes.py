@@ -1,6 +1,6 @@
-"""How one population spike shows in a sample."""
+"""The sample eigenvalue and eigenvector of one population spike."""
 
-from pss._backend.arrays import AnyArray, unboxed
+from pss._backend.arrays import AnyArray, as_scalar
 from pss._theory import spikes
 from pss._theory.spikes import Loss
 from pss.rmt._arguments import floats, on_their_device, positive
@@ -22,7 +22,7 @@ def phi(spike: AnyArray, c: float) -> AnyArray:
     array, shape (...)
         In [0, 1); 0 at or under the threshold ``1 + sqrt(c)``.
     """
-    return unboxed(spikes.phi(floats(spike, "spike"), positive(c, "c")))
+    return as_scalar(spikes.phi(floats(spike, "spike"), positive(c, "c")))
 
 
 @on_their_device
@@ -41,7 +41,7 @@ def sample_eigenvalue(spike: AnyArray, c: float) -> AnyArray:
     array, shape (...)
         The bulk edge ``(1 + sqrt(c))**2`` for a spike at or under the threshold.
     """
-    return unboxed(spikes.sample_eigenvalue(floats(spike, "spike"), positive(c, "c")))
+    return as_scalar(spikes.sample_eigenvalue(floats(spike, "spike"), positive(c, "c")))
 
 
 @on_their_device
@@ -61,7 +61,7 @@ def debias(eigenvalue: AnyArray, c: float) -> AnyArray:
         No inverse exists inside the bulk. There the result is ``min(eigenvalue, 1 + sqrt(c))``, whose
         `phi` is 0.
     """
-    return unboxed(spikes.debias(floats(eigenvalue, "eigenvalue"), positive(c, "c")))
+    return as_scalar(spikes.debias(floats(eigenvalue, "eigenvalue"), positive(c, "c")))
 
 
 @on_their_device
@@ -86,4 +86,4 @@ def shrink(eigenvalue: AnyArray, c: float, loss: Loss = "frobenius") -> AnyArray
     """
     if loss not in spikes.SHRINKERS:
         raise ValueError(f"loss={loss!r} is unknown. Choose one of {', '.join(spikes.SHRINKERS)}.")
-    return unboxed(spikes.shrink(floats(eigenvalue, "eigenvalue"), positive(c, "c"), loss))
+    return as_scalar(spikes.shrink(floats(eigenvalue, "eigenvalue"), positive(c, "c"), loss))

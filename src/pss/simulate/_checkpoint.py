@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pss._input.numbers import brief
+from pss._input.option_checks import short_repr
 from pss._input.user_warnings import warn
 from pss._saving.archive import as_path, damaged, read_archive, remove_partial_files, write_archive
 from pss.simulate._job import SINCE_VERSION_5, Job, device_kind
@@ -59,13 +59,14 @@ class Checkpoint:
         first = header["jobs"][0]
         self._settings = _digest(first | {"design": None})
         self._runs = [_digest(first | {"design": job["design"]}) for job in wanted]
-        # Before version 5 two populations could get one name, so the rows under such a name have to prove themselves.
+        # Before version 5 two populations could get one name, so the rows under such a name are recomputed and
+        # compared.
         self._older_runs = [_digest(first | {"design": _as_before_version_5(job["design"])}) for job in wanted]
-        known = all(
+        is_known = all(
             any(run in self._listed or any(self._folder.glob(f"chunk-{run}-*.npz")) for run in runs)
             for runs in zip(self._runs, self._older_runs, strict=True)
         )
-        self._require_same(first, wanted[0], any_design=new_designs or known)
+        self._require_same(first, wanted[0], any_design=new_designs or is_known)
         self._call = f"{time.time_ns():x}{uuid.uuid4().hex[:6]}"  # later calls sort last
         self._columns: list[str] | None = None  # of the measure that made the saved rows
         self._saved = self._read_chunks()
@@ -188,11 +189,11 @@ class Checkpoint:
 
 def _difference(old: Any, new: Any) -> str:
     if not isinstance(old, dict) or not isinstance(new, dict):
-        return ", not ".join(brief(list(x)) if isinstance(x, dict) else str(x) for x in (old, new))
+        return ", not ".join(short_repr(list(x)) if isinstance(x, dict) else str(x) for x in (old, new))
     if old.keys() != new.keys() and all(
         isinstance(x, dict) or x == "a function" for x in (*old.values(), *new.values())
     ):
-        return f"{brief(list(old))}, not {brief(list(new))}"
+        return f"{short_repr(list(old))}, not {short_repr(list(new))}"
     key = next(key for key in old | new if old.get(key) != new.get(key))
     if key in ("target", "background") and isinstance(old.get(key), list):
         return f"the {key}'s covariance differs"

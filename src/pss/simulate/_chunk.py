@@ -7,23 +7,23 @@ from typing import Any
 
 import numpy as np
 
-from pss._backend.arrays import Array, copied, on_device_of, to_numpy
+from pss._backend.arrays import Array, copy_of, on_device_of, to_numpy
 from pss._backend.precision import full_precision
 from pss._backend.random import Streams
 from pss._backend.tracing import map_arrays
-from pss._core.problem import Problem, Side
-from pss._core.solving import Solution, Wanted, solve
+from pss._core.problem import Input, Problem
+from pss._core.solving import Outputs, RawResult, solve
 from pss._input.rows import Rows
 from pss._result.fit import Fit
 from pss._result.status import CAPPED
 from pss.simulate._design import Design
 from pss.simulate._draw import Sample, Truth, draw_sample, true_covariances
-from pss.simulate._estimators import Ours, checked_estimate
+from pss.simulate._estimators import BuiltInEstimator, checked_estimate
 from pss.simulate._gram import draw_short_sample
 from pss.simulate._job import Job
 from pss.simulate._losses import caution_bits, covariance_losses, fit_columns, subspace_columns
 from pss.simulate._measure import measured_columns
-from pss.simulate._spectral import SPARE_SPIKES, draw_eigenstructure, fit_eigenstructure
+from pss.simulate._spectral import EXTRA_SPIKES, draw_eigenstructure, fit_eigenstructure
 from pss.simulate._table import Columns, rows_of, stack_tables
 
 
@@ -49,15 +49,15 @@ def _from_rows(job: Job, indices: Sequence[int]) -> Columns:
         # A population's truth is the same in every replication, and is scored against as one.
         truth = data.truth if isinstance(design, Design) else Truth(*true_covariances(design, like), None, None, None)
     for name, estimator in job.estimators.items():
-        if isinstance(estimator, Ours):
+        if isinstance(estimator, BuiltInEstimator):
             with full_precision(like):
                 # Seeded runs keep their numbers, so float32 is not done again in float64.
-                solution = solve(_problem(job, estimator, data), _wanted(job), may_retry=False)
-                made, columns = solution.result, _our_columns(job, solution, truth)
-            del solution
+                raw = solve(_problem(job, estimator, data), _outputs(job), may_retry=False)
+                made, columns = raw.fit, _our_columns(job, raw, truth)
+            del raw
         else:
             with _users_code(job, indices, f"the estimator {name!r}", like):
-                made = estimator(*map_arrays(copied, data[:2]) if _rows_are_used_again(job) else data[:2])
+                made = estimator(*map_arrays(copy_of, data[:2]) if _rows_are_used_again(job) else data[:2])
                 estimate = checked_estimate(made, data.target)
             with full_precision(like):
                 columns = covariance_losses(estimate, truth.covariance, design.p)
@@ -71,14 +71,14 @@ def _from_rows(job: Job, indices: Sequence[int]) -> Columns:
 def _by_spectral_engine(job: Job, indices: Sequence[int], width: int) -> Columns:
     like, design, tables = job.prototype(), job.design, []
     assert isinstance(design, Design)
-    options = job.ours[0].options
+    options = job.built_in[0].options
     with full_precision(like):
         drawn = draw_eigenstructure(design, Streams(job.seed, indices, like), options.center, width)
-    for name, estimator in zip(job.estimators, job.ours, strict=True):
+    for name, estimator in zip(job.estimators, job.built_in, strict=True):
         with full_precision(like):
-            solution, truncation = fit_eigenstructure(drawn, design, estimator, _wanted(job))
-            columns = _our_columns(job, solution, drawn.truth) | {"truncation": truncation}
-        tables.append(_rows(job, indices, name, columns, solution.result, Sample(None, None, drawn.truth)))
+            raw, truncation = fit_eigenstructure(drawn, design, estimator, _outputs(job))
+            columns = _our_columns(job, raw, drawn.truth) | {"truncation": truncation}
+        tables.append(_rows(job, indices, name, columns, raw.fit, Sample(None, None, drawn.truth)))
     table = stack_tables(tables)
     capped = np.unique(table["replication"][(table["status"] & CAPPED) != 0])
     if not capped.size or options.max_rank is not None:
@@ -92,29 +92,29 @@ def _expected_width(job: Job) -> int:
     """Return how many spikes a replication of the job seldom exceeds."""
     design = job.design
     spikes = max(len(design.target_spikes), len(design.background_spikes)) if isinstance(design, Design) else 0
-    given = [int(side.rank) for estimator in job.ours for side in estimator.known if side.rank is not None]
-    return job.ours[0].options.max_rank or max([spikes + SPARE_SPIKES, *given])
+    given = [int(one.rank) for estimator in job.built_in for one in estimator.fixed if one.rank is not None]
+    return job.built_in[0].options.max_rank or max([spikes + EXTRA_SPIKES, *given])
 
 
-def _wanted(job: Job) -> Wanted:
-    return Wanted(anomalies=job.measure is not None, target_only=True)
+def _outputs(job: Job) -> Outputs:
+    return Outputs(anomalies=job.measure is not None, target_only=True)
 
 
-def _problem(job: Job, estimator: Ours, data: Sample) -> Problem:
+def _problem(job: Job, estimator: BuiltInEstimator, data: Sample) -> Problem:
     like, options = job.prototype(), estimator.options
     if job.measure is not None:  # which may take a fixed column of the fits, whatever a chunk's ranks are
-        options = replace(options, least_width=options.max_rank or _expected_width(job))
-    stands_for = job.design.p if job.engine == "gram" else None
+        options = replace(options, min_width=options.max_rank or _expected_width(job))
+    original_p = job.design.p if job.engine == "gram" else None
     sets = [
-        Rows(name, rows, like, stands_for=stands_for)
+        Rows(name, rows, like, original_p=original_p)
         for name, rows in zip(("target", "background"), data, strict=False)
     ]
-    return Problem([Side(rows, known) for rows, known in zip(sets, estimator.known, strict=True)], options)
+    return Problem([Input(rows, fixed) for rows, fixed in zip(sets, estimator.fixed, strict=True)], options)
 
 
-def _our_columns(job: Job, solution: Solution, truth: Truth) -> dict[str, Array]:
-    columns = fit_columns(solution.result, solution.target_only, truth, job.design.p)
-    return columns | subspace_columns(solution.result, truth, job.design) if isinstance(job.design, Design) else columns
+def _our_columns(job: Job, raw: RawResult, truth: Truth) -> dict[str, Array]:
+    columns = fit_columns(raw.fit, raw.target_only, truth, job.design.p)
+    return columns | subspace_columns(raw.fit, truth, job.design) if isinstance(job.design, Design) else columns
 
 
 def _rows(
@@ -130,12 +130,14 @@ def _rows(
 
 
 def _rows_are_used_again(job: Job) -> bool:
-    return len(job.estimators) > 1 or bool(job.rivals and job.measure)
+    return len(job.estimators) > 1 or bool(job.user_estimators and job.measure)
 
 
 def _own_copy(job: Job, data: Sample) -> Sample:
     """Return a sample for the measure, which may change it in place while other estimators still need it."""
-    return map_arrays(copied, data) if len(job.estimators) > 1 else data._replace(truth=map_arrays(copied, data.truth))
+    return (
+        map_arrays(copy_of, data) if len(job.estimators) > 1 else data._replace(truth=map_arrays(copy_of, data.truth))
+    )
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""The leading sample eigenpairs of Gaussian data, from the corner of a band matrix that has their law.
+"""The leading sample eigenpairs of Gaussian data, from the corner of a band matrix that has their distribution.
 
 Householder steps that fix the first b features reduce p x n data to a lower band matrix L with independent
 entries (Bloemendal and Virag, 2016). LL'/n is block tridiagonal and has the sample eigenvalues; its leading
@@ -12,9 +12,9 @@ import numpy as np
 
 from pss._backend.arrays import Array, constant, namespace
 from pss._backend.random import Streams
-from pss._backend.tracing import fused
-from pss._eigen.banded import BlockTridiagonal, banded_product, shifted
-from pss._eigen.problem import Request
+from pss._backend.tracing import jit_on_jax
+from pss._eigen.banded import BlockTridiagonal, banded_product, shift_blocks
+from pss._eigen.request import Request
 from pss._eigen.routes import eigenpairs, largest_dense_band
 from pss._linalg.columns import column_squares, diagonal_matrix
 from pss._theory.bulk import tracy_widom_scale
@@ -76,26 +76,28 @@ def draw_leading(spikes: tuple[float, ...], corner: Corner, width: int, streams:
     return _with_residuals(diagonal, below, *_leading_pairs(diagonal, below, corner, width))
 
 
-@fused
+@jit_on_jax
 def _products(chi: Array, normal: Array, on_diagonal: Array, under_diagonal: Array) -> tuple[Array, Array]:
     """Return the blocks of LL'/n. The last block under the diagonal couples the corner to the rest."""
     xp = namespace(chi)
     lower = (xp.tril(normal, k=-1) + diagonal_matrix(chi[:, 0, ...])) * on_diagonal
     upper = (xp.triu(normal, k=1) + diagonal_matrix(chi[:, 1, ...])) * under_diagonal
-    return lower @ lower.mT + shifted(upper @ upper.mT, down=True), upper @ lower.mT
+    return lower @ lower.mT + shift_blocks(upper @ upper.mT, down=True), upper @ lower.mT
 
 
-@fused
+@jit_on_jax
 def _leading_pairs(diagonal: Array, below: Array, corner: Corner, width: int) -> tuple[Array, Array]:
     """Decompose the corner. Its leading eigenvalues lie from just under the bulk's edge outwards."""
     ratio, unit = corner.p / corner.n, tracy_widom_scale(corner.n, corner.p)
-    gaps = np.geomspace(3 * unit, 4 * math.sqrt(ratio), _POLES) - 8 * unit
-    decay_rates = np.arccosh(1 + np.maximum(gaps, 1e-12) / (2 * math.sqrt(ratio)))
-    pairs = eigenpairs(BlockTridiagonal(diagonal, below, bulk_edge(ratio) + gaps, decay_rates), Request(leading=width))
+    offsets = np.geomspace(3 * unit, 4 * math.sqrt(ratio), _POLES) - 8 * unit
+    decay_rates = np.arccosh(1 + np.maximum(offsets, 1e-12) / (2 * math.sqrt(ratio)))
+    pairs = eigenpairs(
+        BlockTridiagonal(diagonal, below, bulk_edge(ratio) + offsets, decay_rates), Request(leading=width)
+    )
     return pairs.values[:, :width], pairs.vectors
 
 
-@fused
+@jit_on_jax
 def _with_residuals(diagonal: Array, below: Array, values: Array, vectors: Array) -> Leading:
     xp = namespace(vectors)
     in_blocks = xp.reshape(vectors, (*diagonal.shape[:-1], -1))

@@ -6,7 +6,7 @@ from typing import Any, Literal, TypedDict, Unpack
 
 import numpy as np
 
-from pss._input.numbers import brief, host_numbers, one_of, real_number, switch, whole_number
+from pss._input.option_checks import host_numbers, one_of, real_number, short_repr, switch, whole_number
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,7 @@ class Design:
     p, n_target, n_background : int
         Features, and the rows of each data set.
     target_spikes, background_spikes : sequence of float
-        Eigenvalues above 1, falling.
+        Eigenvalues above 1, decreasing.
     target_shared, background_shared : sequence of int
         Positions, from 0, of the spikes that span the shared subspace; equally many on both sides.
     distinct_cosines : sequence of float
@@ -58,14 +58,14 @@ class Design:
 
     def __post_init__(self) -> None:
         checked: dict[str, Any] = {
-            name: whole_number(getattr(self, name), name, least=1) for name in ("p", "n_target", "n_background")
+            name: whole_number(getattr(self, name), name, minimum=1) for name in ("p", "n_target", "n_background")
         }
         for side in ("target", "background"):
             spikes = checked[f"{side}_spikes"] = _spikes(getattr(self, f"{side}_spikes"), f"{side}_spikes")
             checked[f"{side}_shared"] = _positions(getattr(self, f"{side}_shared"), side, len(spikes))
         checked["distinct_cosines"] = tuple(map(float, _sequence(self.distinct_cosines, "distinct_cosines")))
         checked["rotation"] = switch(self.rotation, "rotation")
-        checked["tilt"] = real_number(self.tilt, "tilt, in radians,", most=math.pi / 2)
+        checked["tilt"] = real_number(self.tilt, "tilt, in radians,", maximum=math.pi / 2)
         checked["student_t"] = degrees_of_freedom(self.student_t)
         checked["autocorrelation"] = stationary_correlation(self.autocorrelation)
         for name, value in checked.items():
@@ -114,7 +114,8 @@ def stationary_correlation(autocorrelation: Any) -> float:
     value = host_numbers(autocorrelation, "autocorrelation", "iuf", "a number")
     if value.ndim or not -1 < value < 1:
         raise ValueError(
-            f"autocorrelation={brief(autocorrelation)} gives no stationary series. Choose one number between -1 and 1."
+            f"autocorrelation={short_repr(autocorrelation)} gives no stationary series. Choose one number "
+            "between -1 and 1."
         )
     return float(value)
 
@@ -137,7 +138,7 @@ def log_spaced(first: float, last: float, count: int) -> tuple[float, ...]:
 def _sequence(value: Any, name: str) -> np.ndarray:
     numbers = host_numbers(value, name, "iuf", "a sequence of numbers")
     if numbers.ndim != 1 or not np.all(np.isfinite(numbers)):
-        raise ValueError(f"{name} must be a sequence of finite numbers; got {brief(value)}.")
+        raise ValueError(f"{name} must be a sequence of finite numbers; got {short_repr(value)}.")
     return numbers
 
 
@@ -148,7 +149,7 @@ def _spikes(value: Any, name: str) -> tuple[float, ...]:
             f"{name} holds {spikes.min():g}, but a spike must exceed the noise level, 1. Drop or raise it."
         )
     if np.any(np.diff(spikes) > 0):
-        raise ValueError(f"{name} must be falling, since positions refer to that order. Sort it, largest first.")
+        raise ValueError(f"{name} must be decreasing, since positions refer to that order. Sort it, largest first.")
     return tuple(spikes.tolist())
 
 
@@ -227,7 +228,7 @@ def paper_design(name: PaperDesign = "top", p: int = 1000, **changes: Unpack[_Ch
     -------
     Design
     """
-    p = whole_number(p, "p", least=4)
+    p = whole_number(p, "p", minimum=4)
     sizes: dict[str, Any] = {"p": p, "n_target": p // 4, "n_background": p}
     one_of(name, "name", _PAPER_DESIGNS)
     fields: dict[str, Any] = {**sizes, **_PAPER_DESIGNS[name], **changes}

@@ -10,10 +10,10 @@ from pss._backend.devices import BackendName, prototype
 from pss._backend.memory import require_memory
 from pss._backend.precision import full_precision
 from pss._backend.random import Streams
-from pss._backend.tracing import fused, map_arrays, register_pytrees
+from pss._backend.tracing import jit_on_jax, map_arrays, register_pytrees
 from pss._eigen.small import polar
-from pss._input.numbers import whole_number
-from pss._linalg.masks import filled
+from pss._input.option_checks import whole_number
+from pss._linalg.masks import full
 from pss._result.covariance import Covariance
 from pss.simulate._design import Design, distinct_positions, span_of
 from pss.simulate._population import Population, require_design, with_own_streams
@@ -78,7 +78,7 @@ def draw(
     -------
     Sample
     """
-    count = 1 if reps is None else whole_number(reps, "reps", least=1)
+    count = 1 if reps is None else whole_number(reps, "reps", minimum=1)
     like, rows = prototype(backend, device, dtype), require_design(design).n_target + design.n_background
     require_memory(
         (count, rows, design.p), like, "draw", "Draw fewer replications, or use run with engine='gram' or 'spectral'."
@@ -100,7 +100,7 @@ def draw_sample(design: Design | Population, streams: Streams) -> Sample:
 
 def rows_from_normals(normals: Array, covariance: Covariance, design: Design, streams: Streams) -> Array:
     """Give standard normal rows, which are overwritten, a covariance at unit noise and the design's dependence."""
-    return _with_time_order_and_tails(_coloured(normals, covariance.basis, covariance.excess), design, streams)
+    return _with_time_order_and_tails(_apply_covariance(normals, covariance.basis, covariance.excess), design, streams)
 
 
 def _draw_population(population: Population, streams: Streams) -> Sample:
@@ -109,7 +109,7 @@ def _draw_population(population: Population, streams: Streams) -> Sample:
     xp, truths = namespace(streams.like), true_covariances(population, streams.like)
     sizes = population.n_target, population.n_background
     gaussians = [
-        _coloured(streams.normal(n, population.p), truth.basis, truth.excess, truth.noise)
+        _apply_covariance(streams.normal(n, population.p), truth.basis, truth.excess, truth.noise)
         for n, truth in zip(sizes, truths, strict=True)
     ]
     target, background = (_with_time_order_and_tails(rows, population, streams) for rows in gaussians)
@@ -122,8 +122,8 @@ def true_covariances(population: Population, like: Array) -> tuple[Covariance, C
     return map_arrays(lambda x: constant(x, like), with_own_streams(population.target, population.background))
 
 
-@fused
-def _coloured(white: Array, basis: Array, excess: Array, noise: Array | None = None) -> Array:
+@jit_on_jax
+def _apply_covariance(white: Array, basis: Array, excess: Array, noise: Array | None = None) -> Array:
     """Give white rows a covariance. They are overwritten, since a large draw costs its passes over memory."""
     xp = namespace(white)
     white += (white @ basis * xp.expm1(xp.log1p(excess) / 2)[..., None, :]) @ basis.mT
@@ -132,7 +132,7 @@ def _coloured(white: Array, basis: Array, excess: Array, noise: Array | None = N
     return white
 
 
-@fused
+@jit_on_jax
 def _autoregression(rows: Array, correlation: float) -> Array:
     """Return x_i = r x_(i-1) + sqrt(1 - r^2) e_i, with x_0 = e_0. Each pass doubles the lags that are summed."""
     xp, lag = namespace(rows), 1
@@ -176,7 +176,7 @@ def truth_in(design: Design, directions: Array, streams: Streams) -> Truth:
 
     def covariance(basis: Array, spikes: tuple[float, ...]) -> Covariance:
         excess = xp.broadcast_to(constant(spikes, directions) - 1, (count, len(spikes)))
-        return Covariance(filled(1.0, (count, 1), directions), basis, excess, filled(0.0, (count, length), directions))
+        return Covariance(full(1.0, (count, 1), directions), basis, excess, full(0.0, (count, length), directions))
 
     return Truth(
         *with_own_streams(

@@ -9,32 +9,32 @@ import numpy as np
 from pss._backend.arrays import Array, is_array, namespace
 from pss._backend.tracing import map_arrays
 from pss._input.checks import require_same_place
+from pss._input.fixed_parameters import FixedParameters, split_fixed_parameters, validate_fixed_parameters
+from pss._input.options import KEYWORDS, Options, require_valid_options
 from pss._input.rows import Rows
 from pss._linalg.masks import as_type
-from pss._methods import method_for
+from pss._methods.registry import method_for
 from pss._result.covariance import Covariance
 from pss._result.fit import Fit
-from pss._settings.known import Known, check_known, split_known
-from pss._settings.options import KEYWORDS, Options, require_known
 from pss.simulate._design import Design
 from pss.simulate._population import Population
 
-Rival = Callable[[Any, Any], Any]
+UserEstimator = Callable[[Any, Any], Any]
 
 FIT_OPTIONS = tuple(name for name in KEYWORDS if name not in ("seed", "missing"))
 _ASYMMETRY = 1e-3  # of the largest entry
 
 
-class Ours(NamedTuple):
+class BuiltInEstimator(NamedTuple):
     """One of our methods, with checked options."""
 
     options: Options
-    known: tuple[Known, ...]  # of the target and the background, as numbers on the host
+    fixed: tuple[FixedParameters, ...]  # of the target and the background, as numbers on the host
 
     def settings(self) -> dict[str, Any]:
         """Return the options by name, for a checkpoint to compare."""
-        ranks = [None if side.rank is None else int(side.rank) for side in self.known]
-        noise = [None if side.noise is None else float(side.noise) for side in self.known]
+        ranks = [None if one.rank is None else int(one.rank) for one in self.fixed]
+        noise = [None if one.noise is None else float(one.noise) for one in self.fixed]
         settings = {name: getattr(self.options, name) for name in FIT_OPTIONS} | {"ranks": ranks, "noise": noise}
         # An option at its default is left out if a checkpoint may be older than the option.
         if settings["heavy_tails"] in (None, method_for(self.options).heavy_tails_by_default):
@@ -44,7 +44,7 @@ class Ours(NamedTuple):
         return settings
 
 
-Estimator = Ours | Rival
+Estimator = BuiltInEstimator | UserEstimator
 
 
 def read_estimators(
@@ -52,55 +52,60 @@ def read_estimators(
 ) -> dict[str | None, Estimator]:
     """Check the estimators now, and not in the first chunk on some worker. A run's only method has no name."""
     if estimators is None:
-        return {None: _ours(shared, design, seed, noise_is_known)}
+        return {None: _built_in_estimator(shared, design, seed, noise_is_known)}
     if not isinstance(estimators, Mapping) or not estimators:
         raise TypeError(
             f"estimators is {'empty' if isinstance(estimators, Mapping) else f'a {type(estimators).__name__}'}. Pass a "
             "dict from names to dicts of options, or to functions of a target and a background."
         )
-    found: dict[str | None, Estimator] = {}
+    checked: dict[str | None, Estimator] = {}
     for name, given in estimators.items():
         if not isinstance(name, str):
             raise TypeError(f"estimators has the name {name!r}. Name each estimator with text.")
         if isinstance(given, Mapping):
-            require_known(given, FIT_OPTIONS, f"estimators[{name!r}]")
-            found[name] = _ours(shared | dict(given), design, seed, noise_is_known)
+            require_valid_options(given, FIT_OPTIONS, f"estimators[{name!r}]")
+            checked[name] = _built_in_estimator(shared | dict(given), design, seed, noise_is_known)
         elif callable(given):
-            found[name] = given
+            checked[name] = given
         else:
             raise TypeError(
                 f"estimators[{name!r}] is a {type(given).__name__}. Pass a dict of options for pss.fit, such as "
                 "{'method': 'adaptive'}, or a function of a target and a background."
             )
-    if shared and not any(isinstance(one, Ours) for one in found.values()):
+    if shared and not any(isinstance(one, BuiltInEstimator) for one in checked.values()):
         raise ValueError(f"{next(iter(shared))} is not used, since all estimators are functions. Leave it out.")
-    return found
+    return checked
 
 
-def _ours(given: dict[str, Any], design: Design | Population, seed: int, noise_is_known: bool) -> Ours:
+def _built_in_estimator(
+    given: dict[str, Any], design: Design | Population, seed: int, noise_is_known: bool
+) -> BuiltInEstimator:
     given = {"center": False} | given
     if isinstance(given.get("noise"), np.ndarray | list) and len(given["noise"]) == design.p > 2:
         raise ValueError(
             "noise has an entry for each feature, but it is the pair of levels that a fit is told. For unequal "
             "noise in the data, draw from a pss.simulate.Population."
         )
-    sides = split_known(given.pop("ranks", None), given.pop("noise", None), 2)
+    inputs = split_fixed_parameters(given.pop("ranks", None), given.pop("noise", None), 2)
     options = Options(**given, seed=seed)
-    known = []
-    for side, name, n in zip(sides, ("target", "background"), (design.n_target, design.n_background), strict=True):
-        if noise_is_known and side.noise is None:
-            side = replace(side, noise=1.0)
+    fixed = []
+    for one, name, n in zip(inputs, ("target", "background"), (design.n_target, design.n_background), strict=True):
+        if noise_is_known and one.noise is None:
+            one = replace(one, noise=1.0)
         shape_only = Rows(name, np.broadcast_to(0.0, (n, design.p)), np.empty(0))
-        known.append(check_known(side, shape_only, options, method_for(options).fewest_eigenvalues))
-    return Ours(options, tuple(known))
+        fixed.append(validate_fixed_parameters(one, shape_only, options, method_for(options).min_eigenvalues))
+    return BuiltInEstimator(options, tuple(fixed))
 
 
-def checked_estimate(made: Any, target: Array) -> Covariance | Array:
+def checked_estimate(result: Any, target: Array) -> Covariance | Array:
     """Return what a user's function made of a chunk, (chunk, n, p), as covariances in the chunk's floating type."""
-    estimate, shape = made.covariance if isinstance(made, Fit) else made, (target.shape[0], *target.shape[-1:] * 2)
+    estimate, shape = (
+        result.covariance if isinstance(result, Fit) else result,
+        (target.shape[0], *target.shape[-1:] * 2),
+    )
     if not isinstance(estimate, Covariance) and not is_array(estimate):
         raise TypeError(
-            f"The estimator returned a {type(made).__name__}. Return an array {shape}, or a batched Covariance."
+            f"The estimator returned a {type(result).__name__}. Return an array {shape}, or a batched Covariance."
         )
     if tuple(estimate.shape) != shape:
         raise ValueError(

@@ -8,13 +8,13 @@ of N standard normal rows can be rotated into a lower triangular factor with N c
 import numpy as np
 
 from pss._backend.arrays import Array, namespace
-from pss._backend.constants import identity
+from pss._backend.cached import identity
 from pss._backend.random import Streams
-from pss._linalg.masks import join, padded
-from pss._methods import method_for
+from pss._linalg.masks import join, pad
+from pss._methods.registry import method_for
 from pss.simulate._design import Design, span_of
 from pss.simulate._draw import Sample, rows_from_normals, truth_in
-from pss.simulate._estimators import Estimator, Ours
+from pss.simulate._estimators import BuiltInEstimator, Estimator
 from pss.simulate._population import Population
 
 
@@ -37,16 +37,16 @@ def draw_short_sample(design: Design, streams: Streams) -> Sample:
 def _short_normals(rows: int, span: int, length: int, p: int, streams: Streams) -> Array:
     xp, width = namespace(streams.like), length - span
     chi = streams.chisquare(p - span - np.arange(width)) ** 0.5
-    factor = xp.tril(streams.normal(rows, width), k=-1) + padded(identity(width, chi), (rows, width)) * chi[:, None, :]
+    factor = xp.tril(streams.normal(rows, width), k=-1) + pad(identity(width, chi), (rows, width)) * chi[:, None, :]
     return join([streams.normal(rows, span), factor])
 
 
 def gram_refusal(design: Design | Population, estimators: list[Estimator]) -> str | None:
     """Return why the Gram engine cannot serve a run, or None if it can."""
     if not isinstance(design, Design):
-        return "a Population: its short rows stand for spikes over white noise"
+        return "a Population: its short rows represent spikes over white noise"
     for estimator in estimators:
-        if not isinstance(estimator, Ours):
+        if not isinstance(estimator, BuiltInEstimator):
             return "a function among the estimators: it draws no rows of p features to give"
         if method_for(estimator.options).reads_rows:
             return f"method={estimator.options.method!r}, which treats the features one by one"

@@ -8,19 +8,19 @@ from pss._backend.arrays import Array, on_cpu
 from pss._backend.devices import prototype
 from pss._backend.linalg import eigh_workspace
 from pss._backend.memory import require_memory
-from pss._methods import method_for
+from pss._methods.registry import method_for
 from pss._steps.spectrum import spectrum_entries
 from pss.simulate._design import Design, span_of
-from pss.simulate._estimators import Estimator, Ours
+from pss.simulate._estimators import BuiltInEstimator, Estimator
 from pss.simulate._gram import gram_refusal, short_length
 from pss.simulate._measure import Measure
 from pss.simulate._population import Population, signature_of, standardised_signature_of
-from pss.simulate._spectral import SPARE_SPIKES, spectral_entries, spectral_side
+from pss.simulate._spectral import EXTRA_SPIKES, spectral_entries, spectral_side
 
 SINCE_VERSION_5 = "correlations"
 """The part of a population's identity that earlier checkpoints lack."""
 
-_DENSE_COPIES = 6  # of a rival's p x p estimate, while it is made and scored
+_DENSE_COPIES = 6  # of a user's p x p estimate, while it is made and scored
 _GPU_STREAM_REVISIONS = {"jax": 1, "cupy": 2, "torch": 3}
 
 
@@ -39,19 +39,19 @@ class Job:
     measure: Measure | None
 
     @property
-    def ours(self) -> list[Ours]:
+    def built_in(self) -> list[BuiltInEstimator]:
         """The estimators that are our own methods."""
-        return [estimator for estimator in self.estimators.values() if isinstance(estimator, Ours)]
+        return [estimator for estimator in self.estimators.values() if isinstance(estimator, BuiltInEstimator)]
 
     @property
-    def rivals(self) -> list[str | None]:
+    def user_estimators(self) -> list[str | None]:
         """The names of the user's functions."""
-        return [name for name, estimator in self.estimators.items() if not isinstance(estimator, Ours)]
+        return [name for name, estimator in self.estimators.items() if not isinstance(estimator, BuiltInEstimator)]
 
     @property
     def calls_users_code(self) -> bool:
         """Whether there is a measure, or a function among the estimators."""
-        return self.measure is not None or bool(self.rivals)
+        return self.measure is not None or bool(self.user_estimators)
 
     def prototype(self) -> Array:
         """Return an empty array on the job's backend and device."""
@@ -67,8 +67,8 @@ class Job:
 
     def replication_bytes(self) -> int:
         """Return roughly the memory that one replication takes."""
-        design, methods = self.design, [method_for(estimator.options) for estimator in self.ours]
-        entries = self._entries() + (_DENSE_COPIES * design.p**2 if self.rivals else 0)
+        design, methods = self.design, [method_for(estimator.options) for estimator in self.built_in]
+        entries = self._entries() + (_DENSE_COPIES * design.p**2 if self.user_estimators else 0)
         if not self.runs_on_cpu():  # for small designs, the eigensolver's workspace outweighs the data
             side = min(max(design.n_target, design.n_background), design.p)
             if self.engine == "spectral" and isinstance(design, Design):
@@ -92,9 +92,9 @@ class Job:
             return spectral_entries(design, self.runs_on_cpu())
         else:
             length = short_length(design) if self.engine == "gram" else length
-            of_truth = 20 * length * (span_of(design) + 2 * SPARE_SPIKES)
+            of_truth = 20 * length * (span_of(design) + 2 * EXTRA_SPIKES)
         sizes = design.n_target, design.n_background, length
-        of_methods = [method_for(estimator.options).working_entries(*sizes) for estimator in self.ours]
+        of_methods = [method_for(estimator.options).working_entries(*sizes) for estimator in self.built_in]
         of_target = max([spectrum_entries(design.n_target, length), *of_methods])
         return of_truth + of_target + spectrum_entries(design.n_background, length)
 
@@ -103,7 +103,7 @@ class Job:
         of_methods = {
             "estimator" if name is None else f"estimator {name!r}": method_for(estimator.options).revision
             for name, estimator in self.estimators.items()
-            if isinstance(estimator, Ours)
+            if isinstance(estimator, BuiltInEstimator)
         }
         of_streams = 1 if self.runs_on_cpu() else _GPU_STREAM_REVISIONS[self.backend]
         return of_methods | {"random streams": of_streams}
@@ -111,7 +111,7 @@ class Job:
     def identity(self) -> dict[str, Any]:
         """Return the settings that decide the results, for a checkpoint to compare. It must try a function."""
         options = {
-            name: estimator.settings() if isinstance(estimator, Ours) else "a function"
+            name: estimator.settings() if isinstance(estimator, BuiltInEstimator) else "a function"
             for name, estimator in self.estimators.items()
         }
         return {

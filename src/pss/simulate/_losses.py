@@ -4,14 +4,14 @@ import math
 
 import numpy as np
 
-from pss._backend.arrays import Array, epsilon, namespace, place
-from pss._backend.constants import identity
+from pss._backend.arrays import Array, epsilon, namespace, to_device
+from pss._backend.cached import identity
 from pss._backend.linalg import linalg, outer_gram
-from pss._backend.tracing import fused
+from pss._backend.tracing import jit_on_jax
 from pss._linalg.columns import column_squares, finite_or_zero
-from pss._linalg.factored import stretch
-from pss._linalg.masks import as_type, count, filled, join
-from pss._result.covariance import Covariance, changed, times_power
+from pss._linalg.factored import times_matrix_power
+from pss._linalg.masks import as_type, count, full, join
+from pss._result.covariance import Covariance, times_power, with_fields
 from pss._result.fit import Fit
 from pss._result.status import FAILED, ROWS_RESCALED
 from pss.simulate._design import Design
@@ -49,17 +49,17 @@ def caution_bits(fit: Fit) -> Array:
 def subspace_columns(fit: Fit, truth: Truth, design: Design) -> dict[str, Array]:
     """Return the columns that compare a fit with a design's spikes and shared subspace."""
     pairs = min(len(design.target_spikes), len(design.background_spikes))
-    cosines = join([fit.cosines, filled(0.0, (pairs,), fit.cosines)], core=1)
+    cosines = join([fit.cosines, full(0.0, (pairs,), fit.cosines)], core=1)
     return {
         "subspace_error": projection_error(fit.shared_basis, truth.shared_basis),
-        "target_shared_found": found(fit.target_shared, design.target_shared),
-        "background_shared_found": found(fit.background_shared, design.background_shared),
+        "target_shared_found": count_recovered(fit.target_shared, design.target_shared),
+        "background_shared_found": count_recovered(fit.background_shared, design.background_shared),
     } | {f"cosine_{k}": cosines[..., k] for k in range(pairs)}
 
 
-def found(mask: Array, positions: tuple[int, ...]) -> Array:
+def count_recovered(mask: Array, positions: tuple[int, ...]) -> Array:
     """Count the true positions in an estimated index set."""
-    return count(mask & place(np.isin(np.arange(mask.shape[-1]), positions), mask))
+    return count(mask & to_device(np.isin(np.arange(mask.shape[-1]), positions), mask))
 
 
 def squared_norm(matrix: Array) -> Array:
@@ -67,13 +67,13 @@ def squared_norm(matrix: Array) -> Array:
     return namespace(matrix).sum(column_squares(matrix), axis=-1)
 
 
-@fused
+@jit_on_jax
 def frobenius_error(estimate: Covariance, truth: Covariance, p: int) -> Array:
     """Return the norm of the difference, D + A diag(a) A' - B diag(b) B'. With white noise, A and B may be short."""
     xp, unit = namespace(truth.noise), _unit_of_variance(truth)
-    estimate, truth = (changed(one, noise=one.noise / unit[..., None]) for one in (estimate, truth))
+    estimate, truth = (with_fields(one, noise=one.noise / unit[..., None]) for one in (estimate, truth))
     diagonal = estimate.noise - truth.noise
-    (ours, a), (true, b) = _in_data_units(estimate), _in_data_units(truth)
+    (estimated, a), (true, b) = _in_data_units(estimate), _in_data_units(truth)
 
     def weighted_sum(products: Array, left: Array, right: Array) -> Array:
         return (left[..., None, :] @ (products * products) @ right[..., None])[..., 0, 0]
@@ -81,9 +81,9 @@ def frobenius_error(estimate: Covariance, truth: Covariance, p: int) -> Array:
     def with_diagonal(columns: Array, weights: Array) -> Array:
         return xp.sum(xp.sum(columns**2 * diagonal[..., None], axis=-2) * weights, axis=-1)
 
-    squares = weighted_sum(outer_gram(ours.mT), a, a) + weighted_sum(outer_gram(true.mT), b, b)
-    low_rank = squares - 2 * weighted_sum(ours.mT @ true, a, b)
-    cross = with_diagonal(ours, a) - with_diagonal(true, b)
+    squares = weighted_sum(outer_gram(estimated.mT), a, a) + weighted_sum(outer_gram(true.mT), b, b)
+    low_rank = squares - 2 * weighted_sum(estimated.mT @ true, a, b)
+    cross = with_diagonal(estimated, a) - with_diagonal(true, b)
     return unit * xp.sqrt(xp.maximum(p * xp.mean(diagonal**2, axis=-1) + 2 * cross + low_rank, 0.0))
 
 
@@ -93,7 +93,7 @@ def _unit_of_variance(truth: Covariance) -> Array:
     return 4.0 ** xp.floor(xp.log(xp.max(truth.diagonal(), axis=-1)) / math.log(4))
 
 
-@fused
+@jit_on_jax
 def likelihood_loss(estimate: Covariance, truth: Covariance, p: int) -> Array:
     """Return (tr(E^-1 T) - p - log det(E^-1 T)) / 2: the expected log-likelihood that a row loses by the estimate E."""
     xp, ratios = namespace(truth.noise), truth.noise / estimate.noise
@@ -109,7 +109,7 @@ def _in_data_units(covariance: Covariance) -> tuple[Array, Array]:
     return columns * namespace(columns).sqrt(covariance.noise)[..., None], weights
 
 
-@fused
+@jit_on_jax
 def _losses_of_matrices(matrices: Array, truth: Covariance) -> tuple[Array, Array]:
     """Return both losses of dense estimates. One that is not positive definite loses an infinite likelihood."""
     xp, scale = namespace(matrices), (truth.noise**-0.5)[..., None, :]
@@ -118,15 +118,15 @@ def _losses_of_matrices(matrices: Array, truth: Covariance) -> tuple[Array, Arra
         _unit_of_variance(truth),
     )
     error = unit * xp.sqrt(squared_norm(difference / unit[..., None, None]))
-    half_white = stretch(finite_or_zero(matrices) * scale, truth.basis, truth.excess, -0.5)
-    values = linalg("eigvalsh", stretch(half_white.mT * scale, truth.basis, truth.excess, -0.5))
+    half_white = times_matrix_power(finite_or_zero(matrices) * scale, truth.basis, truth.excess, -0.5)
+    values = linalg("eigvalsh", times_matrix_power(half_white.mT * scale, truth.basis, truth.excess, -0.5))
     definite = values[..., 0] > 4 * epsilon(values) * values[..., -1]
     values = xp.where(definite[..., None], values, 1.0)
     loss = xp.where(definite, xp.sum(1 / values - 1 + xp.log(values), axis=-1) / 2, xp.inf)
     return error, xp.where(xp.isnan(error), error, loss)
 
 
-@fused
+@jit_on_jax
 def projection_error(basis: Array, true_basis: Array) -> Array:
     """Return the Frobenius distance between the projections on two orthonormal, perhaps padded, bases."""
     xp = namespace(basis)

@@ -7,7 +7,7 @@ import numpy as np
 
 from pss._backend.arrays import is_array, to_numpy
 from pss.simulate._draw import Sample
-from pss.simulate._table import is_ours
+from pss.simulate._table import is_built_in_column
 
 Measure = Callable[[Any, Sample], Mapping[str, Any]]
 
@@ -38,7 +38,7 @@ def measured_columns(
         if not isinstance(name, str):
             raise TypeError(f"measure returned a column named {name!r}. Name each column with text.")
         # A measure may be older than the column of cautions, which it then replaces.
-        if name != "cautions" and (name in taken or name in _OF_SWEEPS or is_ours(name)):
+        if name != "cautions" and (name in taken or name in _OF_SWEEPS or is_built_in_column(name)):
             raise ValueError(f"measure returned the column {name!r}, a name that pss uses itself. Rename it.")
         if np.ma.is_masked(values):  # a value that does not apply
             values = np.ma.filled(values.astype(float), np.nan)

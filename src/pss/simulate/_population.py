@@ -7,19 +7,19 @@ import numpy as np
 
 from pss._backend.arrays import AnyArray, to_numpy
 from pss._backend.random import fixed_normals
+from pss._input.block_matrices import BlockMatrix
 from pss._input.containers import unwrap
-from pss._input.held import Held
 from pss._input.labels import Labels, matching_order
-from pss._input.numbers import whole_number
-from pss._linalg.columns import polish
-from pss._linalg.factored import stretch
-from pss._result.covariance import Covariance, changed, labels_of
+from pss._input.option_checks import whole_number
+from pss._linalg.columns import reorthonormalise
+from pss._linalg.factored import times_matrix_power
+from pss._result.covariance import Covariance, labels_of, with_fields
 from pss._result.fit import Fit
 from pss.simulate._design import Design, degrees_of_freedom, stationary_correlation
 
 _ASYMMETRY = 1e-5  # of a correlation; above the rounding of a matrix that was computed in float32
 _SKEW = 1e-3  # of a basis, likewise
-_LEAST_EIGENVALUE = 1e-14  # of the largest, in a correlation matrix
+_MIN_EIGENVALUE = 1e-14  # of the largest, in a correlation matrix
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -76,8 +76,8 @@ class Population:
         checked = {
             "target": target,
             "background": background,
-            "n_target": whole_number(self.n_target, "n_target", least=1),
-            "n_background": whole_number(self.n_background, "n_background", least=1),
+            "n_target": whole_number(self.n_target, "n_target", minimum=1),
+            "n_background": whole_number(self.n_background, "n_background", minimum=1),
             "student_t": degrees_of_freedom(self.student_t),
             "autocorrelation": stationary_correlation(self.autocorrelation),
         }
@@ -96,7 +96,7 @@ class Population:
 
 def with_own_streams(target: Covariance, background: Covariance) -> tuple[Covariance, Covariance]:
     """Make the true covariances sample independently of each other, and of the rows that a simulation draws."""
-    return changed(target, _stream=1), changed(background, _stream=2)
+    return with_fields(target, _stream=1), with_fields(background, _stream=2)
 
 
 def require_design(design: Any, name: str = "design") -> Design | Population:
@@ -111,15 +111,17 @@ def require_design(design: Any, name: str = "design") -> Design | Population:
 def signature_of(covariance: Covariance) -> list[str]:
     """Return a few numbers that change with the rows that a truth gives, but not with the rounding of its arrays."""
     probes: AnyArray = fixed_normals((3, covariance.shape[-1]), 0, covariance.mean)
-    rows: AnyArray = stretch(probes, covariance.basis, covariance.excess, 0.5) * covariance.noise**0.5
+    rows: AnyArray = times_matrix_power(probes, covariance.basis, covariance.excess, 0.5) * covariance.noise**0.5
     return [f"{number:.7g}" for number in (*np.vecdot(rows, probes), *np.vecdot(rows, rows), covariance.logdet())]
 
 
 def standardised_signature_of(covariance: Covariance) -> list[str]:
-    """Return numbers like those of `signature_of`, in which no feature's units can drown the others."""
+    """Return numbers like those of `signature_of`, in which no feature's units can dominate the others."""
     probes: AnyArray = fixed_normals((3, covariance.shape[-1]), 0, covariance.mean)
     variances = covariance.diagonal()
-    rows: AnyArray = stretch(probes, covariance.basis, covariance.excess, 0.5) * (covariance.noise / variances) ** 0.5
+    rows: AnyArray = (
+        times_matrix_power(probes, covariance.basis, covariance.excess, 0.5) * (covariance.noise / variances) ** 0.5
+    )
     # The offset keeps a sum of logarithms that should be zero from showing its rounding.
     of_variances = np.log(variances) @ probes[0] + 1
     return [f"{number:.7g}" for number in (*np.vecdot(rows, probes), *np.vecdot(rows, rows), of_variances)]
@@ -132,7 +134,7 @@ def _as_truth(given: Any, name: str) -> tuple[Covariance, Labels | None]:
         return _from_factors(given, name), labels_of(given)
     table = unwrap(given, name)
     shape = tuple(table.values.shape)
-    if isinstance(table.values, Held) or len(shape) != 2 or shape[0] != shape[1] or not shape[0]:
+    if isinstance(table.values, BlockMatrix) or len(shape) != 2 or shape[0] != shape[1] or not shape[0]:
         raise ValueError(
             f"{name} has shape {shape}, but must be a Covariance or a dense (p, p) covariance matrix. For rows, pass "
             "pss.estimate_covariance(rows, method='adaptive'), and for variances numpy.diag of them."
@@ -157,12 +159,12 @@ def _from_matrix(matrix: np.ndarray, name: str) -> Covariance:
     if np.abs(correlations - correlations.T).max() > _ASYMMETRY:
         raise ValueError(f"{name} is not symmetric, so it is no covariance matrix. Pass the matrix, and not its root.")
     values, vectors = np.linalg.eigh((correlations + correlations.T) / 2)
-    if values[0] <= _LEAST_EIGENVALUE * values[-1]:
+    if values[0] <= _MIN_EIGENVALUE * values[-1]:
         raise ValueError(
             f"{name} is not positive definite: its correlations have the eigenvalue {values[0]:.3g}. The likelihood "
             "loss needs an inverse, so add some noise to the diagonal, or pass the covariance of a fit."
         )
-    above = np.flatnonzero(values - values[0] > _LEAST_EIGENVALUE * values[-1])[::-1]
+    above = np.flatnonzero(values - values[0] > _MIN_EIGENVALUE * values[-1])[::-1]
     return Covariance(variances * values[0], vectors[:, above], values[above] / values[0] - 1, np.zeros(len(matrix)))
 
 
@@ -184,4 +186,4 @@ def _from_factors(covariance: Covariance, name: str) -> Covariance:
     basis, excess = basis[:, used], excess[used]
     if np.abs(basis.T @ basis - np.eye(len(excess))).max(initial=0) > _SKEW:
         raise ValueError(f"The basis of {name} is not orthonormal. Pass orthonormal columns, or the dense matrix.")
-    return Covariance(noise, polish(basis, steps=2), excess, np.zeros(p))
+    return Covariance(noise, reorthonormalise(basis, steps=2), excess, np.zeros(p))

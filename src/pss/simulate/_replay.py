@@ -1,4 +1,4 @@
-"""Is the user's code still the code that made some saved rows? Run a few of them again, and compare."""
+"""Detect whether the user's functions have changed since a checkpoint, by recomputing a few of its rows."""
 
 from collections.abc import Callable
 
@@ -7,7 +7,7 @@ import numpy as np
 from pss.simulate._job import Job
 from pss.simulate._table import Columns, in_order, measured_names
 
-_SPREAD, _EXTREME, _NOT_FINITE = 8, 8, 8  # the most replications that are chosen in each way
+_EVENLY_SPACED, _EXTREME, _NOT_FINITE = 8, 8, 8  # the most replications that are chosen in each way
 _TOLERANCE = {"float64": 1e-6, "float32": 1e-3}  # relative; another chunk or machine rounds differently
 _LOSSES = ("covariance_error", "likelihood_loss")
 
@@ -24,7 +24,9 @@ def changed_columns(job: Job, saved: Columns, compute: Compute, design_in_doubt:
     Those from the user's functions are checked, and if there is doubt about the design, the losses of every estimator.
     """
     series = [(column, name) for name in job.estimators for column in measured_names(saved)]
-    series += [(column, name) for name in (job.estimators if design_in_doubt else job.rivals) for column in _LOSSES]
+    series += [
+        (column, name) for name in (job.estimators if design_in_doubt else job.user_estimators) for column in _LOSSES
+    ]
     if not series and job.measure is None:
         return []
     probes, names = _probes(saved, series), list(job.estimators)
@@ -55,13 +57,13 @@ def _values(table: Columns, series: Series) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _probes(saved: Columns, series: list[Series]) -> list[int]:
-    """Choose replications evenly, where each series is least and largest as a rare event's are, and where it failed."""
+    """Choose evenly spaced replications, those where a series is extreme or not finite, to catch rare events."""
     extreme, failed = [], []
     for replications, values in (_values(saved, one) for one in series):
         finite = np.isfinite(values)
         failed += _evenly_spaced(replications[~finite], _NOT_FINITE)
         extreme += [int(replications[finite][find(values[finite])]) for find in (np.argmin, np.argmax) if finite.any()]
-    spread = _evenly_spaced(saved["replication"], _SPREAD)
+    spread = _evenly_spaced(saved["replication"], _EVENLY_SPACED)
     return sorted({*spread, *list(dict.fromkeys(extreme))[:_EXTREME], *failed})
 
 

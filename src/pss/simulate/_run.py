@@ -7,12 +7,12 @@ from typing import Any, Literal, Unpack, get_args
 import numpy as np
 
 from pss._backend.devices import BackendName, float_name
-from pss._input.numbers import one_of, whole_number
+from pss._input.option_checks import one_of, whole_number
+from pss._input.options import EstimatorOptions, require_valid_options
 from pss._input.user_warnings import warn
 from pss._result.messages import warn_of_status
-from pss._settings.options import EstimatorOptions, require_known
 from pss.simulate._design import Design
-from pss.simulate._estimators import FIT_OPTIONS, Rival, read_estimators
+from pss.simulate._estimators import FIT_OPTIONS, UserEstimator, read_estimators
 from pss.simulate._gram import gram_refusal
 from pss.simulate._job import Job
 from pss.simulate._measure import Measure, require_measure
@@ -36,7 +36,7 @@ def run(
     executor: Any = None,
     checkpoint: Any = None,
     *,
-    estimators: Mapping[str, EstimatorOptions | Mapping[str, Any] | Rival] | None = None,
+    estimators: Mapping[str, EstimatorOptions | Mapping[str, Any] | UserEstimator] | None = None,
     measure: Measure | None = None,
     first: int = 0,
     dtype: Any = None,
@@ -135,7 +135,7 @@ def sweep(
     executor: Any = None,
     checkpoint: Any = None,
     *,
-    estimators: Mapping[str, EstimatorOptions | Mapping[str, Any] | Rival] | None = None,
+    estimators: Mapping[str, EstimatorOptions | Mapping[str, Any] | UserEstimator] | None = None,
     measure: Measure | None = None,
     first: int = 0,
     dtype: Any = None,
@@ -211,7 +211,7 @@ def _jobs(
     fit_options: dict[str, Any],
 ) -> list[Job]:
     """Check the settings now, and not in the first chunk on some worker."""
-    require_known(fit_options, FIT_OPTIONS, "a simulation or of its fits")
+    require_valid_options(fit_options, FIT_OPTIONS, "a simulation or of its fits")
     seed, spectral = whole_number(seed, "seed"), one_of(engine, "engine", get_args(Engine)) == "spectral"
     dtype, measure = float_name(backend, device, dtype), require_measure(measure, engine)
     jobs = []

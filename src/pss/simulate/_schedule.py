@@ -11,7 +11,7 @@ import numpy as np
 
 from pss._backend.memory import free_memory, require_memory
 from pss._backend.threads import across_cores, blas_threads, progress_bar
-from pss._input.numbers import switch, whole_number
+from pss._input.option_checks import switch, whole_number
 from pss.simulate._checkpoint import Checkpoint
 from pss.simulate._chunk import run_chunk
 from pss.simulate._job import Job
@@ -19,15 +19,15 @@ from pss.simulate._table import Columns, in_order, measured_names, stack_tables
 
 _CPU_MEMORY = 2**27
 _LARGEST_THREADED = 2**29  # bytes of one replication; a larger one keeps BLAS busy by itself
-_FEWEST_CHUNKS = 16
+_MIN_CHUNKS = 16
 _PILOT_SIZE = 2
 _ROW_ENTRIES = 100  # the columns, twice over while they are stacked, and the lists of replications
 
-_MOST_REPLICATIONS = 2**32  # JAX and Torch tell no more streams apart
+_MAX_REPLICATIONS = 2**32  # JAX and Torch tell no more streams apart
 
 
 class Chunk(NamedTuple):
-    """Some replications of one job, which is known by its place in the list."""
+    """Some replications of one job, which is identified by its position in the list."""
 
     job: int
     replications: list[int]
@@ -124,14 +124,14 @@ def _with_each_design_first(chunks: list[Chunk]) -> list[Chunk]:
 
 
 def _wanted(execution: Execution) -> range:
-    first, reps = whole_number(execution.first, "first"), whole_number(execution.reps, "reps", least=1)
-    if first and first + reps > _MOST_REPLICATIONS:
+    first, reps = whole_number(execution.first, "first"), whole_number(execution.reps, "reps", minimum=1)
+    if first and first + reps > _MAX_REPLICATIONS:
         raise ValueError(f"first={first} is too large: replications are numbered below 2**32. Change the seed instead.")
     return range(first, first + reps)
 
 
 def _own_threads(jobs: list[Job]) -> int:
-    """NumPy walks a batch on one core, and LAPACK gains little from threads: give each core a chunk.
+    """NumPy processes a batch on one core, and LAPACK gains little from threads: give each core a chunk.
 
     The user's functions may keep state, so they are never called from several threads unless an executor asks for that.
     """
@@ -140,7 +140,7 @@ def _own_threads(jobs: list[Job]) -> int:
 
 
 def _default_memory(job: Job, executor: Any) -> int:
-    """Return the bytes for one chunk: little on a CPU, to stay in the cache, and a share of what a GPU has free."""
+    """Return the bytes for one chunk: little on a CPU, to stay in the cache, and a fraction of what a GPU has free."""
     if job.runs_on_cpu():
         return _CPU_MEMORY
     if executor is None:
@@ -158,12 +158,12 @@ def _chunk_size(job: Job, execution: Execution, threads: int) -> int:
     if execution.chunk_size is not None:
         if memory is not None:
             raise ValueError("memory is not used when chunk_size is given. Leave one of them out.")
-        return whole_number(execution.chunk_size, "chunk_size", least=1)
-    most = max(1, whole_number(memory, "memory, in bytes,", least=1) // (threads * job.replication_bytes()))
+        return whole_number(execution.chunk_size, "chunk_size", minimum=1)
+    largest = max(1, whole_number(memory, "memory, in bytes,", minimum=1) // (threads * job.replication_bytes()))
     # Workers need several chunks to share, and a checkpoint several to save.
-    fewest = threads if execution.executor is None and execution.checkpoint is None else _FEWEST_CHUNKS
+    min_chunks = threads if execution.executor is None and execution.checkpoint is None else _MIN_CHUNKS
     # Equal chunks keep every core busy to the end, and spare JAX a second compilation.
-    count = threads * math.ceil(max(fewest, reps / most) / threads)
+    count = threads * math.ceil(max(min_chunks, reps / largest) / threads)
     return math.ceil(reps / count)
 
 

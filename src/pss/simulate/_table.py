@@ -19,14 +19,14 @@ COPIED = (
     "converged",
     "status",
 )
-"""The members of a fit that are columns too."""
+"""The attributes of a fit that are columns too."""
 
 _LOSSES = ("covariance_error", "background_error", "spiked_error", "shrinkage_error", "likelihood_loss")
 _OF_SUBSPACES = ("subspace_error", "target_shared_found", "background_shared_found")
 _COSINE = re.compile(r"cosine_\d+")
 
 
-def is_ours(name: str) -> bool:
+def is_built_in_column(name: str) -> bool:
     """Tell whether a run may have a column of this name without any measure."""
     return name in ("replication", "truncation", "cautions", *COPIED, *_LOSSES, *_OF_SUBSPACES) or bool(
         _COSINE.fullmatch(name)
@@ -35,7 +35,7 @@ def is_ours(name: str) -> bool:
 
 def measured_names(table: Columns) -> list[str]:
     """Return the columns that a measure has made. Only the names of the estimators are text."""
-    return sorted(name for name, column in table.items() if not is_ours(name) and column.dtype.kind != "U")
+    return sorted(name for name, column in table.items() if not is_built_in_column(name) and column.dtype.kind != "U")
 
 
 def stack_tables(tables: Sequence[Columns]) -> Columns:
@@ -49,7 +49,9 @@ def stack_tables(tables: Sequence[Columns]) -> Columns:
             return np.where(np.isnan(table["subspace_error"]), np.nan, 0).astype(dtype)
         return np.full(rows, np.nan, np.promote_types(dtype, np.float32))
 
-    widest_first = sorted(tables, key=len, reverse=True)  # so that a rival's few columns do not set the order
+    widest_first = sorted(
+        tables, key=len, reverse=True
+    )  # so that a user's estimator's few columns do not set the order
     types = {name: values.dtype for table in widest_first for name, values in table.items()}
     return {name: np.concatenate([column(table, name, dtype) for table in tables]) for name, dtype in types.items()}
 
@@ -60,7 +62,7 @@ def rows_of(table: Columns, chosen: np.ndarray) -> Columns:
 
 
 def in_order(table: Columns, wanted: Iterable[int], estimators: Sequence[str | None]) -> Columns:
-    """Return each wanted replication once, by rising number, with its estimators in the given order."""
+    """Return each wanted replication once, by increasing number, with its estimators in the given order."""
     keys = table["replication"] * len(estimators)
     if None not in estimators:
         keys = keys + np.argmax(table["estimator"][:, None] == np.array(estimators), axis=1)

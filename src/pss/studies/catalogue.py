@@ -48,13 +48,15 @@ _TABLE = _main(["top", "top_overlap", "mixed", "mixed_overlap"])
 
 STUDIES = {
     "table1": Study(
-        "Shared rank (Columns 1)", _TABLE, measures.rivals, ("rank", "indices"), figures.ranks, with_adaptive=True
+        "Shared rank (Table 1)", _TABLE, measures.peer_methods, ("rank", "indices"), figures.ranks, with_adaptive=True
     ),
-    "covariance": Study("Covariance error", _TABLE, measures.rivals, ("error",), figures.errors, with_adaptive=True),
+    "covariance": Study(
+        "Covariance error", _TABLE, measures.peer_methods, ("error",), figures.errors, with_adaptive=True
+    ),
     "models": Study(
         "Covariance error under Models I to IV",
         _main(["model_1", "model_2", "model_3", "model_4"]),
-        measures.rivals,
+        measures.peer_methods,
         ("error",),
         figures.errors,
         with_adaptive=True,
@@ -98,7 +100,7 @@ STUDIES = {
     "degenerate": Study(
         "Shared rank with nothing or everything shared",
         _main(["nothing_shared"], (200, 500, 1000)) | _main(["all_shared"], (200, 500, 1000)),
-        measures.rivals,
+        measures.peer_methods,
         ("rank",),
         figures.ranks,
         with_adaptive=True,
@@ -106,7 +108,7 @@ STUDIES = {
     "scaling": Study(
         "Covariance error up to a million features (ours; spectral engine)",
         _main(["top", "mixed"], (200, 1000, 4000, 10_000, 100_000, 1_000_000)),
-        measures.rivals,
+        measures.peer_methods,
         ("error",),
         figures.scaling,
         engine="spectral",

@@ -4,27 +4,27 @@ import numpy as np
 
 from pss._backend.arrays import Array, constant, namespace
 from pss._eigen.small import padded_svd
-from pss._linalg.masks import as_type, count, filled, join
-from pss._outcome.outcome import Plan
-from pss._paper.method import describe, plug_in
+from pss._input.options import Margin, Options
+from pss._linalg.masks import as_type, count, full, join
+from pss._methods.interface import Description
+from pss._methods.paper.method import describe, plug_in
 from pss._result.covariance import Covariance
 from pss._result.fit import Fit
-from pss._settings.options import Margin, Options
 from pss._steps.sharing import align, index_sets
 from pss._steps.spectrum import Spectrum
 from pss._steps.spikes import spikes_of
 from pss._theory.pooling import pooled_pair
 from pss.rmt import limiting_cosines, optimal_weight, pooling_loss
 from pss.simulate import Design, Sample, Truth
-from pss.simulate._losses import found, frobenius_error, projection_error, squared_norm
-from pss.simulate._spectral import SPARE_SPIKES
+from pss.simulate._losses import count_recovered, frobenius_error, projection_error, squared_norm
+from pss.simulate._spectral import EXTRA_SPIKES
 from pss.studies import peers
 
 ALPHAS = tuple(k / 10 for k in range(1, 10))
 MARGINS: dict[str, Margin] = {"none": 0.0, "root_n": "root_n", "bootstrap": "bootstrap"}
 
 
-def rivals(design: Design, fit: Fit, data: Sample) -> dict[str, Array]:
+def peer_methods(design: Design, fit: Fit, data: Sample) -> dict[str, Array]:
     """Return the shared rank and the covariance error of the paper's peers. They need rows."""
     (x, y, truth), ranks = data, (len(design.target_spikes), len(design.background_spikes))
     if x is None:
@@ -32,7 +32,7 @@ def rivals(design: Design, fit: Fit, data: Sample) -> dict[str, Array]:
     vectors = [peers.principal_components(rows, rank)[1] for rows, rank in zip((x, y), ranks, strict=True)]
     columns = {"rank CDE": peers.cde_rank(*vectors)}
     estimates = {
-        "MgCov": peers.mgcov(x, y, sum(ranks) + SPARE_SPIKES),
+        "MgCov": peers.mgcov(x, y, sum(ranks) + EXTRA_SPIKES),
         "PerPCA": peers.perpca(x, y, ranks, design.shared_rank),
     }
     for name, (rank, covariance) in estimates.items():
@@ -54,22 +54,22 @@ def _spectra(design: Design, fit: Fit) -> list[Spectrum]:
     """Return each set's spikes from a fit with ``shared_rank=0``, whose bases are the sample eigenvectors."""
     spectra = []
     for side, covariance in [("target", fit.covariance), ("background", fit.background_covariance)]:
-        members = {name: getattr(fit, f"{side}_{name}") for name in ("eigenvalues", "rank", "noise", "threshold")}
+        values = {name: getattr(fit, f"{side}_{name}") for name in ("eigenvalues", "rank", "noise", "threshold")}
         ones, none = namespace(fit.alpha).ones_like(fit.alpha), 0 * fit.status
         sizes = {"n": ones * (getattr(fit, f"n_{side}") - fit.center), "p": ones * design.p}
         spectra.append(
-            Spectrum(**members, **sizes, vectors=covariance.basis, mean=covariance.mean, status=none, cautions=none)
+            Spectrum(**values, **sizes, vectors=covariance.basis, mean=covariance.mean, status=none, cautions=none)
         )
     return spectra
 
 
-def _refitted(target: Spectrum, background: Spectrum, options: Options) -> tuple[Covariance, Plan]:
+def _refit(target: Spectrum, background: Spectrum, options: Options) -> tuple[Covariance, Description]:
     estimate = plug_in(target, background, options)
-    return estimate.covariance, describe(estimate, options).plan
+    return estimate.covariance, describe(estimate, options)
 
 
-def _shared_basis(plan: Plan) -> Array:
-    return join(plan.frames[0]) @ plan.splits[0].shared
+def _shared_basis(description: Description) -> Array:
+    return join(description.frames[0]) @ description.splits[0].shared
 
 
 def oracle_estimators(design: Design, fit: Fit, data: Sample) -> dict[str, Array]:
@@ -84,8 +84,8 @@ def oracle_estimators(design: Design, fit: Fit, data: Sample) -> dict[str, Array
         ("target", alignment.left, x, design.target_shared),
         ("background", alignment.right, y, design.background_shared),
     ]:
-        hits = found(
-            index_sets(vectors, alignment, spikes, filled(design.shared_rank, (1,), rank))[..., 0, :], positions
+        hits = count_recovered(
+            index_sets(vectors, alignment, spikes, full(design.shared_rank, (1,), rank))[..., 0, :], positions
         )
         columns |= {
             f"exact {name} set": hits == len(positions),
@@ -98,7 +98,7 @@ def margins(design: Design, fit: Fit, data: Sample) -> dict[str, Array]:
     """Return the shared rank under each margin, from the same spectra."""
     target, background = _spectra(design, fit)
     return {
-        f"rank {name}": _refitted(target, background, Options(margin=margin))[1].shared_rank
+        f"rank {name}": _refit(target, background, Options(margin=margin))[1].shared_rank
         for name, margin in MARGINS.items()
     }
 
@@ -111,9 +111,9 @@ def pooling_schemes(design: Design, fit: Fit, data: Sample) -> dict[str, Array]:
         spectrum.vectors @ _selector(spectrum.vectors, positions)
         for spectrum, positions in zip(spectra, (design.target_shared, design.background_shared), strict=True)
     )
-    live = filled(True, (rank,), fit.converged)
-    left, cosines, right = padded_svd(q.mT @ u, live, live)
-    along_q, along_u = pooled_pair(cosines, filled(0.5, (1,), cosines))
+    active = full(True, (rank,), fit.converged)
+    left, cosines, right = padded_svd(q.mT @ u, active, active)
+    along_q, along_u = pooled_pair(cosines, full(0.5, (1,), cosines))
     selective = q @ (left * along_q[..., None, :]) + u @ (right * along_u[..., None, :])
     averaged = 1.5 * rank + squared_norm(q.mT @ u) / 2 - squared_norm(q.mT @ true) - squared_norm(u.mT @ true)
 
@@ -126,7 +126,7 @@ def pooling_schemes(design: Design, fit: Fit, data: Sample) -> dict[str, Array]:
         "error simple": xp.sqrt(averaged),
         "error selective": projection_error(selective, true),
         "error total": projection_error(
-            _shared_basis(_refitted(spectra[0], spectra[1], Options(shared_rank=rank, alpha=0.5))[1]), true
+            _shared_basis(_refit(spectra[0], spectra[1], Options(shared_rank=rank, alpha=0.5))[1]), true
         ),
         "limit target": xp.sqrt(2 * approximate(1)),
         "limit background": xp.sqrt(2 * approximate(0)),
@@ -138,11 +138,11 @@ def pooling_schemes(design: Design, fit: Fit, data: Sample) -> dict[str, Array]:
 def pooling_weights(design: Design, fit: Fit, data: Sample) -> dict[str, Array]:
     """Return the estimated and the optimal weight, and both errors over a grid of weights."""
     truth, (target, background) = data.truth, _spectra(design, fit)
-    estimated = _refitted(target, background, Options(shared_rank=design.shared_rank))[1].pooled[0].alpha
+    estimated = _refit(target, background, Options(shared_rank=design.shared_rank))[1].pooled[0].alpha
     columns = {"alpha estimated": estimated, "alpha optimal": optimal_weight(*_shared_population(design, truth))}
     for alpha in ALPHAS:
-        covariance, plan = _refitted(target, background, Options(shared_rank=design.shared_rank, alpha=alpha))
-        columns[f"projection {alpha}"] = projection_error(_shared_basis(plan), truth.shared_basis)
+        covariance, description = _refit(target, background, Options(shared_rank=design.shared_rank, alpha=alpha))
+        columns[f"projection {alpha}"] = projection_error(_shared_basis(description), truth.shared_basis)
         columns[f"covariance {alpha}"] = frobenius_error(covariance, truth.covariance, design.p)
     return columns
 

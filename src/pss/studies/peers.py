@@ -3,14 +3,14 @@
 from typing import NamedTuple
 
 from pss._backend.arrays import AnyArray, Array, namespace
-from pss._backend.constants import identity, positions
+from pss._backend.cached import identity, positions
 from pss._backend.linalg import linalg, outer_gram
-from pss._backend.tracing import fused
-from pss._eigen.problem import Request
+from pss._backend.tracing import jit_on_jax
+from pss._eigen.request import Request
 from pss._eigen.routes import eigenpairs, eigh
 from pss._eigen.small import matrix_power, padded_eigh
 from pss._linalg.columns import column_squares, inverse_root
-from pss._linalg.masks import added, as_type, count, filled, first, join, keep_columns
+from pss._linalg.masks import as_type, count, full, join, keep_columns, prefix_mask, sum_of
 from pss._result.covariance import Covariance
 from pss.simulate._losses import squared_norm
 
@@ -19,10 +19,10 @@ _MGCOV_STEPS = 60
 _PERPCA_ROUNDS = 25
 _PERPCA_RATE = 1.0
 _PERPCA_GRID = 15
-_HELD_OUT = 5
+_VALIDATION_PARTS = 5
 
 
-class Estimate(NamedTuple):
+class PeerEstimate(NamedTuple):
     """A comparison method's shared rank and target covariance."""
 
     rank: Array
@@ -51,7 +51,7 @@ def cde_rank(target_vectors: Array, background_vectors: Array) -> Array:
     return count(eigh(overlap @ overlap.mT)[0] >= _CDE_COSINE**2)
 
 
-def mgcov(x: Array, y: Array, width: int) -> Estimate:
+def mgcov(x: Array, y: Array, width: int) -> PeerEstimate:
     """Return the EM point estimate of Franks and Hoff's model, in which one subspace holds every spike."""
     xp, stacked = namespace(x), join([x, y], axis=-2)
     values, start = principal_components(stacked, width)
@@ -60,14 +60,14 @@ def mgcov(x: Array, y: Array, width: int) -> Estimate:
     factor = 0.56 * ratio**3 - 0.95 * ratio**2 + 1.82 * ratio + 1.43  # Gavish and Donoho's threshold
     median = (xp.sqrt(values[..., (short - 1) // 2]) + xp.sqrt(values[..., short // 2])) / 2
     rank = xp.minimum(count(values > (factor * median[..., None]) ** 2), width)
-    basis = keep_columns(start, first(rank, width))
+    basis = keep_columns(start, prefix_mask(rank, width))
     totals = [squared_norm(x), squared_norm(y)]
     for _ in range(_MGCOV_STEPS):
         basis = _mgcov_step([x, y], totals, basis, rank)
-    return Estimate(rank, _within(x, basis))
+    return PeerEstimate(rank, _within(x, basis))
 
 
-@fused
+@jit_on_jax
 def _mgcov_step(groups: list[AnyArray], totals: list[AnyArray], basis: AnyArray, rank: AnyArray) -> AnyArray:
     """Take an E step, then move to the orthonormal matrix nearest the M step's ascent direction."""
     ascent: AnyArray = 0.0
@@ -82,32 +82,35 @@ def _mgcov_step(groups: list[AnyArray], totals: list[AnyArray], basis: AnyArray,
     return _nearest_orthonormal(ascent)
 
 
-def perpca(x: AnyArray, y: AnyArray, totals: tuple[int, int], shared_rank: int, most: int = _PERPCA_GRID) -> Estimate:
+def perpca(
+    x: AnyArray, y: AnyArray, totals: tuple[int, int], shared_rank: int, max_rank: int = _PERPCA_GRID
+) -> PeerEstimate:
     """Return the personalised PCA of Shi and Al Kontar, started from each set's own leading vectors.
 
-    The shared rank, from 0 to `most`, is that with the least reconstruction error on the last fifth of the rows;
+    The shared rank, from 0 to `max_rank`, is that with the least reconstruction error on the last fifth of the rows;
     all candidates run as one batch. Each set's own rank is its true one, its total less the true `shared_rank`.
     """
-    xp, cuts = namespace(x), [rows.shape[-2] - rows.shape[-2] // _HELD_OUT for rows in (x, y)]
+    xp, cuts = namespace(x), [rows.shape[-2] - rows.shape[-2] // _VALIDATION_PARTS for rows in (x, y)]
     training = [rows[..., :cut, :] for rows, cut in zip((x, y), cuts, strict=True)]
-    bases = _perpca_bases(training, totals, shared_rank, positions(most + 1, x), most)
-    kept = added(
+    bases = _perpca_bases(training, totals, shared_rank, positions(max_rank + 1, x), max_rank)
+    kept = sum_of(
         squared_norm(rows[..., None, cut:, :] @ basis) / (rows.shape[-2] - cut)
         for rows, cut, basis in zip((x, y), cuts, bases, strict=True)
     )
     rank = xp.argmax(kept, axis=-1)
-    return Estimate(
-        rank, _within(x, _perpca_bases([x, y], totals, shared_rank, rank[..., None], most)[0][..., 0, :, :])
+    return PeerEstimate(
+        rank, _within(x, _perpca_bases([x, y], totals, shared_rank, rank[..., None], max_rank)[0][..., 0, :, :])
     )
 
 
 def _perpca_bases(
-    groups: list[Array], totals: tuple[int, int], shared_rank: int, ranks: Array, most: int
+    groups: list[Array], totals: tuple[int, int], shared_rank: int, ranks: Array, max_rank: int
 ) -> list[Array]:
     """Return each group's [shared, own] basis, (..., candidates, p, width), for the candidate shared `ranks`."""
     xp, own = namespace(ranks), []
     starts = [
-        principal_components(rows, total - shared_rank + most)[1] for rows, total in zip(groups, totals, strict=True)
+        principal_components(rows, total - shared_rank + max_rank)[1]
+        for rows, total in zip(groups, totals, strict=True)
     ]
     # Vectors past a set's total count for little, and are there so that the grid can pass the totals.
     starts = [
@@ -115,8 +118,8 @@ def _perpca_bases(
         for start, total in zip(starts, totals, strict=True)
     ]
     both = join(starts)
-    shared = _nearest_orthonormal(both @ eigh(both.mT @ both)[1][..., :most])
-    shared = keep_columns(shared[..., None, :, :], first(ranks, most))
+    shared = _nearest_orthonormal(both @ eigh(both.mT @ both)[1][..., :max_rank])
+    shared = keep_columns(shared[..., None, :, :], prefix_mask(ranks, max_rank))
     for start, total in zip(starts, totals, strict=True):
         rest = start[..., None, :, :] - shared @ (shared.mT @ start[..., None, :, :])
         values, mixing = eigh(rest.mT @ rest)
@@ -127,7 +130,7 @@ def _perpca_bases(
     return [_beside(shared, vectors) for vectors in own]
 
 
-@fused
+@jit_on_jax
 def _perpca_round(
     groups: list[AnyArray], shared: AnyArray, own: list[AnyArray], ranks: AnyArray
 ) -> tuple[AnyArray, list[AnyArray]]:
@@ -137,15 +140,15 @@ def _perpca_round(
         # One wide product serves every candidate.
         flat = xp.reshape(basis.mT, (*basis.shape[:-3], -1, basis.shape[-2]))
         image = xp.reshape((flat @ rows.mT) @ rows, basis.mT.shape).mT / rows.shape[-2]
-        basis, common = _nearest_orthonormal(basis + 2 * _PERPCA_RATE * image), first(ranks, basis.shape[-1])
+        basis, common = _nearest_orthonormal(basis + 2 * _PERPCA_RATE * image), prefix_mask(ranks, basis.shape[-1])
         proposals.append(keep_columns(basis, common)[..., : shared.shape[-1]])
         moved.append(keep_columns(basis, ~common))
-    return _nearest_orthonormal(added(proposals)), moved
+    return _nearest_orthonormal(sum_of(proposals)), moved
 
 
 def _beside(shared: Array, own: Array) -> Array:
     """Fill the leading, empty columns of `own` with `shared`, after making the rest orthogonal to it."""
-    padding = filled(0.0, (shared.shape[-2], own.shape[-1] - shared.shape[-1]), own)
+    padding = full(0.0, (shared.shape[-2], own.shape[-1] - shared.shape[-1]), own)
     return join([shared, padding]) + _nearest_orthonormal(own - shared @ (shared.mT @ own))
 
 
@@ -156,8 +159,8 @@ def _nearest_orthonormal(matrix: Array) -> Array:
 
 def _within(x: Array, basis: Array) -> Covariance:
     """Return the sample covariance inside a subspace, floored at the mean variance outside it."""
-    xp, (n, p), live = namespace(x), x.shape[-2:], column_squares(basis) > 0.5
+    xp, (n, p), active = namespace(x), x.shape[-2:], column_squares(basis) > 0.5
     scores = x @ basis
-    noise = ((squared_norm(x) - squared_norm(scores)) / (n * (p - as_type(count(live), x))))[..., None]
-    values, rotation = padded_eigh(scores.mT @ scores / n, live)
+    noise = ((squared_norm(x) - squared_norm(scores)) / (n * (p - as_type(count(active), x))))[..., None]
+    values, rotation = padded_eigh(scores.mT @ scores / n, active)
     return Covariance(noise, basis @ rotation, xp.maximum(values / noise - 1, 0.0), 0 * x[..., 0, :])

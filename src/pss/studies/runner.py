@@ -65,7 +65,7 @@ def _measured(study: Study, design: Design, settings: Settings) -> Columns:
         options |= {"ranks": (len(design.target_spikes), len(design.background_spikes)), "noise": (1, 1)}
     rows = _rows(design, settings, study.measure, **options)
     table = {"replication": rows["replication"]}
-    if study.measure is measures.rivals:
+    if study.measure is measures.peer_methods:
         table |= {name: rows[column] for name, column in _OF_PSS.items()}
     table |= {name: column for name, column in rows.items() if " " in name}  # as each of our measures' names has
     if study.with_adaptive and settings.engine == "direct":
