@@ -1,5 +1,6 @@
 """Every place where the suite can put an array."""
 
+import importlib.metadata
 import importlib.util
 import os
 from dataclasses import dataclass
@@ -30,6 +31,13 @@ class Extra:
 
 
 jax, strict, torch = Extra("jax"), Extra("array_api_strict"), Extra("torch")
+
+
+def is_older(package, major, minor):
+    """Tell whether a package is installed, in a version before this one."""
+    if importlib.util.find_spec(package) is None:
+        return False
+    return tuple(map(int, importlib.metadata.version(package).split(".")[:2])) < (major, minor)
 
 
 def jax_default_mode():

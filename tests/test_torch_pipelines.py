@@ -9,7 +9,7 @@ import torch
 
 import pss
 import pss.torch
-from tests.backends import close
+from tests.backends import close, is_older
 from tests.data import pair
 
 x, y = pair(1)
@@ -31,6 +31,7 @@ def test_features_follow_a_model_into_half_precision_and_scores_do_not(half):
 
 
 @pytest.mark.filterwarnings("ignore::pss.FitWarning")  # of ranks that reach into the noise
+@pytest.mark.xfail(is_older("torch", 2, 10), reason="Torch 2.9 compiles a module again for each rank", strict=True)
 def test_a_compiled_module_survives_refits_of_every_rank():
     module, graphs = pss.torch.Mahalanobis(FIT), []
     compiled = torch.compile(module, backend=lambda graph, _: graphs.append(graph) or graph, fullgraph=True)

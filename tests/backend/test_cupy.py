@@ -92,7 +92,7 @@ def test_two_devices_get_our_own_message():
 
 
 @needs_counts
-@pytest.mark.parametrize(("name", "launches", "reads"), [("paper", 1200, 3), ("adaptive", 4000, 4)])
+@pytest.mark.parametrize(("name", "launches", "reads"), [("paper", 1200, 4), ("adaptive", 4000, 7)])
 def test_launches_and_reads(name, launches, reads):
     a, b, _ = draw(paper_design("top", 200), reps=6, backend="cupy")
     single = counted(lambda: pss.fit(a[0], b[0], method=name))

@@ -137,6 +137,7 @@ def test_integers_and_halves_are_promoted(convert, dtype):
 def test_source_avoids_what_syncs_or_loops_on_a_gpu():
     source = "".join(path.read_text() for path in Path(pss.__file__).parent.rglob("*.py") if path.parent.name != "_cli")
     assert 'linalg("eigh"' in source
+    assert "class Mahalanobis" in source  # the modules at the top level are searched too
     assert not re.search(r"xp\.clip\(|linalg.{1,2}(qr|svd)", source)
 
 
@@ -237,10 +238,15 @@ def test_a_sharded_batch_stays_sharded(explicit):
 
 def test_jax_on_a_cpu_compiles_nothing_for_a_new_rank(caplog):
     cpu = jax.devices("cpu")[0]
-    pss.fit(jax.device_put(x, cpu), jax.device_put(y, cpu))
-    others = [jax.device_put(rows, cpu) for rows in pair(2, shared=4, distinct=(3, 5))]
+    first, second = (
+        [jax.device_put(rows, cpu) for rows in sets]
+        for sets in (pair(1, p=61), pair(2, p=61, shared=4, distinct=(3, 5)))  # a shape that no other test compiles
+    )
     with jax.log_compiles():
-        fit = pss.fit(*others)
+        pss.fit(*first)
+        assert "Compiling" in caplog.text
+        caplog.clear()
+        fit = pss.fit(*second)
     assert int(fit.target_rank) > 4
     assert "Compiling" not in caplog.text
 

@@ -1,6 +1,7 @@
 """Pieces, `pss.stack` and `pss.estimate_covariance`. None of them changes a number."""
 
 import dataclasses
+import threading
 
 import numpy as np
 import pytest
@@ -87,9 +88,28 @@ def test_every_core_gets_as_many_pieces(monkeypatch):
 
 
 def test_large_parts_are_joined_across_cores(monkeypatch):
+    names, copy, both_have_started = set(), np.copyto, threading.Barrier(2, timeout=30)
+
+    def copy_in_step(*arrays):
+        names.add(threading.current_thread().name)
+        both_have_started.wait()
+        copy(*arrays)
+
     monkeypatch.setattr("pss._backend.threads._MIN_COPIED_APART", 0)
-    parts = np.split(np.arange(42.0).reshape(2, 7, 3), [2, 3], axis=1)
-    close(pss._backend.threads.concat_across_cores(parts, 1), np.arange(42.0).reshape(2, 7, 3))
+    monkeypatch.setattr("pss._backend.threads.blas_threads", lambda: 2)
+    monkeypatch.setattr(np, "copyto", copy_in_step)
+    whole = np.arange(42.0).reshape(2, 7, 3)
+    joined = pss._backend.threads.concat_across_cores(np.split(whole, [3], axis=1), 1)
+    monkeypatch.undo()
+    close(joined, whole)
+    assert len(names) == 2
+
+
+def test_a_prepared_batch_of_backgrounds_is_split_only_along_other_axes(method, one_member_a_piece):
+    backgrounds, targets = np.stack([Y, 2 * Y[::-1], pair(5)[1]]), TARGETS.reshape(2, 3, 40, 60)
+    batch = pss.estimate_covariance(targets, pss.prepare(backgrounds, method=method), method=method)
+    assert one_member_a_piece == [(1, 3)] * 2
+    close(batch[1, 2].dense(), pss.estimate_covariance(targets[1, 2], backgrounds[2], method=method).dense(), 1e-7)
 
 
 def unequal_classes(method):

@@ -11,7 +11,7 @@ from scipy import sparse
 
 import pss
 from pss._backend.arrays import to_numpy
-from tests.backends import Backend, Extra, close, jax, jax_default_mode, torch
+from tests.backends import Backend, Extra, close, is_older, jax, jax_default_mode, torch
 from tests.data import decaying_pair, pair, peak_bytes, smooth_spectra, sparse_counts
 
 pytestmark = pytest.mark.filterwarnings("ignore::pss.FitWarning")
@@ -65,6 +65,14 @@ def test_the_rule_of_precision(working_types, name, strength, expected):
     assert fit.target_noise == pytest.approx(pss.fit(np.float64(x), np.float64(y), method=name).target_noise, rel=1e-4)
 
 
+@pytest.mark.parametrize("strength", [1e4, 1e7])  # coarse, and without noise
+def test_a_background_alone_can_need_float64(working_types, strength):
+    x, y = np.float32(pair(1)[0]), np.float32(pair(1, strength=strength)[1])
+    fit = pss.fit(x, y)
+    assert working_types == ["float32", "float64"]
+    assert fit.background_noise == pytest.approx(pss.fit(np.float64(x), np.float64(y)).background_noise, rel=1e-4)
+
+
 def test_a_background_that_needed_float64_takes_its_targets_there_at_once(working_types):
     pss.fit(np.float32(pair(1)[0]), pss.prepare(np.float32(pair(1, strength=1e7)[1])))
     assert working_types == ["float64"]
@@ -97,6 +105,7 @@ def test_a_stream_gives_the_answer_of_its_rows(method):
     assert loss(pss.fit(*streams, method=method).covariance, new) == pytest.approx(expected, abs=0.005)
 
 
+@pytest.mark.xfail(is_older("jax", 0, 8), reason="JAX cannot switch float64 on inside a trace", strict=True)
 def test_jax_in_its_default_mode_under_jit():
     x, y, new = steep(2)
     expected = loss(pss.fit(np.float64(x), np.float64(y), method="adaptive").covariance, np.float64(new))
@@ -180,11 +189,21 @@ def test_sparse_float32_data_are_never_widened_whole():
     assert single < 1.25 * double
 
 
+def test_a_factor_is_decomposed_only_when_its_basis_is_read(monkeypatch):
+    module, (x, y, _) = pss._result.factor_covariance, decaying_pair()
+    calls, decompose = [], module.principal_axes
+    monkeypatch.setattr(module, "principal_axes", lambda rows: calls.append(rows) or decompose(rows))
+    covariance = pss.fit(x, y, method="adaptive").covariance
+    assert np.isfinite(covariance.log_prob(x)).all()
+    assert not calls
+    assert covariance.basis.shape[-1] == covariance.excess.shape[-1]
+    assert len(calls) == 1
+
+
 def test_a_decaying_covariance_is_a_dataclass_like_any_other():
     x, y, _ = decaying_pair()
     covariance = pss.fit(x, y, method="adaptive").covariance
     distances = covariance.mahalanobis(x)
-    assert "_found" not in vars(covariance)  # a distance has not forced the eigendecomposition
     close(dataclasses.replace(covariance, mean=covariance.mean + 1).mahalanobis(x + 1), distances)
     parts = dataclasses.asdict(covariance)
     close(

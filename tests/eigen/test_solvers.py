@@ -42,7 +42,7 @@ def test_spectra(name, n):
     x = data(SPECTRA[name], n)
     fit = pss.fit(x, SMALL, solver="iterative")
     assert_same_fit(fit, pss.fit(x, SMALL, solver="exact"))
-    assert not fell_back(fit) or name == "many"
+    assert not fell_back(fit)
     given = {"ranks": (fit.target_rank, None), "noise": (fit.target_noise, None)}
     close(fit.covariance.dense(), pss.fit(x, SMALL, solver="exact", **given).covariance.dense(), 1e-7)
 

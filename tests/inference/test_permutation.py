@@ -134,3 +134,14 @@ def test_too_few_groups_or_shuffles_are_named():
 def test_bad_input(change, message):
     with pytest.raises((ValueError, TypeError), match=message):
         pss.permutation_test(**{"target": X, "background": Y} | change)
+
+
+@pytest.mark.filterwarnings("ignore:groups has too few groups")
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_shuffle_that_repeats_the_observed_sets_counts_as_a_tie(dtype):
+    """Two groups in each set can be divided in six ways, so a sixth of the shuffles are the observed sets."""
+    x, y = (np.asarray(rows, dtype) for rows in (X * np.r_[np.full(10, 9), np.ones(40)], Y[:24]))
+    test = pss.permutation_test(x, y, 1, 599, groups=(np.arange(24) // 12,) * 2)
+    ties = np.isclose(test.null, test.ratios[0], rtol=1e-4)
+    assert ties.mean() == pytest.approx(1 / 6, abs=0.05)
+    assert test.p_values[0] == pytest.approx((1 + np.sum(ties | (test.null > test.ratios[0]))) / 600)

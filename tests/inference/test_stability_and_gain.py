@@ -171,3 +171,19 @@ def test_halves_that_fail_count_for_nothing():
         report = pss.stability(X, Y, reps=2, method="adaptive", ranks=(30, 3))
     assert not report.agreement.any()
     assert not report.frequencies.any()
+
+
+def test_the_halves_keep_the_weights_of_their_rows():
+    weights, rng = np.random.default_rng(0).uniform(0.3, 1, 44), np.random.default_rng(7)
+    report = pss.stability(X, Y, "distinct", 1, reps=1, seed=7, weights=weights)
+    own, theirs = (rng.permuted(np.arange(len(rows))[None], axis=1)[0] < len(rows) // 2 for rows in (X, Y))
+    first, second = (
+        pss.fit(X, Y, weights=(weights * (own ^ flip), theirs ^ flip)).distinct_basis[:, 0] for flip in (False, True)
+    )
+    close(report.agreement, [abs(first @ second)], 1e-6)
+
+
+def test_no_component_of_a_half_is_matched_twice():
+    """Both directions of all rows are nearest to the half's first. The second must take what is left."""
+    half = np.array([[0.8, 0.6, 0.0], [0.0, 0.0, 1.0]]).T
+    close(pss._inference.stability._match_components(half[None], np.eye(3)[:, :2])[0], half)

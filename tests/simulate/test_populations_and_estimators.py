@@ -177,3 +177,19 @@ def test_a_random_column_does_not_undo_a_checkpoint(tmp_path):
     rng = np.random.default_rng(0)
     settings = {"checkpoint": tmp_path, "measure": lambda fit, data: {"seconds": rng.random(len(data.target))}}
     assert_same_table(run(DESIGN, 5, **settings), run(DESIGN, 5, **settings))
+
+
+def test_an_estimator_gets_the_options_of_the_run_unless_it_has_its_own():
+    estimators = {"inherits": {}, "centred": {"center": True}, "overrides": {"method": "paper"}}
+    table = run(DESIGN, 2, estimators=estimators, method="adaptive")
+    for name, options in estimators.items():
+        expected = run(DESIGN, 2, **{"method": "adaptive"} | options)
+        close(table["covariance_error"][table["estimator"] == name], expected["covariance_error"])
+    assert len(np.unique(table["covariance_error"])) == 6
+
+
+def test_a_truth_may_have_less_variance_than_its_noise_level():
+    truth = pss.Covariance(np.ones(1), np.eye(6)[:, :2], np.array([3.0, -0.5]), np.zeros(6))
+    sample = draw(Population(truth, truth, 20_000, 5))
+    close(sample.truth.covariance.diagonal(), [4, 0.5, 1, 1, 1, 1])
+    np.testing.assert_allclose(sample.target.var(axis=0), [4, 0.5, 1, 1, 1, 1], rtol=0.05)
