@@ -14,16 +14,14 @@ extensions = [
     "sphinx.ext.autodoc",
     "sphinx_gallery.gen_gallery",
     "sphinxcontrib.katex",
-    "sphinxcontrib.bibtex",
 ]
 exclude_patterns = ["_build", "gallery"]
-myst_enable_extensions = ["deflist", "dollarmath"]
+myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 katex_options = "output: 'mathml',"  # which browsers draw by themselves, so formulas need no network
 
 autodoc_member_order, autodoc_typehints, autodoc_inherit_docstrings = "bysource", "none", False
 numpydoc_show_class_members = False
-bibtex_bibfiles, bibtex_default_style, bibtex_reference_style = ["references.bib"], "plain", "author_year"
 sphinx_gallery_conf = {
     "examples_dirs": "gallery",
     "gallery_dirs": "auto_gallery",

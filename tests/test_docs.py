@@ -38,10 +38,25 @@ def test_code_on_a_page(page, tmp_path, monkeypatch, capsys):
         assert shown in printed
 
 
+def anchors_of(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links(page):
-    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / path if path else page
+        assert target.exists()
+        assert not anchor or anchor in anchors_of(target), f"{path}#{anchor}"
+    assert "{cite" not in page.read_text()  # GitHub would show the role as it is
+
+
+def test_the_files_that_the_guide_names_exist():
+    names = re.findall(r"`([\w/]+\.py)`", (ROOT / "CONTRIBUTING.md").read_text())
+    files = [path.as_posix() for folder in ("src", "tests", "benchmarks") for path in (ROOT / folder).rglob("*.py")]
+    assert len(names) > 20
+    assert [name for name in names if not any(file.endswith(f"/{name}") for file in files)] == []
 
 
 @pytest.mark.parametrize("name", MODULES)

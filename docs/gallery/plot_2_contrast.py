@@ -4,7 +4,7 @@ A contrast between two expression tables
 
 What varies among dendritic cells, but not among other blood cells? Principal components of the dendritic cells would
 show whatever varies most, even if it varies in every cell. A *contrast* shows the directions in which the target
-varies most relative to a background. The data are 700 of the cells of :cite:t:`zheng2017`, with their labels, as
+varies most relative to a background. The data are 700 of the cells of Zheng et al. (2017), with their labels, as
 scanpy ships them.
 """
 

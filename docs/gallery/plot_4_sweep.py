@@ -37,7 +37,7 @@ grid = {
 # The estimators
 # --------------
 # A dict holds options of ``pss.fit``. A function gets a chunk of replications on the device, with the replications on
-# the first axis, and returns a covariance for each. This rival averages both sample covariances and a ridge.
+# the first axis, and returns a covariance for each. This competitor averages both sample covariances and a ridge.
 
 
 def pooled_ridge(target, background):
@@ -69,7 +69,7 @@ pyplot.show()
 # %%
 # The paper's method does well where its model holds, with white noise and Gaussian rows. Heavy tails raise its loss,
 # since long rows look like spikes. Unequal or correlated noise breaks it: its one noise level cannot describe them, and
-# the simple rival is then better. The adaptive method follows all three kinds of noise.
+# the simple competitor is then better. The adaptive method follows all three kinds of noise.
 #
 # Go larger
 # ---------

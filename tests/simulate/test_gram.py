@@ -132,3 +132,4 @@ def test_the_cautions_column_has_what_the_summary_says():
             set(f.cautions) for f in fits
         ]
     assert np.all(bits[:, 0] & pss.Caution.HEAVY_TAILS)
+    assert not np.any(bits & ~sum(pss.Caution))  # rows that were rescaled are no reason for caution

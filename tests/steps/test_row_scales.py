@@ -6,6 +6,8 @@ from scipy import sparse
 
 import pss
 from pss import simulate
+from pss._input.fixed_parameters import FixedParameters
+from pss._input.options import Options
 from pss._input.rescaled import RescaledRows
 from pss._input.rows import Rows
 from pss._steps import row_scales
@@ -213,3 +215,14 @@ def test_refined_scales_with_absent_rows_weights_and_a_gaussian_member():
     batch = pss.fit(np.stack([x, gaussian]), heavy_tails=True)
     close(batch[0].target_eigenvalues, alone.target_eigenvalues, 1e-6)
     close(batch[1].target_eigenvalues, pss.fit(gaussian).target_eigenvalues, 1e-6)
+
+
+def test_refined_scales_are_the_true_ones_under_uneven_weights():
+    rng, n, p = np.random.default_rng(0), 20, 60_000
+    scales = 4 / rng.chisquare(4, n)
+    x = (rng.standard_normal((n, 2)) @ rng.standard_normal((2, p)) + rng.standard_normal((n, p))) * scales[
+        :, None
+    ] ** 0.5
+    rows = Rows("x", x, np.empty(0), row_scale=np.linspace(1, 1.5, n)[:, None]).centred(True)
+    view = row_scales.rescale_rows(rows, FixedParameters(), Options(), rule=None)
+    assert np.std(np.log(view.factors[:, 0] ** 2 * scales)) < 0.015

@@ -59,3 +59,11 @@ def test_duplicates_in_a_background_are_no_overlap():
     rng = np.random.default_rng(0)
     background = np.repeat(power_law(rng, 50), 3, axis=0)
     assert "shared_rows" not in pss.fit(power_law(rng, 30), background, method="adaptive").cautions
+
+
+def test_a_background_that_contains_the_target_corrects_no_variance():
+    """Its leading axes then depend on the target's rows, so the sample variance along them is biased."""
+    rng = np.random.default_rng(0)
+    x, y = power_law(rng, 40), power_law(rng, 100)
+    contained, alone = (pss.estimate_covariance(x, other, method="adaptive") for other in (np.vstack([x, y]), None))
+    np.testing.assert_allclose(contained.diagonal(), alone.diagonal(), rtol=1e-6)

@@ -7,6 +7,7 @@ import pytest
 from scipy.signal import lfilter
 
 import pss
+from pss._steps.serial_correlation import block_numbers
 from tests.backends import Extra, close, jax
 from tests.data import pair
 from tests.methods.adaptive import oracle as adaptive_oracle
@@ -164,3 +165,19 @@ def test_stability_does_not_mistake_neighbours_for_agreement(method):
     with warnings.catch_warnings(action="ignore"):
         blocks, rows = (pss.stability(x, y, time_series=on, **settings).agreement[0] for on in (True, False))
     assert blocks < 0.5 < rows
+
+
+def test_the_anomaly_model_gets_the_variances_of_the_earlier_rows_too():
+    """Four features vary little for a while. That they vary again is less of an anomaly if they did so before."""
+    damped = np.r_[np.full(4, 0.25), np.ones(36)]
+
+    def relative_variance(past):
+        noise = pss.fit(RECENT * damped, past, **SERIES)._anomaly.covariances[0].noise
+        return noise[:4].mean() / noise[4:].mean()
+
+    assert relative_variance(PAST) > 1.2 * relative_variance(PAST * damped)
+
+
+def test_a_short_block_is_the_oldest_one():
+    assert block_numbers(7, 3).tolist() == [0, 1, 1, 1, 2, 2, 2]
+    assert block_numbers(6, 3).tolist() == [0, 0, 0, 1, 1, 1]
