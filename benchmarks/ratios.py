@@ -91,7 +91,7 @@ RATIOS = [
     speedup(SMALL, "jax script", "jax paper", 1, 0.62),
     *(speedup(LARGE, f"{library} script", f"{library} paper", 2, 2) for library in ("torch", "jax")),
     *(speedup(case, "loop", "batch", guard=guard) for case, guard in BATCHES.items()),
-    *(cost(case, "batch", "Torch script") for case in BATCHES),
+    *(Ratio(f"{case}: batch", f"{case.partition(',')[0]}: Torch script", False) for case in BATCHES),
     cost("windows as tensors", "float32", "float64", guard=1.6),
     speedup(f"{GENES}, decaying", "fit", "estimate_covariance", guard=1.05),
     *(cost(case, "float32", "float64", guard=1.8) for case in IN_FLOAT32),

@@ -42,16 +42,19 @@ def classes():
 def test_a_batch(timed, make, method, call):
     targets, background = make()
     settings = {"background": pss.prepare(background, method=method), "method": method}
-    beside = {
-        "loop": lambda: [pss.fit(rows, **settings).covariance for rows in targets[:LOOPED]],
-        "Torch script": partial(ridge_script, torch.from_numpy(targets)),
-    }
+    beside = {"loop": lambda: [call(rows, **settings) for rows in targets[:LOOPED]]}
     case, items = f"{make.__name__}, {method} {call.__name__}", {"loop": LOOPED / MEMBERS}
     batch = timed(
         case, "batch", partial(call, targets, **settings), 5 if method == "paper" else 2, False, beside, items
     )
-    close(getattr(batch, "covariance", batch).logdet()[LOOPED - 1], timed.results["loop"][-1].logdet(), 1e-6)
-    assert timed.results["Torch script"].isfinite().all()
+    whole, last = (getattr(result, "covariance", result) for result in (batch, timed.results["loop"][-1]))
+    close(whole.logdet()[LOOPED - 1], last.logdet(), 1e-6)
+
+
+@pytest.mark.parametrize("make", [windows, classes])
+def test_the_torch_script(timed, make):
+    factors = timed(make.__name__, "Torch script", partial(ridge_script, torch.from_numpy(make()[0])), 5)
+    assert factors.isfinite().all()
 
 
 def test_a_batch_of_float32_tensors(timed):

@@ -23,12 +23,12 @@ from pss._methods.adaptive.features import (
     needs_all_rows,
     robust_variances,
 )
+from pss._methods.adaptive.joint_span import own_spikes
 from pss._methods.adaptive.noise_levels import background_levels, residual_variances
 from pss._methods.adaptive.spiked import (
     Whitened,
     count_spikes,
     fails_sphericity_test,
-    own_spikes,
     standardise_for_counting,
     with_spike_vectors,
 )

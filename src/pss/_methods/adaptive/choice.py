@@ -7,7 +7,8 @@ from pss._backend.tracing import jit_on_jax
 from pss._linalg.masks import join, pad
 from pss._methods.adaptive import constants
 from pss._methods.adaptive.features import FeatureStatistics
-from pss._methods.adaptive.spiked import BackgroundSpikes, Whitened, expected_gain, joint_span, own_spikes
+from pss._methods.adaptive.joint_span import BackgroundSpikes, expected_gain, joint_span, own_spikes
+from pss._methods.adaptive.spiked import Whitened
 from pss._methods.adaptive.time_series import History, blend_with_history, mean_noise
 from pss._methods.adaptive.whole_spectrum import WholeSpectrum
 from pss._result.covariance import Covariance

@@ -17,18 +17,15 @@ from pss._methods.adaptive.background import Background, joint_profile, reduce_b
 from pss._methods.adaptive.cautions import data_cautions, rounding_cautions
 from pss._methods.adaptive.choice import by_joint_span, by_whole_spectrum, for_each_member, with_history
 from pss._methods.adaptive.features import FeatureStatistics, centre_and_summarise, needs_all_rows
+from pss._methods.adaptive.joint_span import BackgroundSpikes, joint_span, promote_weak_spike, transfer_spikes
 from pss._methods.adaptive.noise_levels import residual_variances, target_levels
 from pss._methods.adaptive.partition import Partition, make_folds
 from pss._methods.adaptive.spiked import (
-    BackgroundSpikes,
     Whitened,
     count_spikes,
     fails_sphericity_test,
-    joint_span,
-    promote_weak_spike,
     spiked_model_applies,
     standardise_for_counting,
-    transfer_spikes,
     with_spike_vectors,
 )
 from pss._methods.adaptive.subspaces import describe_subspaces
