@@ -494,6 +494,7 @@ def fit(target, backgrounds, groups=None):
     describe_target(X, both, groups)
     spiked, holds = spiked_model(X, Ys), model_holds([X, *Ys])
     holds = holds and (groups is None or len(set(groups)) == len(groups))
+    holds = holds and not any(data.is_rescaled and data.rank > min(data.n, data.p) / 4 for data in (X, *Ys))
     chosen = spiked if holds else whole_spectrum(X, Ys, folds, groups)
     held_out = [[row] for row in range(len(target))] if groups is None else [fold.index for fold in folds]
     score, own_scores, p_value = anomaly_model(X, Ys, chosen.diagonal, held_out)

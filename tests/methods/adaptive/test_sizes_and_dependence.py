@@ -67,3 +67,15 @@ def test_a_background_that_contains_the_target_corrects_no_variance():
     x, y = power_law(rng, 40), power_law(rng, 100)
     contained, alone = (pss.estimate_covariance(x, other, method="adaptive") for other in (np.vstack([x, y]), None))
     np.testing.assert_allclose(contained.diagonal(), alone.diagonal(), rtol=1e-6)
+
+
+def test_rescaled_rows_with_many_spikes_do_not_pass_for_spiked():
+    def joint_span_weight(rank):
+        spikes = tuple(np.geomspace(600, 150, rank))
+        target = pss.simulate.draw(pss.simulate.Design(300, 30, 5, spikes, spikes, student_t=5)).target
+        fit = pss.fit(target, method="adaptive")
+        assert rank <= fit.target_rank <= rank + 1
+        assert "were rescaled" in fit.summary()
+        return fit.blend[0]
+
+    assert (joint_span_weight(5), joint_span_weight(9)) == (1, 0)

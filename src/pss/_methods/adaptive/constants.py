@@ -93,6 +93,9 @@ MAX_SPHERICITY = 7.0
 MIN_IN_BULK = 15
 """Fewer eigenvalues cannot show that a bulk is not flat."""
 
+MAX_SPIKED_FRACTION = 0.25
+"""Of the eigenvalues of rescaled rows. With more spikes and a scale for each row, almost any bulk looks flat."""
+
 REFIT_ROUNDS = 4
 """More would only keep raising the rank of a spectrum that is not flat."""
 

@@ -187,8 +187,10 @@ def spiked_model_applies(spectra: list[Spectrum]) -> Array:
     xp = namespace(spectra[0].noise)
     enough: AnyArray = True
     for spectrum in spectra:
-        bulk = xp.minimum(spectrum.n, spectrum.p) - as_type(spectrum.rank, spectrum.n)
-        enough = (bulk >= constants.MIN_IN_BULK) & enough
+        size, rank = xp.minimum(spectrum.n, spectrum.p), as_type(spectrum.rank, spectrum.n)
+        enough = (size - rank >= constants.MIN_IN_BULK) & enough
+        if spectrum.heavy_tailed is not None:
+            enough = enough & ~(spectrum.heavy_tailed & (rank > constants.MAX_SPIKED_FRACTION * size))
     # A bulk that was not computed is one whose noise the user has declared white.
     statistics = [spectrum.sphericity for spectrum in spectra if spectrum.sphericity is not None]
     # A background that passes must not hide a target that fails, so each is also tested alone.
