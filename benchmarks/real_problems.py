@@ -129,7 +129,7 @@ def missing_values(data):
         [method, incomplete.__name__, *(f"{x:.3f}" for x in np.median(own, axis=0)), str(np.sum(own[:, 1] < own[:, 0]))]
         for (incomplete, method), own in zip(columns, losses.swapaxes(0, 1), strict=True)
     )
-    table(["method", "gaps", "median cost of the column mean", "of the estimate", "problems that it wins"], rows)
+    table(["method", "missing", "median cost of the column mean", "of the estimate", "problems that it wins"], rows)
 
 
 def cautions(data):

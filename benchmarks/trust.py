@@ -58,7 +58,7 @@ def stability(data):
         chosen = rng.permutation(pool)[:300]
         x, y = np.split(standardised(chosen[:, np.ptp(chosen, axis=0) > 0]), [100])
         planted = x + rng.standard_normal((100, 1)) * (np.arange(x.shape[1]) < 20)
-        chance, real = (pss.stability(one, y, components=1, reps=10, method="adaptive") for one in (x, planted))
+        chance, real = (pss.stability(one, y, components=1, top=20, reps=10, method="adaptive") for one in (x, planted))
         rows.append([name, f"{chance.agreement[0]:.2f}", str(np.sum(chance.frequencies >= 0.8))])
         rows[-1] += [f"{real.agreement[0]:.2f}", str(np.sum(real.frequencies[:20] >= 0.8))]
     table(["set", "agreement by chance", "features that recur", "agreement, planted", "of the 20 that recur"], rows)

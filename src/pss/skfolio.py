@@ -119,15 +119,15 @@ class PSSCovariance(BaseCovariance):
 
     def score(self, X_test: Any, y: Any = None) -> float:
         """skfolio's mean log-likelihood of new returns, shape (days, p), whose assets are aligned by name."""
-        return float(super().score(self._aligned(X_test), y))
+        return float(super().score(self._align(X_test), y))
 
     def mahalanobis(self, X: Any = None, **deprecated: Any) -> Any:
         """skfolio's squared distances of new returns, shape (days, p) or (p,), whose assets are aligned by name."""
         if X is None:
-            return super().mahalanobis(**{name: self._aligned(value) for name, value in deprecated.items()})
-        return super().mahalanobis(self._aligned(X), **deprecated)
+            return super().mahalanobis(**{name: self._align(value) for name, value in deprecated.items()})
+        return super().mahalanobis(self._align(X), **deprecated)
 
-    def _aligned(self, returns: Any) -> Any:
+    def _align(self, returns: Any) -> Any:
         """Return the returns in the fit's order. skfolio itself scores rows with missing values."""
         check_is_fitted(self, "covariance_")
         labels = getattr(self, "_labels", labels_of(self.fit_.covariance))  # an earlier release pickled none

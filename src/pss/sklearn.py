@@ -86,7 +86,7 @@ class _PSSEstimator(Keywords, BaseEstimator):
                 "background has as many rows as X, so cross-validation may have sliced it along with X. "
                 "Pass it in a tuple, background=(Y,), which is left whole."
             )
-        backgrounds = [_matched(data, table) for data in _listed(given)]
+        backgrounds = [_read_background(data, table) for data in _as_list(given)]
         _warn_if_untransformed(table, backgrounds)
         if n == 1 and not (self.method == "adaptive" and backgrounds):
             raise ValueError("X has 1 sample, which shows no spread. Pass more, or a background and method='adaptive'.")
@@ -271,7 +271,7 @@ for _estimator in (PSSCovariance, PSSTransformer):
     _estimator.__doc__ = (_estimator.__doc__ or "").replace("{shared}", _SHARED_DOC)
 
 
-def _listed(background: Any) -> list[Any]:
+def _as_list(background: Any) -> list[Any]:
     """Tell several backgrounds from one that is written as nested lists."""
     if not isinstance(background, list | tuple):
         return [] if background is None else [background]
@@ -279,7 +279,7 @@ def _listed(background: Any) -> list[Any]:
     return list(background) if tables else [background]
 
 
-def _matched(background: Any, table: LabelledTable) -> Any:
+def _read_background(background: Any, table: LabelledTable) -> Any:
     data = as_background(background)
     return without_default_labels(data, table.labels) if isinstance(data, LabelledTable) else data
 

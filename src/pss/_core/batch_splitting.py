@@ -24,12 +24,12 @@ class BatchSplit(NamedTuple):
 def split_of(problem: Problem) -> BatchSplit | None:
     """Return how to cut a batch, or None if it is best left whole."""
     target, batch = problem.target, problem.batch
-    if not target.batch or not target.in_memory or not all(_has_values(side) for side in problem.inputs):
+    if not target.batch or not target.in_memory or not all(_has_values(one) for one in problem.inputs):
         return None
     # A decomposition that has been made cannot be cut, and a target that does not vary would be read in every piece.
-    finished = [side for side in problem.inputs if side.reduced is not None]
+    finished = [one for one in problem.inputs if one.reduced is not None]
     axes = [axis for axis in range(-len(batch), 0) if varies_along(problem.inputs[0], axis)]
-    axes = [axis for axis in axes if not any(varies_along(side, axis) for side in finished)]
+    axes = [axis for axis in axes if not any(varies_along(one, axis) for one in finished)]
     if not axes:
         return None
     axis = max(axes, key=lambda axis: batch[axis])
@@ -42,24 +42,24 @@ def split_of(problem: Problem) -> BatchSplit | None:
     return BatchSplit(axis, list(itertools.starmap(slice, itertools.pairwise(ends)))) if count > 1 else None
 
 
-def varies_along(side: Input, axis: int) -> bool:
+def varies_along(one: Input, axis: int) -> bool:
     """Tell whether the members of a data set differ along a batch axis."""
-    return len(side.data.batch) >= -axis and side.data.batch[axis] > 1
+    return len(one.data.batch) >= -axis and one.data.batch[axis] > 1
 
 
 def piece_of(problem: Problem, axis: int, span: slice) -> Problem:
     """Return the problem of some members."""
-    return problem._replace(inputs=[side.members_at(axis, span) for side in problem.inputs])
+    return problem._replace(inputs=[one.members_at(axis, span) for one in problem.inputs])
 
 
-def _has_values(side: Input) -> bool:
-    arrays: list[Array | None] = [side.data.like, side.data.row_scale]
+def _has_values(one: Input) -> bool:
+    arrays: list[Array | None] = [one.data.like, one.data.row_scale]
     return all(x is None or has_values(x) for x in arrays)
 
 
 def _member_entries(problem: Problem) -> int:
     """Return roughly how many numbers one member holds at its peak."""
     target, backgrounds = problem.target, problem.inputs[1:]
-    own = method_for(problem.options).working_entries(target.n, sum(side.data.n for side in backgrounds), target.p)
-    unreduced = [side.data for side in backgrounds if side.reduced is None and side.data.batch]
+    own = method_for(problem.options).working_entries(target.n, sum(one.data.n for one in backgrounds), target.p)
+    unreduced = [one.data for one in backgrounds if one.reduced is None and one.data.batch]
     return own + sum(spectrum_entries(data.n, data.p) for data in unreduced)

@@ -138,7 +138,7 @@ def build_fit(
     def nan_if_failed(x: Array) -> Array:
         return spec.cast(xp.where(succeeded, x, xp.nan))
 
-    def side(i: int, shared: Array) -> dict[str, Any]:
+    def fields_of_set(i: int, shared: Array) -> dict[str, Any]:
         spectrum, given = spectra[i], i < len(sizes)
         return {
             "rank": spec.cast(spectrum.rank),
@@ -152,14 +152,14 @@ def build_fit(
         }
 
     def background(i: int, pooled: Pooled) -> dict[str, Any]:
-        return {f"background_{name}": value for name, value in side(i, pooled.background_shared).items()} | {
+        return {f"background_{name}": value for name, value in fields_of_set(i, pooled.background_shared).items()} | {
             "cosines": spec.cast(pooled.cosines, 1),
             "cutoff": spec.cast(pooled.decision.cutoff),
             "alpha": spec.cast(pooled.alpha),
             "n_background": sizes[i] if i < len(sizes) else 0,
         }
 
-    target = side(0, description.target_shared)
+    target = fields_of_set(0, description.target_shared)
     of_backgrounds = [background(i, pooled) for i, pooled in enumerate(description.pooled, start=1)]
     return Fit(
         covariance=target.pop("covariance"),

@@ -124,7 +124,7 @@ def decompose_background(source: DataSet, fixed: FixedParameters, options: Optio
     """Decompose a background that has been checked and has its weights."""
     method = method_for(options)
 
-    def decomposed(working: Array) -> tuple[DataSet, ReducedBackground]:
+    def decompose(working: Array) -> tuple[DataSet, ReducedBackground]:
         (whole,) = impute_missing([source.as_dtype(working)], [True], options)
         return whole, method.reduce(whole.without_labels(), fixed, options)
 
@@ -133,7 +133,7 @@ def decompose_background(source: DataSet, fixed: FixedParameters, options: Optio
         return spectrum.status, spectrum.cautions
 
     with outside_inference_mode():
-        whole, reduced = with_float64_retry(decomposed, source.like, method.needs_float64, bits)
+        whole, reduced = with_float64_retry(decompose, source.like, method.needs_float64, bits)
         with float64_allowed(source.like), full_precision(source.like):
             refuse_if_failed(status_in(method.spectrum(reduced), source.like), source, fixed, options)
             kept = whole.as_dtype(source.like)

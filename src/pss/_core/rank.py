@@ -71,7 +71,7 @@ def estimate_rank(
     fixed = validate_fixed_parameters(FixedParameters(rank=0), source, options, MIN_EIGENVALUES)
     spec = OutputSpec.like(source.like, source.batch, (source.n,))
 
-    def counted(working: Array) -> tuple[RankEstimate, Array]:
+    def count_spikes(working: Array) -> tuple[RankEstimate, Array]:
         spectrum = spectrum_of(source.as_dtype(working).without_labels(), fixed, options)
         xp, status = namespace(working), status_in(spectrum, source.like)
         relative = spectrum.eigenvalues / spectrum.noise[..., None]
@@ -85,7 +85,7 @@ def estimate_rank(
         values = xp.where(good, selection.rank, 0), selection.noise * unit, selection.threshold * unit, shape, status
         return RankEstimate(*map(spec.cast, values)), spec.cast(spectrum.cautions)
 
-    estimate, _ = with_float64_retry(counted, source.like, False, lambda result: (result[0].status, result[1]))
+    estimate, _ = with_float64_retry(count_spikes, source.like, False, lambda result: (result[0].status, result[1]))
     refuse_if_failed(estimate.status, source, fixed, options)
     if has_values(estimate.status):
         warn_of_status(estimate.status)

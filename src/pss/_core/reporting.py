@@ -48,7 +48,7 @@ def finalise_covariance(raw: RawResult, problem: Problem) -> Covariance:
             status, cautions = present_bits(diagnostics)
         else:
             status, cautions, width = read_counts([diagnostics.status, diagnostics.cautions, covariance._used_width()])
-            covariance = covariance._truncated(width)
+            covariance = covariance._truncate(width)
         _refuse_failures(status, raw, problem)
         if status or cautions & (SERIOUS | COARSE):
             # A covariance has no summary, in which a fit would say that its floats are too coarse.
@@ -86,7 +86,7 @@ def _with_original_rows(diagnostics: Diagnostics, problem: Problem) -> Diagnosti
         "background_value_row": backgrounds[0],
     }
 
-    def renumbered(indices: Array | None, names: tuple[str, ...]) -> Array | None:
+    def renumber(indices: Array | None, names: tuple[str, ...]) -> Array | None:
         if indices is None:
             return None
         numbers = to_numpy(indices).copy()
@@ -96,6 +96,6 @@ def _with_original_rows(diagnostics: Diagnostics, problem: Problem) -> Diagnosti
         return to_device(numbers, indices)
 
     return diagnostics._replace(
-        outlier_rows=renumbered(diagnostics.outlier_rows, OUTLIER_ROWS),
-        flagged_entries=renumbered(diagnostics.flagged_entries, FLAGGED_ENTRIES),
+        outlier_rows=renumber(diagnostics.outlier_rows, OUTLIER_ROWS),
+        flagged_entries=renumber(diagnostics.flagged_entries, FLAGGED_ENTRIES),
     )

@@ -80,18 +80,18 @@ def _bits(raw: RawResult) -> tuple[Array, Array]:
 
 
 def _in_pieces(problem: Problem, outputs: Outputs, spec: OutputSpec) -> RawResult:
-    if (cuts := split_of(problem)) is None:
+    if (split := split_of(problem)) is None:
         return _at_once(problem, outputs, spec._replace(batch=problem.batch))
     target, *backgrounds = problem.inputs
     # A background that the pieces share is decomposed once.
     backgrounds = [
-        one if varies_along(one, cuts.axis) else _with_decomposition(one, problem.options) for one in backgrounds
+        one if varies_along(one, split.axis) else _with_decomposition(one, problem.options) for one in backgrounds
     ]
     shared = problem._replace(inputs=[target, *backgrounds])
     parts = across_cores_of(
-        problem.target.like, lambda span: _in_pieces(piece_of(shared, cuts.axis, span), outputs, spec), cuts.spans
+        problem.target.like, lambda span: _in_pieces(piece_of(shared, split.axis, span), outputs, spec), split.spans
     )
-    return concatenate_results(parts, axis=len(problem.batch) + cuts.axis)
+    return concatenate_results(parts, axis=len(problem.batch) + split.axis)
 
 
 def _at_once(problem: Problem, outputs: Outputs, spec: OutputSpec) -> RawResult:

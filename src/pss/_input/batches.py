@@ -114,16 +114,16 @@ def _is_row(item: Any) -> bool:
 def _only_matrix(data: Any, what: str, remedy: str, pooled: bool = False) -> Any:
     """Return the data, or a mapping's one matrix. A vector for each token has no one right pooling."""
     if not isinstance(data, Mapping):
-        return _squeezed(data)
-    shapes = {name: tuple(_squeezed(value).shape) for name, value in data.items() if hasattr(value, "shape")}
+        return _squeeze_pooled_axes(data)
+    shapes = {name: tuple(_squeeze_pooled_axes(value).shape) for name, value in data.items() if hasattr(value, "shape")}
     matrices = [name for name, shape in shapes.items() if len(shape) == 2 and "mask" not in str(name)]
     if "pooler_output" in matrices and "logits" not in matrices:  # a small image's last feature map is 1 x 1 too
         matrices = ["pooler_output"]
     if len(matrices) != 1 or "input_ids" in matrices or (pooled and any(len(shape) == 3 for shape in shapes.values())):
         raise ValueError(f"{what} with the keys {list(data)}, of the shapes {list(shapes.values())}. {remedy}")
-    return _squeezed(data[matrices[0]])
+    return _squeeze_pooled_axes(data[matrices[0]])
 
 
-def _squeezed(data: Any) -> Any:
+def _squeeze_pooled_axes(data: Any) -> Any:
     """Drop the two axes of length 1 that a convolutional network's pooling leaves."""
     return data[:, :, 0, 0] if is_array(data) and tuple(data.shape[2:]) == (1, 1) else data

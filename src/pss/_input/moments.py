@@ -386,7 +386,7 @@ def moments_from(header: dict[str, Any], arrays: Mapping[str, AnyArray], like: A
     if p is None or like is None:
         return moments
 
-    def restored(name: str, rows: int | None, like: Array) -> Array:
+    def restore(name: str, rows: int | None, like: Array) -> Array:
         array = arrays[name]
         if array.ndim != 2 or array.shape[1] != p or rows not in (None, array.shape[0]):
             raise TypeError(f"{name} has the shape {tuple(array.shape)}, for {p} features")
@@ -396,12 +396,12 @@ def moments_from(header: dict[str, Any], arrays: Mapping[str, AnyArray], like: A
     moments._labels = header["labels"] and labels_from_json(header["labels"])
     with widest_precision(like) as wide:
         if header["has_rows"]:
-            moments._pending = (restored("rows", None, like),)
+            moments._pending = (restore("rows", None, like),)
         if "summed_rows" in header:
-            parts = (restored(name, rows, wide) for name, rows in [("origin", 1), ("sums", 1), ("products", p)])
+            parts = (restore(name, rows, wide) for name, rows in [("origin", 1), ("sums", 1), ("products", p)])
             moments._sums = Sums(header["summed_rows"], *parts)
         if keys := header.get("sample_keys"):
-            sample = restored("sample", len(keys), like)
+            sample = restore("sample", len(keys), like)
             moments._sample = KeptRows(sample, tuple(keys), tuple(header["sample_numbers"]))
     return moments
 

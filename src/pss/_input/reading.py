@@ -70,13 +70,13 @@ def reconcile(sources: list[DataSet]) -> tuple[list[DataSet], list[list[int] | N
     xp = namespace(target.like)
     like = prototype_of(target.like, xp.result_type(*(floats or [target.like])))
 
-    def matched(source: DataSet, order: list[int] | None) -> DataSet:
+    def match_to_target(source: DataSet, order: list[int] | None) -> DataSet:
         with on_device_of(source.like):
             source = source if order is None else source.reordered(order, named.labels)
         same = source.like.dtype == like.dtype and source.labels is named.labels
         return source if same else replace(source, like=like, labels=named.labels)
 
-    return list(map(matched, sources, orders)), orders
+    return list(map(match_to_target, sources, orders)), orders
 
 
 def require_common_batch(sources: list[DataSet]) -> None:

@@ -200,14 +200,14 @@ class Rows:
         for start in range(0, max(length, 1), step):
             span = slice(start, min(start + step, length))
             if isinstance(data, BlockMatrix):
-                yield span, self._prepared_span(data.block(span, columns), span, columns)
+                yield span, self._convert_span(data.block(span, columns), span, columns)
             else:
-                yield span, self._prepared_span(data[..., span] if columns else data[..., span, :], span, columns)
+                yield span, self._convert_span(data[..., span] if columns else data[..., span, :], span, columns)
 
-    def _prepared_span(self, block: Array, span: slice, columns: bool) -> Array:
-        return self._prepared(block, _ALL, span) if columns else self._prepared(block, span, _ALL)
+    def _convert_span(self, block: Array, span: slice, columns: bool) -> Array:
+        return self._convert_block(block, _ALL, span) if columns else self._convert_block(block, span, _ALL)
 
-    def _prepared(self, block: Array, rows: slice | None, columns: slice) -> Array:
+    def _convert_block(self, block: Array, rows: slice | None, columns: slice) -> Array:
         """Convert, shift and scale a block. Without `rows`, their weights are left out."""
         xp = namespace(self.like)
         block = xp.astype(block, self.like.dtype, copy=False)
@@ -230,7 +230,7 @@ class Rows:
             data = xp.reshape(data.take(xp.reshape(index, (-1,))), (*index.shape, self.p))
         elif index is not None:
             data = take_rows(data, index)
-        return self._prepared(data, None, _ALL)
+        return self._convert_block(data, None, _ALL)
 
     def _over_blocks(self, function: OnBlock, axis: int | None, columns: bool | None = None) -> tuple[Array, ...]:
         """Apply a function to each block, and join its results along an axis, or with none add them up.
@@ -246,7 +246,7 @@ class Rows:
             return function(_ALL, data)
         if isinstance(data, DaskMatrix):
             bare = replace(self, data=None, given=None, labels=None, index=None)
-            on_worker: OnBlock = lambda span, block: function(span, bare._prepared_span(block, span, columns))  # noqa: E731
+            on_worker: OnBlock = lambda span, block: function(span, bare._convert_span(block, span, columns))  # noqa: E731
             results = data.map_blocks(on_worker, columns, add=axis is None)
         else:
             results = (function(span, block) for span, block in self.blocks(columns))
@@ -270,7 +270,7 @@ class Rows:
         if isinstance(self.data, BlockMatrix):
             probe = self.take(positions(self.n, self.like)[spaced])
         else:
-            probe = self._prepared(self.data[..., spaced, :], None, _ALL)
+            probe = self._convert_block(self.data[..., spaced, :], None, _ALL)
         # Measured from the first row, so that a constant column is shifted to exactly zero.
         offsets = probe - probe[..., :1, :]
         offset = xp.mean(offsets, axis=-2, keepdims=True)
@@ -314,7 +314,10 @@ class Rows:
         )
         if not is_plain or not is_cheap_to_read(self.data):
             return False
-        xp, probe = namespace(self.like), self._prepared(self.data[..., :: self.n // _SPREAD_ROWS + 1, :], None, _ALL)
+        xp, probe = (
+            namespace(self.like),
+            self._convert_block(self.data[..., :: self.n // _SPREAD_ROWS + 1, :], None, _ALL),
+        )
         mean = xp.mean(probe, axis=-2, keepdims=True)
         return bool(xp.all(xp.abs(mean) <= _SMALL_MEAN * xp.max(xp.abs(probe - mean), axis=-2, keepdims=True)))
 

@@ -48,7 +48,7 @@ def isotonic_decreasing(totals: Array, weights: Array) -> Array:
 
 
 def decreasing_variances(totals: Array, weights: Array, rest: Array, rest_weight: Array, whole: Array) -> Array:
-    """Return monotone variances along some directions, (..., k), then the variance outside them: (..., k + 1).
+    """Return isotonic variances along some directions, (..., k), then the variance outside them: (..., k + 1).
 
     If a total is no more than the rounding error of the largest, the data have no variance in that direction, as with
     the difference of two duplicate columns. It gets the smallest variance that was measured, which keeps the matrix

@@ -49,7 +49,7 @@ def anomaly_scores(rows: Array, models: list[Gaussian], allow_missing: bool) -> 
     own, *backgrounds = (squared_distance(model.impute(rows) if allow_missing else rows, *model) for model in models)
     if not allow_missing:
         return anomaly_ratio(own, backgrounds, rows.shape[-1])
-    observed = _observed(rows)
+    observed = _count_observed(rows)
     return xp.where(observed > 0, anomaly_ratio(own, backgrounds, xp.maximum(observed, 1.0)), xp.nan)
 
 
@@ -62,7 +62,7 @@ def p_values(rows: Array, models: list[Gaussian], allow_missing: bool, reference
     # For an elliptical row, the fraction of the squared distance that is due to the observed entries has a beta
     # distribution, whatever the row's length. So the score is a complete row's times an independent factor, whose cube
     # root is nearly normal.
-    p, observed = rows.shape[-1], xp.maximum(_observed(rows), 1.0)
+    p, observed = rows.shape[-1], xp.maximum(_count_observed(rows), 1.0)
     variance = (2 * (p - observed) / (9 * observed * (p + 2)))[..., None]
     nodes, masses = cached_constant(_normal_nodes, scores), cached_constant(_normal_masses, scores)
     factors = xp.maximum(1 - variance + xp.sqrt(variance) * nodes, 1e-3) ** 3
@@ -72,7 +72,7 @@ def p_values(rows: Array, models: list[Gaussian], allow_missing: bool, reference
     return xp.where(observed < p, xp.minimum(at_nodes @ masses, 1.0), as_if_whole)
 
 
-def _observed(rows: Array) -> Array:
+def _count_observed(rows: Array) -> Array:
     return as_type(count(~namespace(rows).isnan(rows)), rows)
 
 

@@ -106,7 +106,7 @@ class Covariance:
             labels = labels_at(self._batch_labels, self.shape[:-2], index)
             member = with_fields(members_at(with_common_batch(self), index), _batch_labels=labels)
             single = member.mean.ndim == 1 and has_values(member.mean)
-            return member._truncated(*read_counts([member._used_width()])) if single else member
+            return member._truncate(*read_counts([member._used_width()])) if single else member
 
     def __matmul__(self, b: Any) -> AnyArray:
         """Multiply a vector, (p,), or columns, (..., p, k)."""
@@ -306,7 +306,7 @@ class Covariance:
         """Return F, (..., p, k), such that the matrix is I + F F'."""
         return factor_of(self.basis, self.excess)
 
-    def _truncated(self, width: int) -> Self:
+    def _truncate(self, width: int) -> Self:
         """Return the covariance without the padding that follows so many columns."""
         return with_fields(self, basis=first_columns(self.basis, width), excess=first_columns(self.excess, width))
 

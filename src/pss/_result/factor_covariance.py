@@ -44,7 +44,7 @@ class FactorCovariance(Covariance):
     def _white_factor(self) -> Array:
         return self._factor
 
-    def _truncated(self, width: int) -> Self:
+    def _truncate(self, width: int) -> Self:
         if width >= self._factor.shape[-1]:
             return self
         root = first_columns(first_columns(self._core_root, width).mT, width).mT

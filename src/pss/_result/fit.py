@@ -257,12 +257,12 @@ class Fit:
         covariance, basis = self.covariance, self.shared_basis
         rows, single = read_samples(x, covariance)
 
-        def corrected(block: Array) -> Array:
+        def subtract_shared(block: Array) -> Array:
             shared = scores(impute(block, covariance), covariance.mean, basis)
             return block - namespace(block).matmul(shared, basis.mT)
 
         require_room_for(rows, covariance, "remove_shared")
-        values = map_rows(corrected, rows, allows_missing(covariance), row_entries(covariance))
+        values = map_rows(subtract_shared, rows, allows_missing(covariance), row_entries(covariance))
         return in_own_container(values, x, rows, single)
 
     def top_features(self, onto: Subspace = "distinct", component: int = 0, n: int = 10) -> list[tuple[Any, float]]:

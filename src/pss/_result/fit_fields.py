@@ -79,7 +79,7 @@ def remove_padding(fit: "Fit") -> tuple["Fit", int, int]:
     status, cautions, rank, shared = (next(read) for _ in range(4))
     their_ranks, their_shared = ([next(read) for _ in fit.shared_ranks] for _ in range(2))
 
-    fit = _with_covariances(lambda covariance: covariance._truncated(next(read)), fit)
+    fit = _with_covariances(lambda covariance: covariance._truncate(next(read)), fit)
     if fit._lengths is not None:
         fit = replace(
             fit, _lengths=None, _anomaly=_with_own_rows(fit._anomaly, next(read), 0 if scored is None else next(read))

@@ -126,7 +126,7 @@ def _with_own_sizes(fits: list[Any]) -> list[Any]:
 
     some_have_own_scores = any(fit._anomaly is not None and fit._anomaly.own_scores is not None for fit in fits)
 
-    def resized(fit: Fit) -> Fit:
+    def with_sizes(fit: Fit) -> Fit:
         xp = namespace(fit.status)
 
         def for_each_member(number: int) -> Array:
@@ -154,7 +154,7 @@ def _with_own_sizes(fits: list[Any]) -> list[Any]:
             n_background=largest,
         )
 
-    return [resized(fit) for fit in fits]
+    return [with_sizes(fit) for fit in fits]
 
 
 def _covariance_of(result: Fit | Covariance) -> Covariance:

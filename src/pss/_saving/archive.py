@@ -75,7 +75,7 @@ def remove_partial_files(folder: Path) -> None:
             partial.unlink()
 
 
-def damaged(path: Path, cause: object) -> ValueError:
+def damaged_file_error(path: Path, cause: object) -> ValueError:
     """Return the error for a file that cannot be trusted."""
     return ValueError(f"{path} is truncated or damaged ({cause}). Restore it, or write it again.")
 
@@ -103,7 +103,7 @@ def read_any_archive(path: Path, newest: dict[str, int]) -> tuple[dict[str, Any]
                 readable = ours and header["version"] <= newest[header["format"]]
                 arrays = {name: _array(archive, member) for name, member in members.items() if readable}
         except Exception as error:  # the parsers of zip and of npy raise a dozen kinds for bytes that have changed
-            raise damaged(path, error) from None
+            raise damaged_file_error(path, error) from None
     if not ours:
         raise foreign
     if not readable:
@@ -113,10 +113,12 @@ def read_any_archive(path: Path, newest: dict[str, int]) -> tuple[dict[str, Any]
         )
     if header["version"] >= _FIRST_WITH_CHECKSUMS:
         if header.pop("checksum", None) != _checksum(header):
-            raise damaged(path, "its header has changed")
+            raise damaged_file_error(path, "its header has changed")
         for name in sorted({*arrays, *header["parts"]}):
             if name not in arrays or _description(arrays[name]) != header["parts"].get(name):
-                raise damaged(path, f"the part {name} is missing, or has not the shape, type and checksum on record")
+                raise damaged_file_error(
+                    path, f"the part {name} is missing, or has not the shape, type and checksum on record"
+                )
     return header, arrays
 
 

@@ -38,14 +38,14 @@ def result_contents(fit: Fit | Covariance) -> tuple[dict[str, Any], dict[str, np
     covariance = fit.covariance if isinstance(fit, Fit) else fit
     arrays: dict[str, np.ndarray] = {}
 
-    def stored(value: Any, key: str) -> Any:
+    def store(value: Any, key: str) -> Any:
         if value is None or isinstance(value, str | bool | int):
             return {"value": value}
         if isinstance(value, tuple):
-            return {"tuple": [stored(part, f"{key}.{i}") for i, part in enumerate(value)]}
+            return {"tuple": [store(part, f"{key}.{i}") for i, part in enumerate(value)]}
         for kind, (cls, parts) in _RECORDS.items():
             if isinstance(value, cls):
-                return {kind: [stored(getattr(value, part), f"{key}.{part}") for part in parts]}
+                return {kind: [store(getattr(value, part), f"{key}.{part}") for part in parts]}
         arrays[key] = to_numpy(value)
         return {"array": key}
 
@@ -53,7 +53,7 @@ def result_contents(fit: Fit | Covariance) -> tuple[dict[str, Any], dict[str, np
         {field.name: getattr(fit, field.name) for field in fields(fit)} if isinstance(fit, Fit) else {"covariance": fit}
     )
     with full_precision(covariance.mean):
-        members = {name: stored(value, name) for name, value in given.items()}
+        members = {name: store(value, name) for name, value in given.items()}
     labels = labels_of(covariance)
     names = labels and labels_to_json(labels)
     header = {"members": members, "labels": names, "gaps": allows_missing(covariance)}
@@ -63,22 +63,22 @@ def result_contents(fit: Fit | Covariance) -> tuple[dict[str, Any], dict[str, np
 def result_from(header: dict[str, Any], arrays: dict[str, np.ndarray], like: Array, path: Path) -> Any:
     """Return a file's fit or covariance on the device of `like`. A part that is malformed raises a TypeError."""
 
-    def restored(entry: dict[str, Any]) -> Any:
+    def restore(entry: dict[str, Any]) -> Any:
         ((kind, content),) = entry.items()
         if kind == "tuple":
-            return tuple(map(restored, content))
+            return tuple(map(restore, content))
         if kind in _RECORDS:
             cls, parts = _RECORDS[kind]
             if len(content) != len(parts):
                 raise TypeError(f"a {kind} has {len(content)} parts")
-            return from_fields(cls, dict(zip(parts, map(restored, content), strict=True)))
+            return from_fields(cls, dict(zip(parts, map(restore, content), strict=True)))
         return arrays[content] if kind == "array" else content
 
     for version in range(header["version"], FIT_VERSION):
         header = _MIGRATIONS[version](header)
     labels = header["labels"] and labels_from_json(header["labels"])
     input_format = labels, header["gaps"], batch_axes_from_json(header["batch_labels"])
-    members = {name: restored(entry) for name, entry in header["members"].items()}
+    members = {name: restore(entry) for name, entry in header["members"].items()}
     if list(members) == ["covariance"]:
         fit: Any = with_fields(with_input_format(members["covariance"], *input_format), _stream=header["stream"])
         fault = _covariance_inconsistency(fit)

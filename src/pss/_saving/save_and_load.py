@@ -14,7 +14,7 @@ from pss._input.moments import Moments, contents_of, moments_from
 from pss._input.moments_state import MOMENTS_VERSION
 from pss._result.covariance import Covariance
 from pss._result.fit import Fit
-from pss._saving.archive import as_path, damaged, read_any_archive, write_archive
+from pss._saving.archive import as_path, damaged_file_error, read_any_archive, write_archive
 from pss._saving.prepared import PREPARED_FORMAT, PREPARED_VERSION, prepared_contents, prepared_from
 from pss._saving.results import FIT_FORMAT, FIT_VERSION, result_contents, result_from
 
@@ -93,4 +93,4 @@ def load(path: Any, *, backend: BackendName = "numpy", device: Any = None, dtype
                 return prepared_from(header, arrays, like)
             return moments_from(header, arrays, like)
     except (KeyError, TypeError, AttributeError, IndexError) as error:
-        raise damaged(path, f"a part is missing or malformed: {error}") from None
+        raise damaged_file_error(path, f"a part is missing or malformed: {error}") from None

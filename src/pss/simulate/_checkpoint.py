@@ -13,7 +13,7 @@ import numpy as np
 
 from pss._input.option_checks import short_repr
 from pss._input.user_warnings import warn
-from pss._saving.archive import as_path, damaged, read_archive, remove_partial_files, write_archive
+from pss._saving.archive import as_path, damaged_file_error, read_archive, remove_partial_files, write_archive
 from pss.simulate._job import SINCE_VERSION_5, Job, device_kind
 from pss.simulate._replay import Compute, changed_columns, other_columns
 from pss.simulate._table import Columns, measured_names, rows_of, stack_tables
@@ -54,7 +54,7 @@ class Checkpoint:
             write_archive(settings, _KIND, _VERSION, {"jobs": wanted}, {}, keep_existing=True)
         header = read_archive(settings, _KIND, _VERSION)[0]  # another run may have come first
         if not isinstance(header.get("jobs"), list) or not header["jobs"]:
-            raise damaged(settings, "it lists no designs")
+            raise damaged_file_error(settings, "it lists no designs")
         self._version, self._listed = header["version"], [_digest(job) for job in header["jobs"]]
         first = header["jobs"][0]
         self._settings = _digest(first | {"design": None})
@@ -150,7 +150,7 @@ class Checkpoint:
         if "columns" in header:
             table = {name: table[f"column{i}"] for i, name in enumerate(header["columns"])}
         if "replication" not in table or {column.shape for column in table.values()} != {(table["replication"].size,)}:
-            raise damaged(path, "its columns differ in length")
+            raise damaged_file_error(path, "its columns differ in length")
         if header["version"] < 5:  # the cautions of its fits were not kept
             table.setdefault("cautions", np.full(table["replication"].size, np.nan))
         return header, table

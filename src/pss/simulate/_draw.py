@@ -165,14 +165,14 @@ def truth_in(design: Design, directions: Array, streams: Streams) -> Truth:
     for j, cosine in enumerate(design.distinct_cosines):
         distinct[:, j] = cosine * axes[:, distinct_x[j]] + math.sqrt(1 - cosine**2) * distinct[:, j]
 
-    def placed(coordinates: np.ndarray) -> Array:
+    def embed(coordinates: np.ndarray) -> Array:
         return directions @ constant(coordinates, directions)
 
-    shared_y = placed(tilted)
+    shared_y = embed(tilted)
     if design.rotation:
         shared_y = shared_y @ polar(streams.normal(design.shared_rank, design.shared_rank))
     order = np.eye(len(design.background_spikes))[[*design.background_shared, *distinct_y]]
-    background = xp.concat([shared_y, placed(distinct)], axis=-1) @ constant(order, directions)
+    background = xp.concat([shared_y, embed(distinct)], axis=-1) @ constant(order, directions)
 
     def covariance(basis: Array, spikes: tuple[float, ...]) -> Covariance:
         excess = xp.broadcast_to(constant(spikes, directions) - 1, (count, len(spikes)))
@@ -182,7 +182,7 @@ def truth_in(design: Design, directions: Array, streams: Streams) -> Truth:
         *with_own_streams(
             covariance(directions[..., :own], design.target_spikes), covariance(background, design.background_spikes)
         ),
-        placed(shared),
-        placed(axes[:, distinct_x]),
-        placed(distinct),
+        embed(shared),
+        embed(axes[:, distinct_x]),
+        embed(distinct),
     )

@@ -122,7 +122,7 @@ def run(
         memory=memory,
         progress=progress,
     )
-    return _reported(run_jobs(jobs, execution, new_designs=False)[0])
+    return _warn_of_failures(run_jobs(jobs, execution, new_designs=False)[0])
 
 
 def sweep(
@@ -181,7 +181,7 @@ def sweep(
     results = stack_tables(run_jobs(jobs, execution, new_designs=True))
     factors = {"design": labels} | _factors(checked)
     rows = len(results["replication"]) // len(jobs)
-    return _reported({name: np.repeat(values, rows) for name, values in factors.items()} | results)
+    return _warn_of_failures({name: np.repeat(values, rows) for name, values in factors.items()} | results)
 
 
 def _design_labels(names: Iterable[Any]) -> np.ndarray:
@@ -232,7 +232,7 @@ def _factors(designs: list[Design | Population]) -> dict[str, list[Any]]:
     return values | {"student_t": [design.student_t or math.inf for design in designs]}
 
 
-def _reported(table: Columns) -> Columns:
+def _warn_of_failures(table: Columns) -> Columns:
     status = table.get("status", np.full(len(table["replication"]), np.nan))
     warn_of_status(np.nan_to_num(status).astype(int))
     if (failed := np.isnan(status) & ~np.isfinite(table["covariance_error"])).any():

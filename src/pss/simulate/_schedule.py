@@ -47,7 +47,7 @@ class Execution(NamedTuple):
 
 def run_jobs(jobs: list[Job], execution: Execution, new_designs: bool) -> list[Columns]:
     """Return a table of the wanted replications for each job. A checkpoint may be given `new_designs`."""
-    wanted, executor = _wanted(execution), execution.executor
+    wanted, executor = _replication_range(execution), execution.executor
     hidden = None if execution.progress is None else not switch(execution.progress, "progress")
     if executor is not None and not hasattr(executor, "submit"):
         raise TypeError(
@@ -123,7 +123,7 @@ def _with_each_design_first(chunks: list[Chunk]) -> list[Chunk]:
     return [*pilots.values(), *later]
 
 
-def _wanted(execution: Execution) -> range:
+def _replication_range(execution: Execution) -> range:
     first, reps = whole_number(execution.first, "first"), whole_number(execution.reps, "reps", minimum=1)
     if first and first + reps > _MAX_REPLICATIONS:
         raise ValueError(f"first={first} is too large: replications are numbered below 2**32. Change the seed instead.")

@@ -43,7 +43,7 @@ def run_study(name: str, settings: Settings, folder: Path) -> str:
         raise ImportError("pss study needs matplotlib for its figures. Install the plot extra.") from error
     study = STUDIES[name]
     folder.mkdir(parents=True, exist_ok=True)
-    results = {case: _measured(study, design, settings) for case, design in study.cases.items()}
+    results = {case: _measure(study, design, settings) for case, design in study.cases.items()}
 
     with written_whole(folder / f"{name}.csv") as file:
         writer = csv.writer(codecs.getwriter("utf-8")(file))
@@ -58,7 +58,7 @@ def run_study(name: str, settings: Settings, folder: Path) -> str:
     return f"{_report(study, results, settings)}\nWrote {folder / name}.csv and .png\n"
 
 
-def _measured(study: Study, design: Design, settings: Settings) -> Columns:
+def _measure(study: Study, design: Design, settings: Settings) -> Columns:
     settings = replace(settings, engine=study.engine or settings.engine)
     options: dict[str, Any] = {"shared_rank": 0} if study.refits else {}
     if study.known_ranks:

@@ -51,7 +51,7 @@ class _HeldOut(NamedTuple):
 
 
 class _Variances(NamedTuple):
-    """The monotone variances d_i along the eigenvectors, and d_0 outside them."""
+    """The isotonic variances d_i along the eigenvectors, and d_0 outside them."""
 
     d_0: Array  # (..., 1)
     relative: Array  # (..., k): d_i / d_0, at least 1
@@ -67,7 +67,7 @@ def shrink(
     # Step 4.
     whitened = _whiten(shrinkage_target, scatter, features)
     held_out = _held_out_rows(whitened, folds)
-    variances = _monotone_variances(held_out, folds, p)
+    variances = _isotonic_variances(held_out, folds, p)
     relative = _interpolate_variances(variances.relative, whitened.values.shape[-1], folds, features)
 
     # Step 5.
@@ -120,7 +120,7 @@ def _held_out_rows(whitened: _WhitenedRows, folds: Folds) -> _HeldOut:
     return _HeldOut(rows, axes, along, outside, fractions)
 
 
-def _monotone_variances(held_out: _HeldOut, folds: Folds, p: Array) -> _Variances:
+def _isotonic_variances(held_out: _HeldOut, folds: Folds, p: Array) -> _Variances:
     """The variance along the i-th eigenvector is that of held-out rows along their fold's i-th (Lam, 2016)."""
     xp = namespace(p)
     squares = xp.sum(held_out.along**2, axis=(-3, -2)) / xp.sum(folds.weights, axis=(-2, -1))[..., None]

@@ -60,7 +60,7 @@ def _other_units_penalty(spread: Array) -> Array:
 def _variances_along(
     theirs: JointAxes, levels: Array, scatter: ScatterRoot, folds: Folds, features: FeatureStatistics
 ) -> Array:
-    """Return the target's monotone variances along the vectors and then outside them, (..., K + 1), over its mean one.
+    """Return the target's isotonic variances along the vectors and then outside them, (..., K + 1), over its mean one.
 
     A strong direction that the backgrounds lack would inflate all of these variances, and hide the small ones. So the
     rows are first replaced by linear combinations without such directions. Step 4 restores them.

@@ -57,7 +57,7 @@ def describe_subspaces(spectra: list[Spectrum], levels: list[Array], options: Op
     eigenvectors = _in_data_units(spectra, roots)
     spikes = [deflated_spikes(spectrum) for spectrum in spectra]
 
-    def paired(i: int) -> _Pair:
+    def pair_with(i: int) -> _Pair:
         moved = keep_columns(spectra[i].vectors * (roots[i] / roots[0]), spikes[i].detected)
         # The symmetric root keeps each orthonormalised column closest to its own spike.
         straighten = matrix_power(moved.mT @ moved, -0.5)
@@ -79,7 +79,7 @@ def describe_subspaces(spectra: list[Spectrum], levels: list[Array], options: Op
         offset = target.vectors.shape[-1] if i else 0
         return split(basis, shared_rank, gram, offset=offset, strengths=strengths, rank=spectra[i].rank)
 
-    pairs = [paired(i) for i in range(1, len(spectra))]
+    pairs = [pair_with(i) for i in range(1, len(spectra))]
     bases = [_orthonormal_directions(pair) for pair in pairs]
     splits = [split_of(i + 1, bases[i], pair.pooled.decision.rank, pair.gram) for i, pair in enumerate(pairs)]
     if len(pairs) == 1:
