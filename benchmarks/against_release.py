@@ -16,7 +16,7 @@ from functools import partial
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
-SECONDS, MIN_ROUNDS = 3, 3
+SECONDS, MIN_ROUNDS = 3, 5
 PAUSE = 0.15  # until the other process's BLAS threads have stopped spinning
 
 

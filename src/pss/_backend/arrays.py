@@ -223,3 +223,18 @@ def prototype_of(x: AnyArray, dtype: Any) -> AnyArray:
     """Return an empty array that records the namespace and device of `x`, and a floating type."""
     with on_device_of(x):
         return namespace(x).empty(0, dtype=dtype, device=device_of(x))
+
+
+def without_broadcasting(x: AnyArray, core: int) -> AnyArray:
+    """Return the last `core` axes of an array if all its members are one and the same memory, and else the array."""
+    batch = x.shape[: x.ndim - core]
+    strides = x.stride() if backend_name(x) == "torch" else getattr(x, "strides", (1,) * x.ndim)
+    is_broadcast = all(
+        length == 1 or (length > 1 and stride == 0) for length, stride in zip(batch, strides, strict=False)
+    )
+    return x[(*[0] * len(batch), ...)] if batch and is_broadcast else x
+
+
+def known_to_hold(condition: Array) -> bool:
+    """Tell whether a condition holds everywhere and is cheap to read, so that a shortcut may be taken."""
+    return is_cheap_to_read(condition) and bool(namespace(condition).all(condition))

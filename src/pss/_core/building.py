@@ -12,6 +12,7 @@ from pss._result.anomaly import AnomalyModel
 from pss._result.covariance import Covariance
 from pss._result.factor_covariance import FactorCovariance, with_core_root
 from pss._result.fit import Fit
+from pss._result.stacked_covariance import StackedCovariance, cast_parts, with_parts
 from pss._result.status import BACKGROUND_SHIFT, FAILED, Caution, Diagnostics, Status, flag
 from pss._steps.assembly import lift_basis
 from pss._steps.sharing import Pooled
@@ -109,6 +110,8 @@ def build_covariance(covariance: Covariance, status: Array, spec: OutputSpec) ->
         noise = xp.maximum(noise, _min_variance(spec.floats))
     noise = spec.cast(xp.where(((status & FAILED) == 0)[..., None], noise, xp.nan), 1)
     mean = spec.cast(covariance.mean, 1)
+    if isinstance(covariance, StackedCovariance):
+        return with_parts(noise, mean, cast_parts(covariance._parts, spec.cast), spec.cast(covariance._core_root, 2))
     if isinstance(covariance, FactorCovariance):
         return with_core_root(noise, mean, spec.cast(covariance._factor, 2), spec.cast(covariance._core_root, 2))
     return Covariance(noise, spec.cast(covariance.basis, 2), spec.cast(covariance.excess, 1), mean)

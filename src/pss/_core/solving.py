@@ -91,7 +91,8 @@ def _in_pieces(problem: Problem, outputs: Outputs, spec: OutputSpec) -> RawResul
     parts = across_cores_of(
         problem.target.like, lambda span: _in_pieces(piece_of(shared, split.axis, span), outputs, spec), split.spans
     )
-    return concatenate_results(parts, axis=len(problem.batch) + split.axis)
+    same_background = not any(varies_along(one, split.axis) for one in backgrounds)
+    return concatenate_results(parts, len(problem.batch) + split.axis, same_background=same_background)
 
 
 def _at_once(problem: Problem, outputs: Outputs, spec: OutputSpec) -> RawResult:

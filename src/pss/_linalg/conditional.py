@@ -5,6 +5,7 @@ from typing import NamedTuple
 from pss._backend.arrays import Array, has_values, namespace, widest_float
 from pss._backend.cached import identity
 from pss._backend.cholesky import solve_with_logdet
+from pss._backend.linalg import outer_gram
 from pss._backend.precision import float64_allowed
 from pss._linalg.factored import inverse_core_root
 from pss._linalg.masks import as_index, as_type, count, full, gather, take_rows
@@ -40,7 +41,7 @@ def _condition_on_observed(rows: Array, mean: Array, noise: Array, factor: Array
     if not factor.shape[-1]:  # not every backend solves empty systems
         factor = full(0.0, (p, 1), factor)
     # The precision is I - A A', where A is the damped factor.
-    damped = factor @ inverse_core_root(factor).mT
+    damped = factor @ inverse_core_root(outer_gram(factor.mT)).mT
     rank = damped.shape[-1]
     order = xp.argsort(as_index(~is_missing), axis=-1, stable=True)[..., :max_missing]
     chosen = take_rows(damped, xp.reshape(order, (*order.shape[:-2], -1)))

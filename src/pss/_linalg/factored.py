@@ -3,10 +3,46 @@
 The low-rank part may also be F F' for any factor F. Products with the inverse then follow from Woodbury's identity.
 """
 
-from pss._backend.arrays import AnyArray, Array, epsilon, is_cheap_to_read, namespace
+from typing import NamedTuple, Protocol
+
+from pss._backend.arrays import AnyArray, Array, copy_of, epsilon, known_to_hold, namespace
 from pss._backend.cholesky import cholesky_solve, inverse_cholesky
 from pss._backend.linalg import outer_gram, plus_diagonal
+from pss._linalg.masks import gather
 from pss._linalg.scaled_rows import ScaledRows
+
+
+class Factor(Protocol):
+    """A matrix F, (..., p, k), that is known by its products."""
+
+    def products_with(self, rows: Array) -> Array:
+        """Return ``rows @ F``."""
+
+    def combinations(self, weights: Array) -> Array:
+        """Return ``weights @ F'``."""
+
+
+class DenseFactor(NamedTuple):
+    """A `Factor` that is stored as one array."""
+
+    columns: Array
+
+    def products_with(self, rows: Array) -> Array:
+        return namespace(rows).matmul(rows, self.columns)
+
+    def combinations(self, weights: Array) -> Array:
+        return namespace(weights).matmul(weights, self.columns.mT)
+
+
+class FactorProducts(NamedTuple):
+    """The products of a factor's K rows with each other, and with m other rows."""
+
+    gram: Array  # (..., K, K)
+    cross: Array  # (..., m, K)
+
+    @classmethod
+    def of(cls, factor: ScaledRows, rows: Array) -> "FactorProducts":
+        return cls(factor.gram(), factor.products_with(rows))
 
 
 def times_matrix_power(rows: Array, basis: Array, excess: Array, power: float) -> Array:
@@ -22,9 +58,9 @@ def times_matrix_power(rows: Array, basis: Array, excess: Array, power: float) -
     return rest + xp.matmul(along, basis.mT)
 
 
-def inverse_core_root(factor: Array) -> Array:
-    """Return the triangular R with R'R = (I + F'F)^-1, for F of shape (..., p, k)."""
-    return inverse_cholesky(_core(outer_gram(factor.mT)))
+def inverse_core_root(gram: Array) -> Array:
+    """Return the triangular R with R'R = (I + F'F)^-1, given a new F'F, which may be overwritten."""
+    return inverse_cholesky(_core(gram))
 
 
 def times_inverse(rows: Array, factor: ScaledRows) -> tuple[Array, Array, Array]:
@@ -39,18 +75,37 @@ def times_inverse(rows: Array, factor: ScaledRows) -> tuple[Array, Array, Array]
     return residuals, outer_gram(residuals) + outer_gram(coefficients.mT), logdet
 
 
+def times_inverse_at(
+    rows: Array, factor: ScaledRows, products: FactorProducts, columns: Array
+) -> tuple[Array, Array, Array]:
+    """Return what `times_inverse` does, but only some `columns`, (..., m), of R M^-1. That saves a large product.
+
+    The second result is then a difference, whose rounding error is that of R R'.
+    """
+    coefficients, logdet = cholesky_solve(_core(copy_of(products.gram)), products.cross.mT)
+    residuals = gather(rows, columns[..., None, :]) - factor.at_columns(columns).combinations(coefficients.mT)
+    return residuals, outer_gram(rows) - products.cross @ coefficients, logdet
+
+
 def _core(gram: Array) -> Array:
     """Return I + F'F, given a new F'F. A member of a batch that has failed gets the identity."""
     xp = namespace(gram)
     is_finite = xp.isfinite(xp.sum(xp.linalg.diagonal(gram), axis=-1))
-    if not (is_cheap_to_read(is_finite) and bool(xp.all(is_finite))):
+    if not known_to_hold(is_finite):
         gram = xp.where(is_finite[..., None, None], gram, 0.0)
-    # The diagonal is raised by the rounding error of F'F, or long and nearly dependent columns would give a negative
-    # pivot.
-    return plus_diagonal(gram, 1 + 4 * gram.shape[-1] ** 0.5 * epsilon(gram) * xp.linalg.diagonal(gram))
+    return raise_diagonal(gram, 1.0)
 
 
-def least_squares(rows: Array, factor: Array, core_root: Array, passes: int) -> tuple[Array, Array]:
+def raise_diagonal(gram: Array, amount: float) -> Array:
+    """Add to the diagonal of a new Gram matrix an `amount`, and its own rounding error.
+
+    Without the latter, long and nearly dependent columns would give a Cholesky factorisation a negative pivot.
+    """
+    rounding = 4 * gram.shape[-1] ** 0.5 * epsilon(gram) * namespace(gram).linalg.diagonal(gram)
+    return plus_diagonal(gram, amount + rounding)
+
+
+def least_squares(rows: Array, factor: Factor, core_root: Array, passes: int) -> tuple[Array, Array]:
     """Return the residuals r and the coefficients u of rows = r + u F' that minimise |r|^2 + |u|^2.
 
     That minimum is the rows' squared distance under I + F F', and r is the rows times its inverse. With a large spike
@@ -60,8 +115,8 @@ def least_squares(rows: Array, factor: Array, core_root: Array, passes: int) -> 
     residuals = rows
     coefficients: AnyArray = 0.0
     for _ in range(passes):
-        change = xp.matmul(xp.matmul(xp.matmul(residuals, factor) - coefficients, core_root.mT), core_root)
-        residuals, coefficients = residuals - xp.matmul(change, factor.mT), change + coefficients
+        change = xp.matmul(xp.matmul(factor.products_with(residuals) - coefficients, core_root.mT), core_root)
+        residuals, coefficients = residuals - factor.combinations(change), change + coefficients
     return residuals, coefficients
 
 

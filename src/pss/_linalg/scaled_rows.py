@@ -1,43 +1,83 @@
-"""Products with a wide matrix whose rows and columns are scaled, computed without a scaled copy of it."""
+"""Products with wide matrices that are never formed: combinations of some rows, with scaled rows and columns."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 from pss._backend.arrays import Array, common_shape, namespace
 from pss._backend.linalg import outer_gram, times_in_place
 from pss._backend.memory import block_entries
-from pss._linalg.masks import sum_of
+from pss._linalg.masks import gather, sum_of
 
 
-class ScaledRows(NamedTuple):
-    """The matrix diag(row_scale) rows diag(column_scale). The members of a batch may share the `rows`."""
+class RowCombinations(NamedTuple):
+    """The matrix ``coefficients @ rows``, (..., K, p), such as the eigenvectors of wide data in terms of their rows."""
 
-    rows: Array  # (..., K, p)
-    row_scale: Array  # (..., K)
-    column_scale: Array  # (..., p)
+    rows: Array  # (..., n, p)
+    coefficients: Array | None = None  # (..., K, n); None for the identity
 
-    def gram(self) -> Array:
-        """Return the products of the rows with each other, (..., K, K), from one block of columns at a time."""
-        (count, p), scale = self.rows.shape[-2:], self.column_scale[..., None, :]
+    def dense(self) -> Array:
+        """Form the matrix."""
+        return self.rows if self.coefficients is None else self.coefficients @ self.rows
+
+    def at_columns(self, indices: Array) -> Self:
+        """Return the columns at `indices`, (..., m)."""
+        return self._replace(rows=gather(self.rows, indices[..., None, :]))
+
+    def gram(self, column_scale: Array) -> Array:
+        """Return the products of its rows, (..., K, K), after scaling one block of the columns at a time."""
+        (count, p), scale = self.rows.shape[-2:], column_scale[..., None, :]
         members = math.prod(common_shape(self.rows.shape[:-2], scale.shape[:-2]))
         step = math.ceil(p / max(1, p // max(2 * count, block_entries(scale) // (members * count))))
         spans = (slice(start, min(start + step, p)) for start in range(0, p, step))
         products = sum_of(outer_gram(self.rows[..., span] * scale[..., span]) for span in spans)
-        return products * (self.row_scale[..., None] * self.row_scale[..., None, :])
+        return products if self.coefficients is None else self.coefficients @ products @ self.coefficients.mT
 
     def products_with(self, others: Array) -> Array:
-        """Return the products, (..., n, K), of other rows, (..., n, p), with these."""
-        return stacked_product(others * self.column_scale[..., None, :], self.rows.mT) * self.row_scale[..., None, :]
+        """Return the products, (..., m, K), of other rows, (..., m, p), with its rows."""
+        products = _stacked_product(others, self.rows.mT)
+        return products if self.coefficients is None else _stacked_product(products, self.coefficients.mT)
 
-    def combinations(self, coefficients: Array) -> Array:
-        """Return the combinations of the rows, (..., n, p), that have these coefficients, (..., n, K)."""
-        combined = stacked_product(coefficients * self.row_scale[..., None, :], self.rows)
+    def combinations(self, weights: Array) -> Array:
+        """Return the combinations of its rows, (..., m, p), that have these weights, (..., m, K)."""
+        weights = weights if self.coefficients is None else _stacked_product(weights, self.coefficients)
+        return _stacked_product(weights, self.rows)
+
+
+class ScaledRows(NamedTuple):
+    """The matrix diag(row_scale) unscaled diag(column_scale). The members of a batch may share the unscaled one."""
+
+    unscaled: RowCombinations  # (..., K, p)
+    row_scale: Array  # (..., K)
+    column_scale: Array  # (..., p)
+
+    def at_columns(self, indices: Array) -> "ScaledRows":
+        """Return the columns at `indices`, (..., m)."""
+        return ScaledRows(self.unscaled.at_columns(indices), self.row_scale, gather(self.column_scale, indices))
+
+    def gram(self) -> Array:
+        """Return the products of its rows with each other, (..., K, K)."""
+        products = times_in_place(self.unscaled.gram(self.column_scale), self.row_scale[..., None])
+        return times_in_place(products, self.row_scale[..., None, :])
+
+    def products_with(self, others: Array) -> Array:
+        """Return the products, (..., m, K), of other rows, (..., m, p), with its rows."""
+        return self.unscaled.products_with(others * self.column_scale[..., None, :]) * self.row_scale[..., None, :]
+
+    def combinations(self, weights: Array) -> Array:
+        """Return the combinations of its rows, (..., m, p), that have these weights, (..., m, K)."""
+        combined = self.unscaled.combinations(weights * self.row_scale[..., None, :])
         return times_in_place(combined, self.column_scale[..., None, :])
 
+    def column_squares(self) -> Array:
+        """Return the squared length of each column, (..., p)."""
+        sums = _stacked_product(self.row_scale[..., None, :] ** 2, self.unscaled.dense() ** 2)
+        return sums[..., 0, :] * self.column_scale**2
 
-def stacked_product(left: Array, right: Array) -> Array:
+
+def _stacked_product(left: Array, right: Array) -> Array:
     """Return ``left @ right``. If a whole batch shares `right`, that is one large product and not many small ones."""
-    if right.ndim > 2 or left.ndim == 2:
-        return left @ right
     xp = namespace(left)
-    return xp.reshape(xp.reshape(left, (-1, left.shape[-1])) @ right, (*left.shape[:-1], right.shape[-1]))
+    if right.ndim > 2 or left.ndim == 2:
+        return xp.matmul(left, right)
+    product = xp.matmul(xp.reshape(left, (math.prod(left.shape[:-1]), left.shape[-1])), right)
+    return xp.reshape(product, (*left.shape[:-1], right.shape[-1]))

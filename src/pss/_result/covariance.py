@@ -87,7 +87,7 @@ class Covariance:
     def __repr__(self) -> str:
         if not is_array(self.mean):  # JAX puts placeholders in pytrees
             return "Covariance(...)"
-        rank = min(self._low_rank()[0].shape[-2:])
+        rank = min(self.shape[-1], self._width())
         return f"Covariance(shape={self.shape}, rank={rank}, dtype={self.mean.dtype})"
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
@@ -156,8 +156,7 @@ class Covariance:
         array, shape (..., p)
         """
         with on_device_of(self.noise):
-            columns, weights = self._low_rank()
-            return self.noise * (1 + namespace(self.noise).sum(columns**2 * weights[..., None, :], axis=-1))
+            return self.noise * (1 + self._white_diagonal_excess())
 
     def mahalanobis(self, x: Any) -> AnyArray:
         """Squared Mahalanobis distance from `mean`, as in scikit-learn.
@@ -296,11 +295,20 @@ class Covariance:
         names = None if self._labels is None else replace(self._labels, library="pandas").axis()
         return data_frame("pandas", to_numpy(self._dense(1, "to_frame()")), names, names)
 
-    # The next eight are all that depends on how the low-rank part is stored. They work at unit noise.
+    # Only the methods from here to `_used_width` depend on how the low-rank part is stored. They work at unit noise.
 
     def _low_rank(self) -> tuple[Array, Array]:
         """Return columns C, (..., p, k), and weights w such that the matrix is I + C diag(w) C'."""
         return self.basis, self.excess
+
+    def _width(self) -> int:
+        """Return the number of those columns, k."""
+        return int(self.basis.shape[-1])
+
+    def _white_diagonal_excess(self) -> Array:
+        """Return the diagonal of the low-rank part, (..., p)."""
+        columns, weights = self._low_rank()
+        return namespace(columns).sum(columns**2 * weights[..., None, :], axis=-1)
 
     def _white_factor(self) -> Array:
         """Return F, (..., p, k), such that the matrix is I + F F'."""
@@ -415,7 +423,7 @@ def read_samples(x: Any, covariance: Covariance) -> tuple[Rows, bool]:
 
 def row_entries(covariance: Covariance, allow_missing: bool = True) -> int:
     """Return the size of the working memory for scoring one row. Imputing missing values takes far more."""
-    members, p, width = math.prod(covariance.shape[:-2]), *covariance._low_rank()[0].shape[-2:]
+    members, p, width = math.prod(covariance.shape[:-2]), covariance.shape[-1], covariance._width()
     return members * (p * (1 + width) if allow_missing and covariance._scores_gaps else p + width)
 
 

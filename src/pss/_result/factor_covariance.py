@@ -4,11 +4,12 @@ from typing import Any, ClassVar, Self
 
 from pss._backend.arrays import Array, has_values, item_bytes, namespace
 from pss._backend.cholesky import logdet_from_root
+from pss._backend.linalg import outer_gram
 from pss._backend.precision import outside_inference_mode, widest_precision
 from pss._backend.tracing import first_columns, from_fields, jit_on_jax, pytree
 from pss._eigen.small import principal_axes
 from pss._linalg.columns import column_squares, reorthonormalise
-from pss._linalg.factored import inverse_core_root, least_squares
+from pss._linalg.factored import DenseFactor, Factor, inverse_core_root, least_squares
 from pss._linalg.masks import as_type, count, full, sum_of
 from pss._result.covariance import Covariance, last_nonzero, static_fields, with_fields
 
@@ -41,11 +42,17 @@ class FactorCovariance(Covariance):
     def _pytree_fields(self) -> tuple[dict[str, Any], dict[str, Any]]:
         return {name: getattr(self, name) for name in self._CORE_AXES}, static_fields(self)
 
+    def _width(self) -> int:
+        return int(self._core_root.shape[-1])
+
+    def _as_operator(self) -> Factor:
+        return DenseFactor(self._factor)
+
     def _white_factor(self) -> Array:
         return self._factor
 
     def _truncate(self, width: int) -> Self:
-        if width >= self._factor.shape[-1]:
+        if width >= self._width():
             return self
         root = first_columns(first_columns(self._core_root, width).mT, width).mT
         return with_fields(self, _factor=first_columns(self._factor, width), _core_root=root)
@@ -65,24 +72,25 @@ class FactorCovariance(Covariance):
         return -logdet_from_root(self._core_root)
 
     def _white_times(self, rows: Array, power: int) -> Array:
-        xp = namespace(rows)
+        factor = self._as_operator()
         if power == 1:
-            return rows + xp.matmul(xp.matmul(rows, self._factor), self._factor.mT)
+            return rows + factor.combinations(factor.products_with(rows))
         # In float32 each pass gains only a few digits. A distance is a minimum, and has the square of this error.
-        return least_squares(rows, self._factor, self._core_root, passes=4 if item_bytes(self.mean) == 4 else 2)[0]
+        return least_squares(rows, factor, self._core_root, passes=4 if item_bytes(self.mean) == 4 else 2)[0]
 
     def _white_inverse_drop(self) -> Array:
         return column_squares(self._core_root @ self._factor.mT)
 
     def _squared_distance(self, rows: Array) -> Array:
         white = (rows - self.mean[..., None, :]) * (self.noise**-0.5)[..., None, :]
-        return sum_of(column_squares(part.mT) for part in least_squares(white, self._factor, self._core_root, passes=2))
+        parts = least_squares(white, self._as_operator(), self._core_root, passes=2)
+        return sum_of(column_squares(part.mT) for part in parts)
 
 
 @jit_on_jax
 def from_factor(noise: Array, factor: Array, mean: Array) -> Covariance:
     """Return ``N^(1/2) (I + factor factor') N^(1/2)``, for a factor of shape (..., p, k)."""
-    return with_core_root(noise, mean, factor, inverse_core_root(factor))
+    return with_core_root(noise, mean, factor, inverse_core_root(outer_gram(factor.mT)))
 
 
 def with_core_root(noise: Array, mean: Array, factor: Array, core_root: Array) -> Covariance:

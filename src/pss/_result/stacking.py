@@ -26,6 +26,7 @@ from pss._result.covariance import (
 from pss._result.factor_covariance import FactorCovariance, with_core_root
 from pss._result.fit import Fit
 from pss._result.fit_fields import as_tuple, fit_with_input_format
+from pss._result.stacked_covariance import StackedCovariance, with_parts, with_shared_rows
 
 Result = TypeVar("Result", Fit, Covariance)
 
@@ -72,14 +73,21 @@ def _with_common_labels(members: list[Any]) -> Any:
     return relabel(members[0], labels_of(first), allows_missing(first), ())
 
 
-def concatenate_results(parts: Sequence[Any], axis: int, fill: float = 0) -> Any:
-    """Join arrays, or results that hold arrays, along a batch axis. What only some of the parts have is dropped."""
+def concatenate_results(parts: Sequence[Any], axis: int, fill: float = 0, same_background: bool = False) -> Any:
+    """Join arrays, or results that hold arrays, along a batch axis. What only some of the parts have is dropped.
+
+    If the parts are pieces of one problem, with the `same_background`, they go on sharing its large arrays.
+    """
     first = parts[0]
     if any(part is None for part in parts):
         return None
     if isinstance(first, tuple):
-        joined = [concatenate_results(same, axis) for same in zip(*parts, strict=True)]
+        joined = [concatenate_results(same, axis, 0, same_background) for same in zip(*parts, strict=True)]
         return type(first)(*joined) if hasattr(first, "_fields") else tuple(joined)
+    if same_background and all(isinstance(part, StackedCovariance) for part in parts):
+        return _concatenate_sharing_rows(parts, axis)
+    if same_background and isinstance(first, AnomalyModel):
+        return _concatenate_sharing_bases(parts, axis)
     if isinstance(first, Covariance):
         parts = _in_common_representation(parts)
     if not hasattr(first, "__dataclass_fields__"):
@@ -88,9 +96,37 @@ def concatenate_results(parts: Sequence[Any], axis: int, fill: float = 0) -> Any
     arrays, static = fields_of(parts[0])
     fills = {"own_scores": float("nan"), "fingerprints": float("inf")} if isinstance(first, AnomalyModel) else {}
     joined_fields: dict[str, Any] = {
-        name: concatenate_results([getattr(part, name) for part in parts], axis, fills.get(name, 0)) for name in arrays
+        name: concatenate_results([getattr(part, name) for part in parts], axis, fills.get(name, 0), same_background)
+        for name in arrays
     }
     return from_fields(type(parts[0]), joined_fields | static)
+
+
+def _concatenate_sharing_rows(covariances: Sequence[StackedCovariance], axis: int) -> Covariance:
+    own = [(one.noise, one.mean, with_shared_rows(one._parts, None), one._core_root) for one in covariances]
+    noise, mean, parts, core_root = concatenate_results(own, axis)
+    shared = map_arrays(lambda x: _repeat(x, axis, mean.shape[axis]), covariances[0]._parts.background.unscaled)
+    joined = with_parts(noise, mean, with_shared_rows(parts, shared), core_root)
+    return with_fields(joined, **static_fields(covariances[0]))
+
+
+def _concatenate_sharing_bases(models: Sequence[AnomalyModel], axis: int) -> AnomalyModel:
+    """Every covariance of a model but the first is a background's own, so its basis need not be copied."""
+    bases = [one.basis for one in models[0].covariances[1:]]
+
+    def with_bases(model: AnomalyModel, new: Sequence[Array | None]) -> AnomalyModel:
+        own, *theirs = model.covariances
+        theirs = [with_fields(one, basis=basis) for one, basis in zip(theirs, new, strict=True)]
+        return replace(model, covariances=(own, *theirs))
+
+    joined = concatenate_results([with_bases(model, [None] * len(bases)) for model in models], axis)
+    return with_bases(joined, [_repeat(basis, axis, joined.scores.shape[axis]) for basis in bases])
+
+
+def _repeat(x: Array, axis: int, length: int) -> Array:
+    """Broadcast the first member along a batch axis."""
+    first = x[(*[slice(None)] * axis, slice(1), ...)]
+    return namespace(x).broadcast_to(first, (*x.shape[:axis], length, *x.shape[axis + 1 :]))
 
 
 def _in_common_representation(covariances: Sequence[Covariance]) -> Sequence[Covariance]:
@@ -101,7 +137,7 @@ def _in_common_representation(covariances: Sequence[Covariance]) -> Sequence[Cov
     ]
     if not any(isinstance(one, FactorCovariance) for one in covariances):
         return covariances
-    width = max(one._low_rank()[0].shape[-1] for one in covariances)
+    width = max(one._width() for one in covariances)
     return [_as_factor(one, width) for one in covariances]
 
 

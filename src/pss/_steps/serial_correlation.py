@@ -9,7 +9,7 @@ from pss._backend.arrays import Array, epsilon, namespace
 from pss._backend.cached import positions
 from pss._backend.tracing import jit_on_jax
 from pss._input.rows import Rows
-from pss._linalg.columns import finite_or_zero
+from pss._linalg.columns import column_squares, finite_or_zero
 from pss._linalg.masks import as_index, as_type, count, gather
 
 _MAX_ROWS = 1000  # that are read
@@ -37,7 +37,7 @@ def serial_correlation(rows: Rows, variances: Array) -> SerialCorrelation:
     """Return the serial correlation of centred rows, standardised by their `variances`, (..., p)."""
     xp, (series, present) = namespace(rows.like), _consecutive(rows)
     precisions, used = 1 / variances[..., None], as_type(count(present), variances)[..., None]
-    mean_square = xp.sum((series * series) @ precisions, axis=-2) / used
+    mean_square = (column_squares(series)[..., None, :] @ precisions)[..., 0] / used
     products = ((series[..., 1:, :] * series[..., :-1, :]) @ precisions)[..., 0] / mean_square
     products = xp.where(present[..., 1:], products + 1 / used, 0.0)  # centring leaves a correlation of -1 / n
     total = finite_or_zero(xp.sum(products, axis=-1))

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pss._backend.arrays import AnyArray, Array, epsilon, has_values, is_cheap_to_read, namespace, smallest_normal
+from pss._backend.arrays import AnyArray, Array, epsilon, has_values, known_to_hold, namespace, smallest_normal
 from pss._backend.cached import identity
 from pss._backend.tracing import jit_on_jax, padded_width
 from pss._eigen.request import Eigenpairs, Operator, Request, SpikeRule
@@ -91,7 +91,7 @@ def decompose(
 
     def may_fail_sphericity(values: Array, ranks: Array) -> bool:
         flat = _all_flat(values, ranks, noise_model, size, all_above)
-        return not (is_cheap_to_read(flat) and bool(flat))
+        return not known_to_hold(flat)
 
     spike_rule = SpikeRule(
         select=lambda values: select(rule, values[..., :size], noise_model, rank, noise),
@@ -128,7 +128,7 @@ def gram_of(data: Multipliable, options: Options) -> Gram:
     unit, status = _unit_and_status(xp.sum(diagonal / diagonal.shape[-1], axis=-1))
     matrix *= (1 / (unit * divisor))[..., None, None]
     succeeded = status == 0
-    if not is_cheap_to_read(succeeded) or not bool(xp.all(succeeded)):
+    if not known_to_hold(succeeded):
         # LAPACK raises for a whole batch if one member is not finite.
         matrix = xp.where(succeeded[..., None, None], matrix, identity(matrix.shape[-1], matrix))
     return Gram(matrix, unit, mean, status, diagonal)

@@ -3,17 +3,20 @@
 import functools
 from typing import NamedTuple
 
-from pss._backend.arrays import Array, is_cheap_to_read, namespace
+from pss._backend.arrays import Array, epsilon, is_cheap_to_read, namespace
 from pss._backend.tracing import jit_on_jax
 from pss._eigen.small import principal_axes
 from pss._input.dataset import DataSet, condense_to_scatter
 from pss._input.fixed_parameters import FixedParameters
 from pss._input.options import Options
 from pss._input.rescaled import RescaledRows
-from pss._linalg.columns import finite_or_zero
+from pss._input.rows import Rows
+from pss._linalg.columns import above_rounding, finite_or_zero, inverse_root
 from pss._linalg.masks import join, prefix_mask, quantiles, sum_of
+from pss._linalg.scaled_rows import RowCombinations
 from pss._methods.adaptive import constants
 from pss._methods.adaptive.cautions import Outlier, find_outlying_value, reference_variances
+from pss._methods.adaptive.feature_sample import is_very_wide
 from pss._methods.adaptive.features import (
     FeatureStatistics,
     VarianceProfile,
@@ -48,7 +51,7 @@ class Background(NamedTuple):
     levels: Array  # (..., p)
     spectrum: Spectrum  # of the rescaled rows, if it has heavy tails
     values: Array  # (..., k): every eigenvalue, or the leading ones if it is large or its bulk is flat
-    vectors: Array  # (..., p, k): their eigenvectors
+    vectors: RowCombinations  # (..., k, p): their eigenvectors
     profile: VarianceProfile
     outlier: Outlier
     # The next two are left out if it fails the test of sphericity and only the target's covariance is wanted.
@@ -75,11 +78,14 @@ def reduce_background(data: DataSet, fixed: FixedParameters, options: Options) -
     if not complete:
         values, axes = leading_axes(unscaled, _directions_to_compute(raw), options)
     assert axes is not None
-    values, vectors = _informative_eigenpairs(raw, values, axes, options.center)
+    vectors = _as_row_combinations(raw, options.center) if complete else None
+    if vectors is None:
+        values, vectors = _informative_eigenpairs(raw, values, axes, options.center)
     background = Background(data, features, levels, counted.spectrum, values, vectors, profile, outlier)
     if options.covariance_only and data.available_rows() is not None and fails_sphericity_test(counted.spectrum):
         return background
-    whitened = with_spike_vectors(raw, features, levels, options.center, vectors if complete else None)
+    formed = vectors.rows.mT if complete and vectors.coefficients is None else None
+    whitened = with_spike_vectors(raw, features, levels, options.center, formed)
     alone = own_spikes(whitened)
     if counted is not raw:
         whitened = with_spike_vectors(counted, features, levels, options.center)
@@ -96,8 +102,29 @@ def _directions_to_compute(counted: Decomposition) -> int:
     return min(spectrum.vectors.shape[-1] + constants.MAX_REMOVED, width) if flat else width
 
 
+def _as_row_combinations(counted: Decomposition, center: bool) -> RowCombinations | None:
+    """Return all eigenvectors of one very wide data set as combinations of a copy of its rows, if that is accurate.
+
+    Products with them lose as many digits as the eigenvalues span, so that must be few.
+    """
+    rows, values, axes = counted.data, counted.spectrum.eigenvalues, counted.axes
+    if not isinstance(rows, Rows) or rows.batch or rows.row_scale is not None or axes is None:
+        return None
+    if not is_very_wide(rows.p) or rows.p < constants.FEATURES_FOR_EACH_ROW * rows.n:
+        return None
+    if not fails_sphericity_test(counted.spectrum):  # only a few of the vectors are needed
+        return None
+    nonzero = above_rounding(values)
+    if bool(namespace(values).any(nonzero & (values < epsilon(values) ** 0.25 * values[0]))):
+        return None
+    lengths = inverse_root(values * (rows.n - center), nonzero)
+    return RowCombinations(rows.take(None), (axes[:, : values.shape[-1]] * lengths).mT)
+
+
 @jit_on_jax
-def _informative_eigenpairs(counted: Decomposition, values: Array, axes: Array, center: bool) -> tuple[Array, Array]:
+def _informative_eigenpairs(
+    counted: Decomposition, values: Array, axes: Array, center: bool
+) -> tuple[Array, RowCombinations]:
     """Return eigenvalues and their vectors. Of a flat bulk only the first few count, since the rest are noise."""
     xp = namespace(values)
     spectrum = counted.spectrum
@@ -106,7 +133,7 @@ def _informative_eigenpairs(counted: Decomposition, values: Array, axes: Array, 
     if spectrum.sphericity is not None:
         is_not_flat = (spectrum.sphericity > constants.MAX_SPHERICITY)[..., None]
         values = xp.where(is_not_flat | prefix_mask(spectrum.rank + constants.MAX_REMOVED, width), values, 0.0)
-    return values, lift_eigenvectors(counted.data, values, axes[..., :width], center)
+    return values, RowCombinations(lift_eigenvectors(counted.data, values, axes[..., :width], center).mT)
 
 
 @jit_on_jax
@@ -177,7 +204,7 @@ class JointAxes(NamedTuple):
 
     levels: Array  # (..., p): the variances by which the data were standardised
     values: Array  # (..., K), decreasing
-    vectors: Array  # (..., p, K)
+    vectors: RowCombinations  # (..., K, p)
 
 
 def joint_axes(backgrounds: list[Background]) -> JointAxes:
@@ -188,9 +215,10 @@ def joint_axes(backgrounds: list[Background]) -> JointAxes:
     levels = _geometric_mean([one.levels for one in backgrounds])
     parts = []
     for one in backgrounds:
-        part = one.vectors * xp.sqrt(one.values)[..., None, :] * xp.sqrt(one.levels / levels)[..., None]
+        part = one.vectors.dense().mT * xp.sqrt(one.values)[..., None, :] * xp.sqrt(one.levels / levels)[..., None]
         parts.append(finite_or_zero(part / xp.sqrt(xp.sum(part * part, axis=(-2, -1), keepdims=True))))
-    return JointAxes(levels, *principal_axes(join(parts).mT))
+    values, vectors = principal_axes(join(parts).mT)
+    return JointAxes(levels, values, RowCombinations(vectors.mT))
 
 
 def _geometric_mean(parts: list[Array]) -> Array:

@@ -85,6 +85,18 @@ BLEND_WIDTH = 0.04
 LEADING_AXES, ROWS_FOR_EACH_LEADING_AXIS = 4, 10
 """The variances along so many principal axes are restored. More cost likelihood, and raise the risk of portfolios."""
 
+# Very wide data
+
+VERY_WIDE, STRATUM_SIZE = 4096, 1024
+"""With more features than the first number, two strata of the second size are sampled, which tune as well as all."""
+
+FEATURES_FOR_EACH_ROW = 16
+"""With so many, a background's eigenvectors are kept as coefficients of its rows, which is faster than forming them."""
+
+SAME_DIAGONAL = 0.05
+"""A blend's diagonal that is within this fraction of the transferred one, times a number, is replaced by that. The loss
+of likelihood is at most a quarter of its square for each feature."""
+
 # The spiked model
 
 MAX_SPHERICITY = 7.0

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from pss._backend.arrays import Array, epsilon, namespace
+from pss._backend.arrays import Array, epsilon, known_to_hold, namespace
 from pss._backend.cached import positions
 from pss._backend.linalg import minus_product, times_in_place
 from pss._backend.tracing import jit_on_jax
@@ -96,8 +96,9 @@ def joint_span(
     lengths, rotation = safe_eigh(rest.mT @ rest)
     kept = lengths > epsilon(rest) ** 0.6
     to_basis = rotation * inverse_root(lengths, kept)[..., None, :]
-    outside = to_basis.mT @ rest.mT
-    outside = reorthonormalise(minus_product(outside, outside @ own, own.mT).mT)
+    outside = (to_basis.mT @ rest.mT).mT
+    if not known_to_hold(~kept | (lengths > epsilon(rest) ** 0.25)):  # a short residual is partly rounding error
+        outside = reorthonormalise(minus_product(outside.mT, outside.mT @ own, own.mT).mT)
 
     observed = finite_or_zero(whitened.data.scatter_along(outside) / spectrum.noise[..., None, None])
     observed = observed / (whitened.data.n - center) - diagonal_matrix(as_type(kept, lengths))

@@ -15,7 +15,7 @@ from pss._methods.adaptive import constants
 from pss._methods.adaptive.anomalies import anomaly_model
 from pss._methods.adaptive.background import Background, joint_profile, reduce_background
 from pss._methods.adaptive.cautions import data_cautions, rounding_cautions
-from pss._methods.adaptive.choice import by_joint_span, by_whole_spectrum, for_each_member, with_history
+from pss._methods.adaptive.choice import by_joint_span, by_whole_spectrum, covariance_of, for_each_member, with_history
 from pss._methods.adaptive.features import FeatureStatistics, centre_and_summarise, needs_all_rows
 from pss._methods.adaptive.joint_span import BackgroundSpikes, joint_span, promote_weak_spike, transfer_spikes
 from pss._methods.adaptive.noise_levels import residual_variances, target_levels
@@ -32,7 +32,6 @@ from pss._methods.adaptive.subspaces import describe_subspaces
 from pss._methods.adaptive.time_series import History, history_weight, in_other_units
 from pss._methods.adaptive.whole_spectrum import whole_spectrum
 from pss._methods.interface import Description, Estimate, Method
-from pss._result.factor_covariance import from_factor
 from pss._result.status import ROWS_RESCALED, Caution, flag
 from pss._steps.data_checks import heavy_tails_flag
 from pss._steps.serial_correlation import step_variances
@@ -127,7 +126,7 @@ def _estimate(
         for history in histories:
             cautions = cautions | flag(in_other_units(target, features, history), Caution.OTHER_UNITS)
     if covariance is None:
-        covariance = from_factor(choice.noise, choice.factor, spectrum.mean)
+        covariance = covariance_of(choice, spectrum.mean)
     return Estimate(
         covariance=covariance,
         spectra=spectra if backgrounds else [*spectra, no_spikes(target.p, target.like)],

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pss._backend.arrays import Array, epsilon, namespace, to_device
+from pss._backend.arrays import Array, epsilon, known_to_hold, namespace, to_device
 from pss._backend.cached import cached_indices, positions
 from pss._backend.linalg import times_in_place
 from pss._backend.random import fixed_normals
@@ -199,7 +199,7 @@ def _folds(
     kept = xp.maximum(total[..., None] - xp.sum(left_out, axis=-1, keepdims=True), epsilon(rows))
     error = center * xp.minimum(xp.abs(squared[..., None] - xp.sum(left_out**2, axis=-1, keepdims=True)) / kept**2, 1.0)
     return Folds(
-        rows=finite_or_zero(rows),
+        rows=rows if known_to_hold(xp.isfinite(features.variances + total)) else finite_or_zero(rows),
         root_weights=finite_or_zero(root_weights),
         unexplained=unexplained,
         training_index=cached_indices(_training_rows, rows, used, size, rows.shape[-2]),

@@ -12,10 +12,11 @@ from pss._backend.cached import positions
 from pss._backend.linalg import outer_gram
 from pss._eigen.small import principal_axes, safe_eigh
 from pss._linalg.columns import above_rounding, finite_or_zero, inverse_root
-from pss._linalg.factored import times_inverse
+from pss._linalg.factored import FactorProducts, times_inverse, times_inverse_at
 from pss._linalg.isotonic import decreasing_variances
 from pss._linalg.masks import as_index, as_type, full, gather, join
 from pss._methods.adaptive import constants
+from pss._methods.adaptive.feature_sample import FeatureSample
 from pss._methods.adaptive.features import FeatureStatistics
 from pss._methods.adaptive.folds import Folds, ScatterRoot
 from pss._methods.adaptive.shrinkage_targets import ShrinkageTarget
@@ -28,6 +29,7 @@ class Shrunk(NamedTuple):
     mixing: Array  # (..., r, r)
     loss: Array  # (..., 1): of a held-out row, for each feature, less a constant
     row_losses: Array  # (..., F, s): of each held-out row, for all features
+    products: FactorProducts | None = None  # of B's factor and the standardised Q, if the data are very wide
 
 
 class _WhitenedRows(NamedTuple):
@@ -36,8 +38,9 @@ class _WhitenedRows(NamedTuple):
     coordinates: Array  # (..., M, r)
     values: Array  # (..., r): the eigenvalues of their scatter, decreasing
     to_root: Array  # (..., r, r): takes coordinates to combinations of the rows of Q
-    solved: Array  # (..., r, p): Q B^-1, standardised by B's diagonal
+    solved: Array  # (..., r, m): Q B^-1, standardised by B's diagonal, at the sampled features
     logdet: Array  # (..., 1): of B
+    products: FactorProducts | None
 
 
 class _HeldOut(NamedTuple):
@@ -58,20 +61,24 @@ class _Variances(NamedTuple):
 
 
 def shrink(
-    scatter: ScatterRoot, shrinkage_target: ShrinkageTarget, folds: Folds, features: FeatureStatistics
+    scatter: ScatterRoot,
+    shrinkage_target: ShrinkageTarget,
+    folds: Folds,
+    features: FeatureStatistics,
+    sample: FeatureSample,
 ) -> Shrunk:
     """Keep the eigenvectors of the whitened scatter, and replace its eigenvalues by cross-validated variances."""
     xp = namespace(shrinkage_target.floor)
     p = features.noise_model.p[..., None]
 
     # Step 4.
-    whitened = _whiten(shrinkage_target, scatter, features)
+    whitened = _whiten(shrinkage_target, scatter, features, sample)
     held_out = _held_out_rows(whitened, folds)
     variances = _isotonic_variances(held_out, folds, p)
     relative = _interpolate_variances(variances.relative, whitened.values.shape[-1], folds, features)
 
     # Step 5.
-    optimism = _optimism(held_out, variances, whitened, shrinkage_target)
+    optimism = _optimism(held_out, variances, whitened, shrinkage_target, sample)
     distances = _distances(held_out, variances) + optimism
     level = variances.d_0 + xp.maximum(_mean_over_rows(optimism, folds) / p, 0.0)
     raised = level * xp.exp(constants.FOLD_DISAGREEMENT * _fold_standard_error(distances, folds.weights))
@@ -85,26 +92,37 @@ def shrink(
         mixing=whitened.to_root * xp.sqrt(xp.maximum(relative - 1, 0.0))[..., None],
         loss=logdet / (2 * p),
         row_losses=(logdet[..., None] + unweighted / level[..., None]) / 2,
+        products=whitened.products,
     )
 
 
-def _whiten(shrinkage_target: ShrinkageTarget, scatter: ScatterRoot, features: FeatureStatistics) -> _WhitenedRows:
+def _whiten(
+    shrinkage_target: ShrinkageTarget, scatter: ScatterRoot, features: FeatureStatistics, sample: FeatureSample
+) -> _WhitenedRows:
     """Decompose Q B^-1 Q', which has the eigenvalues of the whitened scatter."""
     xp = namespace(shrinkage_target.floor)
     root = scatter.root * (shrinkage_target.diagonal**-0.5)[..., None, :]
     logdet = features.noise_model.p[..., None] * features.mean(xp.log(shrinkage_target.diagonal))
-    if shrinkage_target.factor is None:
-        solved, gram = root, outer_gram(root)
+    factor, products = shrinkage_target.factor, None
+    if factor is None:
+        solved, gram = sample.take(root, 2), outer_gram(root)
     else:
-        solved, gram, of_factor = times_inverse(root, shrinkage_target.factor)
+        if sample.indices is None:
+            solved, gram, of_factor = times_inverse(root, factor)
+        else:
+            products = FactorProducts.of(factor, root)
+            solved, gram, of_factor = times_inverse_at(root, factor, products, sample.indices)
         logdet = logdet + of_factor[..., None]
 
     values, vectors = safe_eigh(gram)
+    if products is not None:  # the Gram matrix is a difference, whose rounding must not look like a direction
+        rounding = 10 * epsilon(root) * xp.sum(xp.vecdot(root, root), axis=-1, keepdims=True)
+        values = xp.where(values > rounding, values, 0.0)
     coordinates = vectors * xp.sqrt(values)[..., None, :]
     if scatter.coefficients is not None:
         coordinates = scatter.coefficients @ coordinates
     to_root = (vectors * inverse_root(values, above_rounding(values))[..., None, :]).mT
-    return _WhitenedRows(coordinates, values, to_root, solved, logdet)
+    return _WhitenedRows(coordinates, values, to_root, solved, logdet, products)
 
 
 def _held_out_rows(whitened: _WhitenedRows, folds: Folds) -> _HeldOut:
@@ -155,7 +173,11 @@ def _distances(held_out: _HeldOut, variances: _Variances) -> Array:
 
 
 def _optimism(
-    held_out: _HeldOut, variances: _Variances, whitened: _WhitenedRows, shrinkage_target: ShrinkageTarget
+    held_out: _HeldOut,
+    variances: _Variances,
+    whitened: _WhitenedRows,
+    shrinkage_target: ShrinkageTarget,
+    sample: FeatureSample,
 ) -> Array:
     """Return the downward bias, (..., F, s), of each held-out row's squared distance.
 
@@ -166,12 +188,8 @@ def _optimism(
     in_coordinates = held_out.coordinates - absorbed @ held_out.axes.mT
     e = _times(_times(in_coordinates, whitened.to_root), whitened.solved)
     e *= e
-    return (
-        e
-        @ (shrinkage_target.shrunk_variances[..., -1:, :] / shrinkage_target.shrunk_variances[..., :-1, :] - 1)[
-            ..., None
-        ]
-    )[..., 0]
+    u = sample.take(shrinkage_target.shrunk_variances, 2)
+    return (e @ sample.weighted(u[..., -1:, :] / u[..., :-1, :] - 1, 2)[..., None])[..., 0]
 
 
 def _mean_over_rows(weighted: Array, folds: Folds) -> Array:

@@ -8,7 +8,7 @@ from pss._eigen.small import safe_eigh
 from pss._linalg.columns import above_rounding, column_squares, finite_or_zero
 from pss._linalg.isotonic import decreasing_variances
 from pss._linalg.masks import as_index, as_type, count, full, gather, join, quantiles
-from pss._linalg.scaled_rows import ScaledRows, stacked_product
+from pss._linalg.scaled_rows import ScaledRows
 from pss._methods.adaptive import constants
 from pss._methods.adaptive.background import JointAxes
 from pss._methods.adaptive.features import FeatureStatistics, fences
@@ -44,7 +44,7 @@ def transferred_shrinkage_target(
     excess = excess / xp.sqrt(1 + excess / constants.SOFTENED_ABOVE)
     # Outside those directions the target's own variances are more accurate. They are scaled to the same geometric mean.
     floor = floor * xp.exp(features.mean(xp.log(their_levels / whole)))
-    factor = ScaledRows(theirs.vectors.mT, xp.sqrt(excess), xp.sqrt(their_levels / (floor * whole)))
+    factor = ScaledRows(theirs.vectors, xp.sqrt(excess), xp.sqrt(their_levels / (floor * whole)))
     return ShrinkageTarget(shrunk_variances, floor, factor), _other_units_penalty(limits.spread)
 
 
@@ -69,7 +69,7 @@ def _variances_along(
     p = features.noise_model.p[..., None]
     root = scatter.root * (levels**-0.5)[..., None, :]
     gram = outer_gram(root)
-    inside = stacked_product(root, theirs.vectors)
+    inside = theirs.vectors.products_with(root)
     active = above_rounding(theirs.values)
     unexplained = _total(folds.unexplained / levels)
     whole = _total(xp.linalg.diagonal(gram)) + unexplained

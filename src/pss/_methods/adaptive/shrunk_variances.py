@@ -14,6 +14,7 @@ from pss._eigen.small import principal_axes
 from pss._linalg.columns import column_squares, finite_or_zero
 from pss._linalg.masks import as_index, as_type, gather, join, keep_columns, prefix_mask
 from pss._methods.adaptive import constants
+from pss._methods.adaptive.feature_sample import sample_features
 from pss._methods.adaptive.features import FeatureStatistics, VarianceProfile, fences
 from pss._methods.adaptive.folds import Folds
 
@@ -194,15 +195,20 @@ def _plausible_variances(v: Array, features: FeatureStatistics, prior: _Prior | 
 def _held_out_losses(candidates: _Candidates, held_out_sums: Array, folds: Folds, features: FeatureStatistics) -> Array:
     """Return twice the negative log-likelihood, (..., s, w), of the held-out rows under a diagonal Gaussian."""
     xp = namespace(held_out_sums)
-    start, step, floor = (part[..., None, :-1, :] for part in candidates)
+
+    def largest_terms() -> Array:
+        smallest = xp.maximum(candidates.start[..., 0, :-1, :], candidates.floor[..., 0, :-1, :])
+        return xp.where(features.varies, xp.sum(held_out_sums / smallest, axis=-2), 0.0)
+
+    sample = sample_features(held_out_sums.shape[-1], largest_terms)
+    start, step, floor = (sample.take(part[..., :-1, :], 3)[..., None, :, :] for part in candidates)
+    sums = sample.take(held_out_sums, 2)[..., None, None, :, :]
     sizes = xp.sum(folds.weights, axis=-1)[..., None, None, :, None]
-    varies = as_type(features.varies, held_out_sums)[..., None, None, :, None]
+    varies = sample.weighted(as_type(sample.take(features.varies, 1), sums), 1)[..., None, None, :, None]
 
     def losses(w: Array) -> Array:
         shrunk = xp.maximum(start + w[..., None, :, None, None] * step, floor)
-        return xp.sum(
-            sizes * (xp.log(shrunk) @ varies) + (held_out_sums[..., None, None, :, :] / shrunk) @ varies, axis=(-2, -1)
-        )
+        return xp.sum(sizes * (xp.log(shrunk) @ varies) + (sums / shrunk) @ varies, axis=(-2, -1))
 
     weights = cached_constant(np.array, held_out_sums, constants.PRIOR_WEIGHTS)
     count = len(constants.PRIOR_WEIGHTS)

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-from pss._backend.arrays import AnyArray, Array, has_values, is_cheap_to_read, namespace
+from pss._backend.arrays import AnyArray, Array, has_values, is_cheap_to_read, known_to_hold, namespace
 from pss._backend.cached import positions
 from pss._backend.tracing import jit_on_jax, repeat
 from pss._eigen.request import Selection
@@ -88,7 +88,7 @@ def with_spike_vectors(
     else:
         vectors = vectors[..., :width] * as_type(prefix_mask(spectrum.rank, width), vectors)[..., None, :]
     succeeded = (spectrum.status & FAILED) == 0
-    if not (is_cheap_to_read(succeeded) and bool(namespace(succeeded).all(succeeded))):
+    if not known_to_hold(succeeded):
         vectors = finite_or_zero(vectors)
     spectrum = spectrum._replace(vectors=vectors)
     return Whitened(counted.data, features, levels, spectrum, spikes_of(spectrum))

@@ -22,6 +22,7 @@ from pss._linalg.masks import (
     quantiles,
     sum_of,
 )
+from pss._linalg.scaled_rows import RowCombinations, ScaledRows
 from pss._methods.adaptive import constants
 from pss._methods.interface import Description
 from pss._result.status import Caution, flag
@@ -58,10 +59,12 @@ def describe_subspaces(spectra: list[Spectrum], levels: list[Array], options: Op
     spikes = [deflated_spikes(spectrum) for spectrum in spectra]
 
     def pair_with(i: int) -> _Pair:
-        moved = keep_columns(spectra[i].vectors * (roots[i] / roots[0]), spikes[i].detected)
+        # The background's spikes in the target's standardised units. Only their products are formed.
+        detected = as_type(spikes[i].detected, roots[0])
+        moved = ScaledRows(RowCombinations(spectra[i].vectors.mT), detected, (roots[i] / roots[0])[..., 0])
         # The symmetric root keeps each orthonormalised column closest to its own spike.
-        straighten = matrix_power(moved.mT @ moved, -0.5)
-        alignment = align(target.vectors.mT @ moved @ straighten, spikes[0], spikes[i])
+        straighten = matrix_power(moved.gram(), -0.5)
+        alignment = align(moved.products_with(target.vectors.mT) @ straighten, spikes[0], spikes[i])
         decision = calibrated_rank(alignment, spikes[0], spikes[i], target.p, options)
         pooled = pool(alignment, decision, spikes[0], spikes[i], options)
         frame = [eigenvectors[0], eigenvectors[i]]

@@ -5,12 +5,13 @@ Cross-validation within the target cannot predict that an idle sensor or a pegge
 
 from typing import NamedTuple
 
-from pss._backend.arrays import Array, epsilon, namespace
+from pss._backend.arrays import Array, namespace
 from pss._backend.cholesky import cholesky_factor
-from pss._backend.linalg import outer_gram, plus_diagonal
+from pss._backend.linalg import outer_gram
 from pss._backend.tracing import jit_on_jax
 from pss._input.dataset import DataSet
 from pss._linalg.columns import finite_or_zero
+from pss._linalg.factored import raise_diagonal
 from pss._linalg.masks import join, quantiles, sum_of
 from pss._methods.adaptive import constants
 from pss._methods.adaptive.features import FeatureStatistics
@@ -49,9 +50,7 @@ def blend_with_history(noise: Array, factor: Array, histories: list[History], we
     if factor.shape[-1] <= factor.shape[-2]:
         return blended, factor
     # More columns than features are redundant.
-    products = finite_or_zero(outer_gram(factor))
-    rounding = 4 * factor.shape[-1] ** 0.5 * epsilon(factor) * xp.linalg.diagonal(products)
-    root = cholesky_factor(plus_diagonal(products, _MOVED_TO_FACTOR + rounding))
+    root = cholesky_factor(raise_diagonal(finite_or_zero(outer_gram(factor)), _MOVED_TO_FACTOR))
     return blended * (1 - _MOVED_TO_FACTOR), root * (1 - _MOVED_TO_FACTOR) ** -0.5
 
 
