@@ -61,7 +61,7 @@ def test_numpy(timed, case, rounds, name):
     x, y = data_for(case)
     beside = {"floor": partial(floor, x, y)} | ({} if case in (WIDE, GENES) else {"script": partial(script, x, y)})
     beside = {} if name == "adaptive" and case in (LARGE, WIDE) else beside
-    fit = timed(case, name, partial(pss.fit, x, y, method=name), rounds, warm=False, broadcast_like=beside)
+    fit = timed(case, name, partial(pss.fit, x, y, method=name), rounds, warm=False, beside=beside)
     # With 30 rows the spikes inflate the paper's noise level by half, and the script's alike.
     expected = timed.results["script"][0] if name == "paper" and "script" in beside else 1
     assert fit.target_noise == pytest.approx(expected, abs=0.15)
@@ -157,7 +157,7 @@ def test_other_libraries(timed, case, rounds, library):
     x, y = map(Backend(library, library).array, data_for(case))
     heavy = jax.jit(decompose, static_argnums=1) if library == "jax" else decompose
     beside = {f"{library} script": finished(script, x, y, decompose=heavy)}
-    fit = timed(case, f"{library} paper", finished(fitter(library), x, y), rounds, warm=False, broadcast_like=beside)
+    fit = timed(case, f"{library} paper", finished(fitter(library), x, y), rounds, warm=False, beside=beside)
     assert float(fit.target_noise) == pytest.approx(1.02, abs=0.02)
     assert timed.results[f"{library} script"][0] == pytest.approx(1.02, abs=0.02)
 
@@ -169,7 +169,7 @@ def test_ten_times_the_size(timed, measured, size):
         partial(pss.fit, *(main_design(long, 250, 1000, 20) if size == "p" else main_design(500, long // 4, long)))
         for long in (10_000, 100_000)
     )
-    assert timed(f"ten times {size}", "large", large, rounds=4, broadcast_like={"small": small}).shared_rank > 0
+    assert timed(f"ten times {size}", "large", large, rounds=4, beside={"small": small}).shared_rank > 0
     assert timed.results["small"].shared_rank > 0
     measured[f"ten times {size}: small bytes"] = peak_bytes(small)
     measured[f"ten times {size}: large bytes"] = peak_bytes(large)
