@@ -24,7 +24,7 @@ def test_step(timed, place, step):
         work, expected = {
             "gram": (lambda: [gram_of(source, OPTIONS) for source in sources][-1].unit, 1.2),
             "spectrum": (lambda: [spectrum_of(source, FixedParameters(), OPTIONS) for source in sources][-1].noise, 1),
-            "plug-in": (lambda: plug_in(*spectra, OPTIONS).working.pooled.decision.rank, 5),
+            "plug-in": (lambda: plug_in(*spectra, OPTIONS).state.pooled.decision.rank, 5),
         }[step]
         assert to_numpy(timed(place.name, step, finished(work), rounds=3)) == pytest.approx(expected, rel=0.21)
 

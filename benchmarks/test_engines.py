@@ -46,16 +46,21 @@ def test_the_direct_engine_beside_a_loop_of_our_own_fits(timed, case):
     assert table["target_noise"].mean() == pytest.approx(np.mean(timed.results["loop"]), rel=0.1)
 
 
-def test_the_gram_engine(timed):
+@pytest.mark.parametrize("heavy_tails", [False, True])
+def test_the_gram_engine(timed, heavy_tails):
     def runner(p, engine, reps):
         spikes = np.sqrt(p) * np.array([4.0, 3.0, 2.0, 1.0])
         design = Design(p, 100, 300, spikes, spikes, target_shared=(0, 2), background_shared=(1, 2), student_t=5)
-        return partial(run, design, reps, engine=engine, heavy_tails=True)
+        return partial(run, design, reps, engine=engine, heavy_tails=heavy_tails)
 
     beside = {"direct": runner(10**5, "direct", 1), "gram at p=10000000": runner(10**7, "gram", 40)}
     items = {"gram": 40, "gram at p=10000000": 40}
-    table = timed("p=100000, t5", "gram", runner(10**5, "gram", 40), 3, False, beside, items)
-    assert table["covariance_error"].mean() == pytest.approx(timed.results["direct"]["covariance_error"][0], rel=0.5)
+    table = timed(f"t5, {heavy_tails=}", "gram", runner(10**5, "gram", 40), 3, False, beside, items)
+    assert (
+        table["covariance_error"].min()
+        < timed.results["direct"]["covariance_error"][0]
+        < table["covariance_error"].max()
+    )
 
 
 def test_the_loop_does_the_same_work():

@@ -13,8 +13,8 @@ from sklearn.covariance import LedoitWolf
 from sklearn.decomposition import PCA
 
 import pss
-from benchmarks.cases import decaying_data, finished, fitter, main_design
-from benchmarks.ratios import GENES, LARGE, PEERS, SMALL, STOCKS, TINY, WIDE
+from benchmarks.cases import decaying_data, finished, fitter, main_design, uneven_spiked_data
+from benchmarks.ratios import BESIDE_THE_PAPER, GENES, LARGE, PEERS, SMALL, STOCKS, TINY, WIDE
 from benchmarks.script import decompose, floor, script
 from tests.backends import Backend, close
 from tests.data import peak_bytes, sparse_counts
@@ -76,6 +76,20 @@ def test_decaying_data(timed, case, rounds):
     beside = {"paper, non-spiked data": partial(pss.fit, x, y)}
     fit = timed(case, "adaptive, non-spiked data", partial(pss.fit, x, y, method="adaptive"), rounds, False, beside)
     assert fit.blend[0] == 0
+
+
+@pytest.mark.filterwarnings("ignore::pss.FitWarning")
+@pytest.mark.parametrize("case", BESIDE_THE_PAPER)
+def test_the_adaptive_method_beside_the_papers(timed, case):
+    call, data = {
+        "wide covariance": (pss.estimate_covariance, lambda: decaying_data(20_000, 150, 400, row_spread=0)),
+        "wide fit": (pss.fit, lambda: decaying_data(20_000, 150, 400, row_spread=0)),
+        "uneven spiked fit": (pss.fit, lambda: uneven_spiked_data(50_000, 200, 600)),
+        "small Torch fit": (pss.fit, lambda: map(Backend("torch", "torch").array, decaying_data(500, 63, 378, 0))),
+    }[case]
+    papers = partial(call, *data())
+    result = timed(case, "adaptive", partial(papers, method="adaptive"), 4, False, {"paper": papers})
+    assert np.isfinite(float(getattr(result, "covariance", result).logdet()))
 
 
 def test_permutation_test(timed):

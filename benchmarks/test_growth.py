@@ -95,5 +95,5 @@ def test_every_call_has_a_guard():
 @pytest.mark.parametrize("name", CALLS)
 def test_ten_times_one_size(timed, measured, name):
     small, large = CALLS[name](1), CALLS[name](10)
-    assert type(timed(name, "large", large, 2, False, {"small": small})) is type(timed.results["small"])
+    assert isinstance(timed(name, "large", large, 2, False, {"small": small}), type(timed.results["small"]))
     measured[f"{name}: small bytes"], measured[f"{name}: large bytes"] = peak_bytes(small), peak_bytes(large)

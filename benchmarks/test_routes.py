@@ -49,7 +49,9 @@ def test_matrix_free_lanczos(timed):
 @pytest.mark.full
 def test_subspace_iteration(timed):
     fit = partial(pss.fit, *main_design(2000, 500, 2000), method="adaptive")
-    ours = timed("subspace iteration", "with", fit, 3, False, {"without": partial(with_limit, "_SMALLEST_ROUGH", fit)})
+    ours = timed(
+        "subspace iteration", "with", fit, 3, False, {"without": partial(with_limit, "_SMALLEST_APPROXIMATED", fit)}
+    )
     assert ours.shared_rank == timed.results["without"].shared_rank
 
 

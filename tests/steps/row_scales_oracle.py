@@ -61,7 +61,7 @@ def refined(rows, t):
         logs = np.log(values / np.quantile(values, 0.5, method="lower"))
         kernel = np.exp(-((logs / bandwidth) ** 2))
         t = t * np.exp([np.average(logs, weights=kernel * row[:-1] ** 2) for row in vectors])
-        bandwidth /= 2
+        bandwidth /= 4
     return t
 
 

@@ -131,11 +131,11 @@ def _next_scales(
 
 
 def _bandwidths(rows: Rows) -> Iterator[float]:
-    """Yield the bandwidths for `_refine_scales`, halving down to twice the relative width of the bulk."""
+    """Yield the bandwidths for `_refine_scales`, each a quarter of the last, down to twice the bulk's width."""
     bandwidth, bulk_width = _FIRST_BANDWIDTH, 4 * math.sqrt(rows.n / (rows.original_p or rows.p))
     while bandwidth >= 2 * bulk_width:
         yield bandwidth
-        bandwidth /= 2
+        bandwidth /= 4
 
 
 @jit_on_jax
