@@ -32,7 +32,6 @@ test-minimal:
 
 test-cupy: $(VENV)/.test
 	$(SERIAL) $(WITH_CUPY) $(BIN)/python $(PYTEST) -k cupy
-	$(WITH_CUPY) $(BIN)/pss check --backend cupy
 
 # The estimator checks of scikit-learn 1.6 cannot be imported without SCIPY_ARRAY_API.
 test-lowest:

@@ -2,6 +2,7 @@
 
 import doctest
 import importlib
+import os
 import re
 import runpy
 import sys
@@ -99,6 +100,8 @@ BREAKS = [False, True, True]  # the paper's method, under white, unequal and cor
     ],
 )
 def test_tutorial(name, holds):
+    if name == "5_heavy_tails" and "PSS_THOROUGH" not in os.environ:
+        pytest.skip("it runs for a minute; set PSS_THOROUGH")
     if name == "3_anomalies":
         require_model("microsoft/resnet-18")
     run = runpy.run_path(str(ROOT / "docs" / "gallery" / f"plot_{name}.py"))

@@ -9,6 +9,7 @@ from scipy import sparse
 import pss
 from pss._backend.counters import Counters
 from pss._backend.linalg import linalg
+from pss._cli import fit_checks, main
 from pss.simulate import _schedule, draw, paper_design, run
 from pss.simulate._chunk import run_chunk
 from tests.backends import BACKENDS, Extra, close
@@ -34,6 +35,13 @@ def counted(call):
     hostcupy.reset()
     call()
     return hostcupy.counts.copy()
+
+
+def test_the_check_agrees(monkeypatch, capsys):
+    if EMULATED:  # its random numbers are slow
+        monkeypatch.setattr(fit_checks, "_ENGINE_REPS", 12)
+    assert main(["check", "--backend", "cupy"]) == 0
+    assert "all 24 agree" in capsys.readouterr().out
 
 
 def test_every_entry_point_and_result_works_on_the_last_device(method, tmp_path):

@@ -24,6 +24,7 @@ def assert_member(fit, index, single, tolerance=1e-8):
         close(to_numpy(getattr(fit, name).dense())[index], getattr(single, name).dense(), tolerance)
 
 
+@pytest.mark.parametrize("method", ["paper", pytest.param("adaptive", marks=pytest.mark.thorough_on_jax)])
 def test_members_with_different_ranks_and_bad_members(backend, method):
     x, y = np.concatenate([X, X[:2]]), np.concatenate([Y, Y[:2]])
     x[4, 3, 7], y[5] = np.nan, 1.0

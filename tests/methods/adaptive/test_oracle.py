@@ -122,7 +122,7 @@ def test_every_result(case, seed):
     assert_agrees(case, seed)
 
 
-@pytest.mark.parametrize("case", ["heavy tails", "decaying"])
+@pytest.mark.parametrize("case", [pytest.param("heavy tails", marks=pytest.mark.thorough_on_jax), "decaying"])
 def test_every_backend(backend, case):
     assert_agrees(case, 0, backend.array, max(1e-6, 10 * backend.tolerance))
 
