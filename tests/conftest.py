@@ -70,8 +70,9 @@ def pytest_runtest_call():
 def pytest_runtest_setup(item):
     if NUMPY_ONLY and item.get_closest_marker("slow"):
         pytest.skip("slow")
-    if item.get_closest_marker("thorough_on_jax") and "[jax" in item.name and "PSS_THOROUGH" not in os.environ:
-        pytest.skip("it compiles for long; set PSS_THOROUGH")
+    on_jax = item.get_closest_marker("thorough_on_jax") and re.search(r"[\[-]jax", item.name)
+    if (on_jax or item.get_closest_marker("thorough")) and "PSS_THOROUGH" not in os.environ:
+        pytest.skip("it takes long; set PSS_THOROUGH")
     with _skipped_without_optional_packages():
         return (yield)
 

@@ -2,7 +2,6 @@
 
 import doctest
 import importlib
-import os
 import re
 import runpy
 import sys
@@ -92,7 +91,11 @@ BREAKS = [False, True, True]  # the paper's method, under white, unequal and cor
 @pytest.mark.parametrize(
     ("name", "holds"),
     [
-        ("5_heavy_tails", lambda run: run["told"].loc["t5", "as published"]["heavy_tails"] > 0.9),
+        pytest.param(
+            "5_heavy_tails",
+            lambda run: run["told"].loc["t5", "as published"]["heavy_tails"] > 0.9,
+            marks=pytest.mark.thorough,
+        ),
         ("1_portfolio", lambda run: run["excess"]["Ledoit-Wolf, 42 days"].mean() > 0),
         ("2_contrast", lambda run: run["test"].p_values[0] < 0.01 and run["corrected"].shape == (240, 765)),
         ("3_anomalies", lambda run: run["flagged"][~run["truth"]].float().mean() < 1 / 8 and run["areas"][0] > 0.85),
@@ -100,8 +103,6 @@ BREAKS = [False, True, True]  # the paper's method, under white, unequal and cor
     ],
 )
 def test_tutorial(name, holds):
-    if name == "5_heavy_tails" and "PSS_THOROUGH" not in os.environ:
-        pytest.skip("it runs for a minute; set PSS_THOROUGH")
     if name == "3_anomalies":
         require_model("microsoft/resnet-18")
     run = runpy.run_path(str(ROOT / "docs" / "gallery" / f"plot_{name}.py"))

@@ -12,6 +12,7 @@ ROOT = Path(__file__).parent.parent
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_from_a_wheel_and_from_a_git_url(tmp_path):
     def run(*command):
         environment = {name: value for name, value in os.environ.items() if not name.startswith(("PYTHON", "GIT_"))}

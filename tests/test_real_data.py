@@ -15,6 +15,7 @@ def adaptive(x, y):
     return pss.fit(x, y, method="adaptive").covariance.dense()
 
 
+@pytest.mark.thorough_on_jax
 def test_the_covid_portfolio(named_backend, real_data):
     x, y, test = protocols.arrays(real_data, "sp500_covid", "target", "background", "test")
     fit = pss.fit(named_backend.array(x), named_backend.array(y))

@@ -224,6 +224,7 @@ def test_constants_made_in_inference_mode_do_not_reach_autograd():
 
 
 @pytest.mark.parametrize("explicit", [False, True])
+@pytest.mark.thorough
 def test_a_sharded_batch_stays_sharded(explicit):
     devices = np.array(jax.devices("cpu"))
     mesh = jax.make_mesh((2,), ("batch",), devices=devices) if explicit else jax.sharding.Mesh(devices, ("batch",))

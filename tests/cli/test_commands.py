@@ -27,6 +27,7 @@ def small_studies(monkeypatch):
 
 @pytest.mark.usefixtures("small_studies")
 @pytest.mark.parametrize("flags", [[], ["--engine", "spectral", "--backend", "torch", "--device", "cpu"]], ids=str)
+@pytest.mark.thorough
 def test_all_studies(tmp_path, capsys, flags):
     assert main(["study", "all", "--reps", "2", "--out", str(tmp_path), *flags]) == 0
     assert re.search(r"top, p=200 +\d\.\d\d \(\d\.\d\d\) \[4\.58 \(0\.05\)\]", capsys.readouterr().out)

@@ -13,6 +13,7 @@ def uneven(seed, shape):
     return signal + rng.standard_normal((80, 120)) * np.sqrt(2 * rng.gamma(shape, 1 / shape, 120))
 
 
+@pytest.mark.thorough_on_jax
 def test_bema0_is_what_fit_uses(backend):
     x, y = pair(1)
     estimate, expected = pss.estimate_rank(backend.array(x)), oracle.one_set(x, True, None, None)
@@ -22,6 +23,7 @@ def test_bema0_is_what_fit_uses(backend):
     backend.check(fed.covariance.dense(), oracle.fit(x, y).covariance)
 
 
+@pytest.mark.thorough_on_jax
 def test_the_gamma_variant_sees_through_uneven_noise(backend):
     x = backend.array(uneven(0, shape=1.5))
     estimate = pss.estimate_rank(x, method="gamma")

@@ -106,6 +106,7 @@ def test_a_stream_gives_the_answer_of_its_rows(method):
 
 
 @pytest.mark.xfail(is_older("jax", 0, 8), reason="JAX cannot switch float64 on inside a trace", strict=True)
+@pytest.mark.thorough
 def test_jax_in_its_default_mode_under_jit():
     x, y, new = steep(2)
     expected = loss(pss.fit(np.float64(x), np.float64(y), method="adaptive").covariance, np.float64(new))
@@ -116,6 +117,7 @@ def test_jax_in_its_default_mode_under_jit():
         assert jax.numpy.zeros(1).dtype == np.float32
 
 
+@pytest.mark.thorough
 def test_jax_in_its_default_mode_with_a_stream_and_missing_values():
     x, y = map(np.float32, pair(1, p=12, n_x=20, n_y=30))
     rows = np.where(np.eye(3, 12), np.nan, x[:3])

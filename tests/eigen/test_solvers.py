@@ -57,6 +57,7 @@ def test_exactly_repeated_eigenvalues_are_all_found(copies):
     assert fit.target_rank == copies
 
 
+@pytest.mark.thorough_on_jax
 def test_every_backend(backend):
     x = data(SPECTRA["spread"])
     fit = pss.fit(backend.array(x), backend.array(SMALL), solver="iterative")
@@ -64,6 +65,7 @@ def test_every_backend(backend):
     assert not fell_back(fit)
 
 
+@pytest.mark.thorough
 def test_batches_and_jit():
     x = np.stack([data(SPECTRA["spread"]), data(SPECTRA["huge"])])
     exact = pss.fit(x, SMALL)

@@ -79,6 +79,7 @@ def test_every_entry_point_names_an_outlier(name):
         assert "Row 7" in messages_of(ENTRY_POINTS[name], row)
 
 
+@pytest.mark.thorough_on_jax
 def test_the_permutation_test_names_the_column_on_every_backend(backend):
     value = y.copy()
     value[7, 3] = -999

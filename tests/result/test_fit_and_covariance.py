@@ -40,6 +40,7 @@ def test_covariance_methods(backend, method):
     close(white.T @ white, np.eye(60), 30 * backend.tolerance)
 
 
+@pytest.mark.thorough_on_jax
 def test_inverse_when_every_direction_far_exceeds_the_noise(backend):
     a, b = x[:, :5], y[:, :5]
     noise = float(np.finfo(backend.dtype).eps) / 10

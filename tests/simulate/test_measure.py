@@ -27,6 +27,7 @@ def test_columns_come_from_the_replications_that_draw_gives():
     assert_same_table(table, run(DESIGN, 7, seed=2))
 
 
+@pytest.mark.thorough_on_jax
 def test_a_measure_works_on_the_device(named_backend):
     like, seen = named_backend.array(np.zeros(1)), []
 

@@ -45,6 +45,7 @@ def test_the_comparison_would_notice_one_lost_row():
         assert_same_distribution(centred, run(design, 3000, seed=1, noise=(1, 1)))
 
 
+@pytest.mark.thorough_on_jax
 def test_other_backends(named_backend):
     design = DESIGNS["whole matrix"]
     place = {"backend": named_backend.library, "device": named_backend.device, "dtype": named_backend.dtype}

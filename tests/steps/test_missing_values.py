@@ -109,6 +109,7 @@ def test_complete_data_give_the_usual_fit_and_no_input_is_changed(method):
 
 
 @pytest.mark.parametrize("share", [0.02, 0.5])
+@pytest.mark.thorough_on_jax
 def test_rows_with_missing_values_are_scored_by_their_observed_entries(backend, share):
     fit, rows = estimate(backend.array(at_random(x)), backend.array(y)), at_random(y[:6], share)
     plain = estimate(at_random(x), y)
@@ -125,6 +126,7 @@ def test_rows_with_missing_values_are_scored_by_their_observed_entries(backend, 
     backend.check(fit.transform(backend.array(rows)), completed @ plain.distinct_basis, slack=100)
 
 
+@pytest.mark.thorough_on_jax
 def test_missing_values_are_scored_under_a_covariance_with_no_spikes(backend):
     fit, rows = estimate(backend.array(x), ranks=(0,)), at_random(y[:6])
     plain = pss.fit(x, ranks=(0,)).covariance
@@ -146,6 +148,7 @@ def test_with_weights_sparse_rows_and_a_prepared_background():
     close(estimate(x, pss.prepare(at_random(y), missing="estimate")).covariance.dense(), expected, 0.2)
 
 
+@pytest.mark.thorough
 def test_under_jit():
     density = jax.jit(lambda a, b: estimate(a, b, max_rank=6).covariance.log_prob(a))(at_random(x), y)
     close(density, estimate(at_random(x), y).covariance.log_prob(at_random(x)), 1e-6)

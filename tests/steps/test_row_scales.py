@@ -47,6 +47,7 @@ def test_the_view_has_the_products_of_the_rescaled_rows(shape, weighted):
 
 
 @pytest.mark.parametrize("p", [40, 600])
+@pytest.mark.thorough_on_jax
 def test_the_papers_method_is_that_of_the_rescaled_rows(backend, p):
     x, y = sample(4, p)
     fit = pss.fit(backend.array(x), backend.array(y), heavy_tails=True)
@@ -143,6 +144,7 @@ def test_large_data_use_their_leading_directions(monkeypatch, p):
     assert "rescaled" not in pss.fit(*sample(None, p, n=120), heavy_tails=True).summary()
 
 
+@pytest.mark.thorough
 def test_under_jit():
     traced = jax.jit(lambda x, y: pss.fit(x, y, heavy_tails=True, max_rank=8))(X, Y)
     close(traced.covariance.diagonal(), pss.fit(X, Y, heavy_tails=True).covariance.diagonal())
