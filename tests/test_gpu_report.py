@@ -68,7 +68,7 @@ def test_the_first_workloads_are_timed_and_agree(tmp_path, monkeypatch):
     timings.run_benchmarks("torch", "cpu")
     plan, results = log.read_log(tmp_path / "log")
     assert [results[name]["outcome"] for name in plan] == ["passed"] * 6
-    close(results[plan[3]]["summary"], results[plan[2]]["summary"], 1e-4)
+    close(results[plan[4]]["summary"], results[plan[1]]["summary"], 1e-4)
 
 
 def test_the_script_gives_the_same_when_long_arrays_stay_on_the_device(monkeypatch):

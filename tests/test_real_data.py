@@ -1,6 +1,5 @@
 """Known results on the real data sets, and their raw files as a new user would read them."""
 
-import anndata
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,7 +7,7 @@ import pytest
 import pss
 from benchmarks import problems, protocols
 from pss._backend.arrays import to_numpy
-from tests.backends import close
+from tests.backends import Extra, close
 
 
 def adaptive(x, y):
@@ -101,7 +100,7 @@ def test_raw_genes_in_rows(real_data):
 
 @pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::PendingDeprecationWarning", "ignore:.*columns? ")
 def test_raw_anndata(method, real_data):
-    cells = anndata.read_h5ad(real_data / "10x_pbmc68k_reduced.h5ad")
+    cells = Extra("anndata").read_h5ad(real_data / "10x_pbmc68k_reduced.h5ad")
     chosen = (cells.obs["bulk_labels"] == "Dendritic").to_numpy()
     with pytest.raises(TypeError, match="to_adata"):
         pss.fit(cells.raw, cells.raw)

@@ -15,7 +15,8 @@ from benchmarks.gpu_report.markdown import failures, render
 
 LIBRARIES = ("torch", "cupy", "jax")
 # The fractions of the whole time by which each stage must end. What one leaves over goes to the next.
-_DEVICES_END, _CHECKS_END, _TESTS_END = 0.15, 0.3, 0.5
+_DEVICES_END, _CHECKS_END, _TESTS_END = 0.15, 0.25, 0.42
+_CORES_PER_LIBRARY = 5  # two for its checks, and three for its tests
 _MAX_DIFFERENCE = {"float64": 1e-5, "float32": 2e-2}  # in a benchmark; float32 may move a rank in a window
 _WORKER = ["-m", "benchmarks.gpu_report.worker"]
 _ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
@@ -38,7 +39,7 @@ class Report:
         return share * self.allowed - (time.monotonic() - self.start)
 
     def run(self, jobs, seconds):
-        print(f"{jobs[0].stage}: {', '.join(job.label for job in jobs)}, for up to {seconds:.0f} s", file=sys.stderr)
+        print(f"for up to {seconds:.0f} s: {', '.join(f'{job.stage} {job.label}' for job in jobs)}", file=sys.stderr)
         run_together(jobs, seconds, self.write)
 
     def write(self):
@@ -123,7 +124,7 @@ def _find_devices(report, libraries, fallback):
 def _test_arguments(libraries):
     arguments = ["-m", "pytest", "-q", "-p", "no:cacheprovider", "-p", "benchmarks.gpu_report.device_tests"]
     arguments += ["--override-ini", "addopts="]  # the machine's pytest may be too old for the project's options
-    workers = min(4, (os.cpu_count() or 1) // libraries)
+    workers = min(3, (os.cpu_count() or 1) // libraries)
     parallel = ["-n", str(workers)] if workers > 1 and importlib.util.find_spec("xdist") else []
     return [*arguments, *parallel, "--continue-on-collection-errors", "tests"]
 
@@ -145,14 +146,18 @@ def _run_stages(report, devices):
         report.add("tests", name, _test_arguments(len(others)), PSS_LIBRARY=name, PSS_DEVICE=device, **_ONE_THREAD)
         for name, device in others.items()
     ]
-    # NumPy goes second, so that a short run has both a device and something to compare it with.
-    order = [*list(others)[:1], *devices.keys() & {"numpy"}, *list(others)[1:]]
+    # NumPy goes before JAX, which would spend any time that it is given on compiling.
+    order = sorted(devices, key=("torch", "cupy", "numpy", "jax").index)
     benchmarks = [
         report.add("benchmarks", name, [*_WORKER, "benchmarks", name, devices[name]], JAX_ENABLE_X64="true")
         for name in order
     ]
-    report.run(checks, report.seconds_until(_CHECKS_END))
-    report.run(tests, report.seconds_until(_TESTS_END))
+    # On a cold machine both stages mostly compile, and one core at a time, so they share the time if they can.
+    if (os.cpu_count() or 1) >= _CORES_PER_LIBRARY * len(others):
+        report.run(checks + tests, report.seconds_until(_TESTS_END))
+    else:
+        report.run(checks, report.seconds_until(_CHECKS_END))
+        report.run(tests, report.seconds_until(_TESTS_END))
     # One at a time, since a time means nothing while another process uses the device.
     for done, job in enumerate(benchmarks):
         report.run([job], report.seconds_until(1) / (len(benchmarks) - done))

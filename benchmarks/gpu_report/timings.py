@@ -21,9 +21,9 @@ _MAX_ROUNDS, _ENOUGH_SECONDS = 5, 0.5
 
 
 def run_benchmarks(library, device):
-    """Log each workload in both floating types."""
+    """Log each workload in float64, and then each in float32."""
     likes = {dtype: prototype(library, device, dtype) for dtype in ("float64", "float32")}
-    planned = {f"{w.case}; {w.estimator}; {dtype}": (w, dtype) for w in workloads(likes["float64"]) for dtype in likes}
+    planned = {f"{w.case}; {w.estimator}; {dtype}": (w, dtype) for dtype in likes for w in workloads(likes["float64"])}
     write_plan(planned)
     for name, (workload, dtype) in planned.items():
         row = {"case": workload.case, "estimator": workload.estimator, "dtype": dtype}

@@ -52,12 +52,12 @@ def workloads(like):
         *fits("one fit, (500, 63, 378)", partial(_decaying_rows, 500, 63, 378)),
         *(Workload(batch, name, partial(_batch, name), _summary_of_fit) for name in methods),
         Workload(batch, "script", _ridge_script, lambda factors: to_numpy(factors[0, 0, :1]), False),
+        *fits("one fit, (20000, 150, 400)", partial(_decaying_rows, 20_000, 150, 400)),
         *(simulation(direct, name, partial(_simulation, "direct", 200, reps, name)) for name in methods),
         simulation(direct, "script", partial(_script_loop, 200)),
         simulation(spectral, "paper", partial(_simulation, "spectral", 1000, reps, "paper")),
         simulation(spectral, "script", partial(_script_loop, 1000)),
         simulation(gram, "paper", partial(_simulation, "gram", 10**6, reps // 4, "paper", **_WIDE_WITH_TAILS)),
-        *fits("one fit, (20000, 150, 400)", partial(_decaying_rows, 20_000, 150, 400)),
         *fits("one fit, (1000000, 100, 300)", _million_features, same_data=False),
     ]
     return [workload for workload in planned if workload.estimator != "script" or backend_name(like) == "torch"]

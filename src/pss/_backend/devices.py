@@ -96,7 +96,8 @@ def describe(x: AnyArray) -> str:
     if name == "cupy":
         runtime = library.cuda.runtime
         model = runtime.getDeviceProperties(x.device.id)["name"].decode()
-        return f"cuda:{x.device.id}, {model}, CUDA {runtime.runtimeGetVersion()}"
+        major, rest = divmod(runtime.runtimeGetVersion(), 1000)
+        return f"cuda:{x.device.id}, {model}, CUDA {major}.{rest // 10}"
     if name == "torch" and x.is_cuda:
         return f"{x.device}, {library.cuda.get_device_name(x.device)}, CUDA {library.version.cuda}"
     if on_cpu(x):

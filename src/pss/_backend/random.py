@@ -56,18 +56,18 @@ class Streams:
         self.like, self.count = like, len(indices)
         self._backend = backend_name(like)
         self._library: Any = sys.modules[self._backend]
-        shrinkage_target = int(np.random.SeedSequence(seed).generate_state(1)[0])
+        first_seed = int(np.random.SeedSequence(seed).generate_state(1)[0])
         self._counters = None if self._backend == "jax" or on_cpu(like) else Counters(seed, indices, like)
         if self._counters is not None:
             return
         if self._backend == "jax":
             jax = self._library
             positions = jax.numpy.asarray(np.asarray(indices, dtype=np.uint32), device=device_of(like))
-            self._keys = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.key(np.uint32(shrinkage_target)), positions)
+            self._keys = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.key(np.uint32(first_seed)), positions)
         elif self._backend == "torch":
             # Torch's CPU generator reads 32 bits of a seed. An odd stride never repeats within them.
             self._generators = [
-                self._library.Generator(like.device).manual_seed((shrinkage_target + _ODD_STRIDE * index) % 2**32)
+                self._library.Generator(like.device).manual_seed((first_seed + _ODD_STRIDE * index) % 2**32)
                 for index in indices
             ]
         else:

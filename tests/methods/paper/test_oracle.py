@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import pss
+from pss._backend.arrays import to_numpy
 from tests.backends import BACKENDS, close
 from tests.data import pair
 from tests.methods.paper import oracle
@@ -25,7 +26,8 @@ def assert_agrees(backend, x, y, **options):
     backend.check(fit.status, 0)
     backend.check(fit.covariance.dense(), expected.covariance)
     backend.check(fit.background_covariance.dense(), expected.background_covariance)
-    backend.check(fit.shared_basis @ fit.shared_basis.mT, expected.shared)
+    shared = to_numpy(fit.shared_basis)  # on a GPU, JAX would form this product in TF32
+    close(shared @ shared.T, expected.shared, backend.tolerance)
     for basis, vectors in [
         (fit.distinct_basis, expected.distinct),
         (fit.background_distinct_basis, expected.background_distinct),
