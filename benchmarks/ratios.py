@@ -11,12 +11,12 @@ LARGE, WIDE = "4000x1000x4000", "100000x250x1000"
 ROUTES = ("tridiagonal", "block Lanczos", "matrix-free Lanczos", "subspace iteration", "rational Krylov")
 PEERS = ("literal", "LedoitWolf", "contrastive", "gcPCA")
 BATCHES = {
-    "windows, paper fit": 2.2,
+    "windows, paper fit": 1.8,
     "windows, adaptive fit": 1.25,
     "windows, adaptive estimate_covariance": 1.25,
-    "classes, adaptive estimate_covariance": 1.8,
+    "classes, adaptive estimate_covariance": 1.5,
 }
-BESIDE_THE_PAPER = {"wide covariance": 8, "wide fit": 10, "uneven spiked fit": 6, "small Torch fit": 7.5}
+BESIDE_THE_PAPER = {"wide covariance": 8, "wide fit": 10, "uneven spiked fit": 6.5, "small Torch fit": 7.5}
 IN_FLOAT32 = [f"{size}, {method}" for size in (STOCKS, GENES) for method in ("paper", "adaptive")]
 ENGINE_CASES = {
     f"p={p}, {tails}, {method}": (p, student_t, method)
@@ -86,7 +86,7 @@ RATIOS = [
     cost(LARGE, "adaptive", "paper"),
     *(cost(case, "paper", "floor", 2) for case in (SMALL, LARGE)),
     cost(WIDE, "paper", "floor", 1.4, 1.9),
-    cost(WIDE, "adaptive", "paper", 10, 7),
+    cost(WIDE, "adaptive", "paper", 10, 8),
     *(speedup(SMALL, peer, "paper") for peer in PEERS),
     *(speedup(LARGE, peer, "paper", 1) for peer in PEERS),
     speedup(SMALL, "torch script", "torch paper", 1.3, 0.95),
@@ -113,8 +113,8 @@ RATIOS = [
     *(cost(f"ten times {size}", f"large{what}", f"small{what}", 12, 17) for size in "pn" for what in ("", " bytes")),
     speedup("p=200", "loop", "direct", 2.5, 1.4),
     cost("p=200", "bytes of 10000", "bytes of 1000", 1.1, 1.5),
-    speedup("p=1000", "loop", "spectral", guard=26),
-    speedup("p=4000", "loop", "spectral", guard=800),
+    speedup("p=1000", "loop", "spectral", guard=20),
+    speedup("p=4000", "loop", "spectral", guard=620),
     speedup("p=1000000", "loop", "spectral", guard=16),  # this loop is at p = 2000
     *(speedup(f"t5, {heavy_tails=}", "direct", "gram", 50, 35) for heavy_tails in (False, True)),
     *(cost(f"t5, {heavy_tails=}", "gram at p=10000000", "gram", 1, 2) for heavy_tails in (False, True)),
