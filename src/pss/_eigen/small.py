@@ -4,7 +4,7 @@ All of them use `eigh`: GPUs batch it at every size, whereas they loop over QR a
 """
 
 from pss._backend.arrays import Array, epsilon, namespace, smallest_normal
-from pss._backend.linalg import linalg, outer_gram
+from pss._backend.linalg import linalg, outer_gram, times_in_place
 from pss._backend.tracing import jit_on_jax
 from pss._eigen.request import Request
 from pss._eigen.routes import eigenpairs, eigh
@@ -17,6 +17,7 @@ from pss._linalg.columns import (
     joint_gram,
 )
 from pss._linalg.masks import as_type, count, full, keep_columns, prefix_mask, sum_of
+from pss._linalg.scaled_rows import RowCombinations
 
 
 def safe_eigh(matrix: Array) -> tuple[Array, Array]:
@@ -31,23 +32,36 @@ def principal_axes(rows: Array, max_axes: int | None = None, top: Array | None =
     Eigenvalues within rounding error of zero are set to zero. With `top`, R has those rows first, and the two blocks
     are not copied into one array.
     """
-    xp, blocks = namespace(rows), [rows] if top is None else [top, rows]
+    blocks = [rows] if top is None else [top, rows]
     wide = sum(block.shape[-2] for block in blocks) < rows.shape[-1]
     gram = finite_or_zero(
         joint_gram([block.mT for block in blocks]) if wide else sum_of(outer_gram(b.mT) for b in blocks)
     )
-    width = min(max_axes or gram.shape[-1], gram.shape[-1])
-    values, vectors, *_ = eigenpairs(gram, Request(leading=width))
-    values = xp.maximum(values[..., :width], 0.0)
-    active = above_rounding(values)
+    values, vectors = _leading_eigenpairs(gram, max_axes)
     if not wide:
-        return xp.where(active, values, 0.0), keep_columns(vectors, active)
+        return values, keep_columns(vectors, values > 0)
     # Vectors of features are computed as rows, which BLAS does faster.
-    combinations = (vectors * inverse_root(values, active)[..., None, :]).mT
+    combinations = (vectors * inverse_root(values, values > 0)[..., None, :]).mT
     axes = combinations[..., -rows.shape[-2] :] @ rows
     if top is not None:
         axes += combinations[..., : top.shape[-2]] @ top
-    return xp.where(active, values, 0.0), axes.mT
+    return values, axes.mT
+
+
+def scaled_principal_axes(rows: Array, column_scale: Array) -> tuple[Array, Array]:
+    """Return the `principal_axes` of rows whose columns are scaled, (..., p). Wide rows are not copied."""
+    if rows.shape[-2] >= rows.shape[-1]:
+        return principal_axes(rows * column_scale[..., None, :])
+    values, vectors = _leading_eigenpairs(finite_or_zero(RowCombinations(rows).gram(column_scale)), None)
+    combinations = (vectors * inverse_root(values, values > 0)[..., None, :]).mT
+    return values, times_in_place(combinations @ rows, column_scale[..., None, :]).mT
+
+
+def _leading_eigenpairs(gram: Array, max_axes: int | None) -> tuple[Array, Array]:
+    width = min(max_axes or gram.shape[-1], gram.shape[-1])
+    values, vectors, *_ = eigenpairs(gram, Request(leading=width))
+    values = values[..., :width]
+    return namespace(values).where(above_rounding(values) & (values > 0), values, 0.0), vectors
 
 
 def padded_eigh(matrix: Array, active: Array) -> tuple[Array, Array]:

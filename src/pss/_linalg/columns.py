@@ -1,8 +1,11 @@
 """Matrices as lists of columns, of which some may be padding."""
 
-from pss._backend.arrays import Array, epsilon, namespace, smallest_normal
+import math
+
+from pss._backend.arrays import Array, common_shape, epsilon, namespace, smallest_normal
 from pss._backend.cached import identity
 from pss._backend.linalg import outer_gram, sums_of_squares, times_in_place
+from pss._backend.memory import block_entries
 from pss._linalg.masks import as_type, join
 
 
@@ -14,6 +17,17 @@ def diagonal_matrix(entries: Array) -> Array:
 def column_squares(matrix: Array) -> Array:
     """Return the squared length of each column."""
     return sums_of_squares(matrix)
+
+
+def column_spans(matrix: Array, *vectors: Array) -> list[slice]:
+    """Cut the columns of a wide matrix, (..., n, p), into blocks whose temporary arrays stay in the cache.
+
+    The batch axes of `vectors`, (..., p), count too. A block is at least twice as wide as it is tall.
+    """
+    n, p = matrix.shape[-2:]
+    members = math.prod(common_shape(matrix.shape[:-2], *(vector.shape[:-1] for vector in vectors)))
+    step = math.ceil(p / max(1, p // max(2 * n, block_entries(matrix) // (members * n))))
+    return [slice(start, min(start + step, p)) for start in range(0, p, step)]
 
 
 def joint_gram(matrices: list[Array]) -> Array:

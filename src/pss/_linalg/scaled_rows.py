@@ -3,9 +3,9 @@
 import math
 from typing import NamedTuple, Self
 
-from pss._backend.arrays import Array, common_shape, namespace
+from pss._backend.arrays import Array, namespace
 from pss._backend.linalg import outer_gram, times_in_place
-from pss._backend.memory import block_entries
+from pss._linalg.columns import column_spans
 from pss._linalg.masks import gather, sum_of
 
 
@@ -25,11 +25,8 @@ class RowCombinations(NamedTuple):
 
     def gram(self, column_scale: Array) -> Array:
         """Return the products of its rows, (..., K, K), after scaling one block of the columns at a time."""
-        (count, p), scale = self.rows.shape[-2:], column_scale[..., None, :]
-        members = math.prod(common_shape(self.rows.shape[:-2], scale.shape[:-2]))
-        step = math.ceil(p / max(1, p // max(2 * count, block_entries(scale) // (members * count))))
-        spans = (slice(start, min(start + step, p)) for start in range(0, p, step))
-        products = sum_of(outer_gram(self.rows[..., span] * scale[..., span]) for span in spans)
+        spans = column_spans(self.rows, column_scale)
+        products = sum_of(outer_gram(self.rows[..., span] * column_scale[..., None, span]) for span in spans)
         return products if self.coefficients is None else self.coefficients @ products @ self.coefficients.mT
 
     def products_with(self, others: Array) -> Array:

@@ -9,8 +9,8 @@ from pss._backend.arrays import Array, epsilon, namespace
 from pss._backend.cached import positions
 from pss._backend.tracing import jit_on_jax
 from pss._input.rows import Rows
-from pss._linalg.columns import column_squares, finite_or_zero
-from pss._linalg.masks import as_index, as_type, count, gather
+from pss._linalg.columns import column_spans, column_squares, finite_or_zero
+from pss._linalg.masks import as_index, as_type, count, gather, sum_of
 
 _MAX_ROWS = 1000  # that are read
 _MIN_BLOCKS = 4
@@ -38,7 +38,9 @@ def serial_correlation(rows: Rows, variances: Array) -> SerialCorrelation:
     xp, (series, present) = namespace(rows.like), _consecutive(rows)
     precisions, used = 1 / variances[..., None], as_type(count(present), variances)[..., None]
     mean_square = (column_squares(series)[..., None, :] @ precisions)[..., 0] / used
-    products = ((series[..., 1:, :] * series[..., :-1, :]) @ precisions)[..., 0] / mean_square
+    spans = column_spans(series, variances)
+    products = sum_of((series[..., 1:, span] * series[..., :-1, span]) @ precisions[..., span, :] for span in spans)
+    products = products[..., 0] / mean_square
     products = xp.where(present[..., 1:], products + 1 / used, 0.0)  # centring leaves a correlation of -1 / n
     total = finite_or_zero(xp.sum(products, axis=-1))
     lag_one = xp.maximum(xp.minimum(total / used[..., 0], 1 - 1 / used[..., 0]), -1 + 1 / used[..., 0])

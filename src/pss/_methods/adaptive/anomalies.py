@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from pss._backend.arrays import Array, epsilon, namespace
 from pss._backend.tracing import jit_on_jax
-from pss._eigen.small import principal_axes, safe_eigh
+from pss._eigen.small import safe_eigh, scaled_principal_axes
 from pss._input.dataset import DataSet
 from pss._input.options import Options
 from pss._input.rows import Rows
@@ -38,7 +38,7 @@ def anomaly_model(
     flattening = xp.exp((1 - constants.RIDGE_POWER) * (features.mean(xp.log(noise)) - xp.log(noise)))
     ridge = noise * xp.maximum(flattening, epsilon(noise) ** (1 / 3))
     dof = folds.dof[..., -1, :]
-    values, vectors = principal_axes(folds.rows * ((dof * ridge) ** -0.5)[..., None, :])
+    values, vectors = scaled_principal_axes(folds.rows, (dof * ridge) ** -0.5)
     model = Covariance(ridge, reorthonormalise_in_float32(vectors), values, target.mean)
 
     # Every row that can still be read is scored.

@@ -10,8 +10,8 @@ from pss._backend.cached import positions
 from pss._backend.linalg import times_in_place
 from pss._backend.tracing import jit_on_jax
 from pss._input.dataset import DataSet
-from pss._linalg.columns import inverse_root
-from pss._linalg.masks import as_index, as_type, count, join, pick, quantiles
+from pss._linalg.columns import column_spans, inverse_root
+from pss._linalg.masks import as_index, as_type, count, join, pick, quantiles, sum_of
 from pss._methods.adaptive import constants
 from pss._methods.adaptive.features import FeatureStatistics, VarianceProfile, fences, robust_variances
 from pss._methods.adaptive.folds import Folds
@@ -155,19 +155,22 @@ def has_near_duplicates(folds: Folds, features: FeatureStatistics) -> Array:
     used, size = folds.scored.shape[-2:]
     m = used * size
     present = folds.root_weights[..., :m] > 0
-    rows = folds.rows[..., :m, :] * (features.variances**-0.5)[..., None, :]
-    rows = times_in_place(rows, inverse_root(folds.root_weights[..., :m] ** 2, present)[..., None])
-    fold_of_row = positions(m, rows) // (size if used > 1 else 1)
+    without_weights = inverse_root(folds.root_weights[..., :m] ** 2, present)[..., None]
     probes = slice(None, None, math.ceil(m / _PROBE_ROWS))
-    lengths = xp.vecdot(rows, rows)[..., None]
-    distances = lengths[..., probes, :] + lengths.mT - 2 * (rows[..., probes, :] @ rows.mT)
+
+    def squared_distances(span: slice) -> Array:
+        rows = times_in_place(folds.rows[..., :m, span] * features.variances[..., None, span] ** -0.5, without_weights)
+        lengths = xp.vecdot(rows, rows)[..., None]
+        return lengths[..., probes, :] + lengths.mT - 2 * (rows[..., probes, :] @ rows.mT)
+
+    distances = sum_of(map(squared_distances, column_spans(folds.rows, features.variances)))
+    fold_of_row = positions(m, distances) // (size if used > 1 else 1)
     others = present[..., None, :] & (fold_of_row[probes, None] != fold_of_row)
     nearest, lower, upper = quantiles(xp.maximum(distances, 0.0), others, 0.0, 0.25, 0.75)
-    candidates = as_type(count(others), rows)[..., None]
+    candidates = as_type(count(others), distances)[..., None]
     expected = lower * (lower / upper) ** (xp.log(xp.maximum(candidates, 4.0) / 4) / math.log(3))
     is_near = (
         (nearest * constants.NEAR_DUPLICATE_RATIO < expected)[..., 0] & present[..., probes] & (candidates[..., 0] >= 8)
     )
-    return as_type(count(is_near), rows) > constants.NEAR_DUPLICATE_FRACTION * as_type(
-        count(present[..., probes]), rows
-    )
+    probed = as_type(count(present[..., probes]), distances)
+    return as_type(count(is_near), distances) > constants.NEAR_DUPLICATE_FRACTION * probed

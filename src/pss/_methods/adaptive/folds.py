@@ -5,7 +5,7 @@ from typing import NamedTuple
 from pss._backend.arrays import Array, epsilon, namespace, smallest_normal
 from pss._backend.linalg import outer_gram
 from pss._eigen.small import safe_eigh
-from pss._linalg.columns import finite_or_zero, inverse_root
+from pss._linalg.columns import column_spans, finite_or_zero, inverse_root
 from pss._linalg.masks import as_type, full, join
 from pss._methods.adaptive.features import FeatureStatistics
 
@@ -62,19 +62,27 @@ class Folds(NamedTuple):
         """Return each feature's fourth moment over its squared second one, (..., p), among the real rows."""
         xp = namespace(variances)
         real = self.root_weights > 0
-        squares = self.rows * (variances**-0.5)[..., None, :]
-        squares *= squares
         inverse_weights = inverse_root(self.root_weights**2, real) ** 2
-        second = (as_type(real, variances)[..., None, :] @ squares)[..., 0, :]
-        squares *= squares
-        fourth = (inverse_weights[..., None, :] @ squares)[..., 0, :]
-        return finite_or_zero(xp.sum(self.root_weights**2, axis=-1, keepdims=True) * fourth / second**2)
+        total_weight = xp.sum(self.root_weights**2, axis=-1, keepdims=True)
+
+        def of_block(span: slice) -> Array:
+            squares = self.rows[..., span] * variances[..., None, span] ** -0.5
+            squares *= squares
+            second = (as_type(real, variances)[..., None, :] @ squares)[..., 0, :]
+            squares *= squares
+            return total_weight * (inverse_weights[..., None, :] @ squares)[..., 0, :] / second**2
+
+        return finite_or_zero(join([of_block(span) for span in column_spans(self.rows, variances)], core=1))
 
     def variances(self, matrix: Array, unexplained: Array) -> tuple[Array, Array]:
         """Return the columns' variances in each fold's training rows and then in all rows, (..., F + 1, q).
 
         Also return the held-out rows' sums of squares, (..., F, q), as `held_out` would give them.
         """
+        blocks = [self._variances(matrix[..., span], unexplained[..., span]) for span in column_spans(matrix)]
+        return join([variances for variances, _ in blocks]), join([held_out_sums for _, held_out_sums in blocks])
+
+    def _variances(self, matrix: Array, unexplained: Array) -> tuple[Array, Array]:
         xp = namespace(matrix)
         squares = matrix * matrix
         mean = self.training_mean(matrix)[..., 0, :]

@@ -17,8 +17,8 @@ from pss._input.dataset import DataSet
 from pss._input.options import Options
 from pss._input.rows import Rows
 from pss._input.sampling import MAX_SAMPLED, Subsample
-from pss._linalg.columns import above_rounding, column_squares, finite_or_zero, inverse_root
-from pss._linalg.masks import as_index, as_type, count, full, gather, join, lexicographic_order, take_rows
+from pss._linalg.columns import above_rounding, column_spans, column_squares, finite_or_zero, inverse_root
+from pss._linalg.masks import as_index, as_type, count, full, gather, join, lexicographic_order, sum_of, take_rows
 from pss._methods.adaptive import constants
 from pss._methods.adaptive.features import FeatureStatistics, is_complete, leading_width
 from pss._methods.adaptive.folds import Folds
@@ -188,7 +188,7 @@ def _folds(
     rows = times_in_place(take_rows(subsample.rows, xp.maximum(layout, 0)), root_weights[..., None])
     scored = gather(scored, layout[..., : used * size])
 
-    unexplained = full(0.0, (1,), rows)
+    unexplained = full(0.0, (target.p,), rows)
     if subsample.rows.shape[-2] < target.n:
         rows, root_weights = _with_the_rest(target, features, rows, root_weights, total, options)
         if not is_complete(target, options):
@@ -219,7 +219,8 @@ def _layout_by_length(subsample: Subsample, features: FeatureStatistics, parts: 
     # Rows of counts are often equally long. Their sums then decide, and last a random direction.
     sums = rows @ xp.sqrt(precisions)
     random = rows @ (fixed_normals((rows.shape[-1], 1), 0, rows) * xp.sqrt(precisions))
-    lengths = (rows * rows) @ precisions + 1e-3 * sums**2 / rows.shape[-1] + 1e-6 * random**2
+    squares = sum_of(rows[..., span] ** 2 @ precisions[..., span, :] for span in column_spans(rows, features.variances))
+    lengths = squares + 1e-3 * sums**2 / rows.shape[-1] + 1e-6 * random**2
     order = xp.argsort(xp.where(subsample.weights > 0, -lengths[..., 0], xp.inf), axis=-1, stable=True)
     indices = cached_indices(_round_robin, rows, rows.shape[-2], parts)
     return xp.where(indices < rows.shape[-2], gather(order, indices), -1)
