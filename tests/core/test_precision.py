@@ -184,6 +184,20 @@ def test_only_small_square_matrices_leave_a_device_without_an_eigensolver(monkey
     assert all(shape[-1] == shape[-2] <= len(y) for shape in sent)
 
 
+@pytest.mark.parametrize("routine", ["eigh", "eigvalsh"])
+@pytest.mark.parametrize("batch", [(), (3,)])
+def test_torch_on_cuda_gets_eigenvalues_to_the_rounding_of_float32(monkeypatch, routine, batch):
+    """The smallest eigenvalues of a solver that worked in float32 would be wrong from their fifth digit on."""
+    linalg = pss._backend.linalg
+    monkeypatch.setattr(linalg, "_on_cuda_in_torch", lambda x: True)
+    rows = np.random.default_rng(0).standard_normal((*batch, 40, 40))
+    matrices = np.float32(rows @ rows.mT)
+    result = linalg.linalg(routine, torch.from_numpy(matrices))
+    parts = result if routine == "eigh" else [result]
+    assert all(part.dtype == torch.float32 for part in parts)
+    np.testing.assert_allclose(to_numpy(parts[0]), np.linalg.eigvalsh(np.float64(matrices)), rtol=2e-7)
+
+
 def test_sparse_float32_data_are_never_widened_whole():
     x, y = (sparse.csr_array(sparse_counts(1500, 3000, seed), dtype=np.float32) for seed in (0, 1))
     doubles = x.astype(np.float64), y.astype(np.float64)

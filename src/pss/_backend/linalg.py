@@ -31,6 +31,7 @@ from pss._backend.tracing import jit_on_jax
 _MIN_THREADED_WORK = 4e6  # the number of matrices times the cube of their size
 _MAX_WORKSPACE = 2**30  # bytes; CUDA 12 refuses 2^31 entries
 LARGEST_JACOBI = 256  # a larger matrix fills a GPU alone, and divide and conquer is the faster and more accurate
+_TORCH_JACOBI_SIDES = range(32, 513)  # for which it chooses Jacobi's method, in float32 alone
 _SMALLEST_IN_STRIPS, _STRIPS = 600, 5
 _STRIP_ENTRIES = 2**18
 _LOST_NORM = 1e-3  # of the squared norm; far above the rounding of float32
@@ -120,12 +121,24 @@ def linalg(name: str, *matrices: AnyArray) -> Any:
         return _through_host(routine, like)
     if name in ("eigh", "eigvalsh") and math.prod(like.shape):
         routine = functools.partial(_within_workspace, routine)
+        if _on_cuda_in_torch(like) and item_bytes(like) == 4 and like.shape[-1] in _TORCH_JACOBI_SIDES:
+            return _in_float64(routine, like)
     if backend == "jax":
         on_host = _member_by_member(name, like.ndim - 2)
         if has_values(like):
             return (on_host if on_cpu(like) else routine)(*matrices)
         return _by_platform(on_host, routine, matrices)
     return routine(*matrices)
+
+
+def _on_cuda_in_torch(x: AnyArray) -> bool:
+    return backend_name(x) == "torch" and bool(x.is_cuda)
+
+
+def _in_float64(routine: Callable[[AnyArray], Any], matrices: AnyArray) -> Any:
+    """Avoid Torch's float32 eigensolver for CUDA, whose relative error is about 3e-4 in version 2.11."""
+    result = routine(matrices.double())
+    return tuple(x.to(matrices.dtype) for x in result) if isinstance(result, tuple) else result.to(matrices.dtype)
 
 
 def _through_host(routine: Callable[[AnyArray], Any], matrices: AnyArray) -> Any:
