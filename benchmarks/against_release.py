@@ -1,10 +1,12 @@
 """The working tree beside an earlier commit: `python -m benchmarks.against_release COMMIT [CASE ...]`.
 
 Each version has its own process, and they take turns, so that a machine whose speed drifts slows both alike.
+The speedup is the median over the turns, which unlike a ratio of best times is not decided by one lucky call.
 """
 
 import io
 import os
+import statistics
 import subprocess
 import sys
 import tarfile
@@ -16,7 +18,7 @@ from functools import partial
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
-SECONDS, MIN_ROUNDS = 3, 5
+TURNS = 15
 PAUSE = 0.15  # until the other process's BLAS threads have stopped spinning
 
 
@@ -97,17 +99,15 @@ def main(commit, *names):
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
             files.extractall(folder, filter="data")
         with _worker(f"{folder}/src") as before, _worker(str(ROOT / "src")) as now:
-            print(f"| case | ms at {commit} | ms now | times faster | MB at {commit} | MB now |\n|" + " --- |" * 6)
+            print(f"| case | ms at {commit} | ms now | times faster (quartiles) | MB at {commit} | MB now |")
+            print("|" + " --- |" * 6)
             for name in names or cases():
-                peaks, rounds = [_ask(worker, name) / 1e6 for worker in (before, now)], []
-                start = time.monotonic()
-                while len(rounds) < MIN_ROUNDS or time.monotonic() - start < SECONDS:
-                    rounds.append([_ask(worker) for worker in (before, now)])
-                old, new = (1e3 * min(times) for times in zip(*rounds, strict=True))
-                print(
-                    f"| {name} | {old:.4g} | {new:.4g} | {old / new:.2f} | {peaks[0]:.0f} | {peaks[1]:.0f} |",
-                    flush=True,
-                )
+                peaks = [_ask(worker, name) / 1e6 for worker in (before, now)]
+                turns = [[1e3 * _ask(worker) for worker in (before, now)] for _ in range(TURNS)]
+                old, new = map(statistics.median, zip(*turns, strict=True))
+                lower, median, upper = statistics.quantiles(first / second for first, second in turns)
+                speedup = f"{median:.2f} ({lower:.2f} to {upper:.2f})"
+                print(f"| {name} | {old:.4g} | {new:.4g} | {speedup} | {peaks[0]:.0f} | {peaks[1]:.0f} |", flush=True)
 
 
 if __name__ == "__main__":
