@@ -1,5 +1,7 @@
 """Tracing, gradients, mixed precision, and the stand-ins for a GPU."""
 
+import functools
+import gc
 import re
 import subprocess
 import sys
@@ -256,3 +258,24 @@ def test_concrete_data_beside_traced_data():
     background = jnp.asarray(y)
     logdet = jax.jit(lambda rows: pss.fit(rows, background, max_rank=6).covariance.logdet())(x)
     close(logdet, pss.fit(x, y).covariance.logdet())
+
+
+@pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="only Linux limits memory mappings")
+def test_compiled_steps_are_released_before_the_memory_mappings_run_out(monkeypatch):
+    """Each new shape maps more machine code, and at the limit XLA crashes the process."""
+    tracing, memory = pss._backend.tracing, pss._backend.memory
+    # A cache of its own, so that the other tests need not compile again.
+    monkeypatch.setattr(tracing, "_compiled", functools.cache(tracing._compiled.__wrapped__))
+    monkeypatch.setattr(tracing, "_COMPILATIONS_PER_CHECK", 1)
+    step = tracing.jit_on_jax(lambda x: jax.numpy.cumsum(x) + 1)
+
+    def mappings_after(sizes):
+        for size in sizes:
+            close(step(jax.device_put(np.ones(size))), np.arange(size) + 2.0)
+        gc.collect()
+        return Path("/proc/self/maps").read_bytes().count(b"\n")
+
+    monkeypatch.setattr(memory, "_MAX_MAPPED_FRACTION", 1)
+    before, kept = mappings_after([1]), mappings_after(range(2, 22))
+    monkeypatch.setattr(memory, "_MAX_MAPPED_FRACTION", 0)
+    assert mappings_after(range(22, 25)) < (before + kept) / 2

@@ -12,6 +12,7 @@ from pss._backend.arrays import AnyArray, Array, backend_name, has_values, item_
 _ALWAYS_FITS = 2**26
 _CPU_PIECE = 200e6
 _ASSUMED_FREE = 2**32  # on a device that does not report its memory, as under some of JAX's allocators
+_MAX_MAPPED_FRACTION = 0.75
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -83,6 +84,15 @@ def host_capacity() -> float:
         with suppress(OSError, ValueError):
             limits.append(int(Path(path).read_text()))
     return float(min(limits))
+
+
+def is_short_of_mappings() -> bool:
+    """Tell whether this process has used most of the memory mappings that Linux allows it, usually 65,530."""
+    try:
+        allowed = int(Path("/proc/sys/vm/max_map_count").read_text())
+        return Path("/proc/self/maps").read_bytes().count(b"\n") > _MAX_MAPPED_FRACTION * allowed
+    except (OSError, ValueError):
+        return False
 
 
 def _format_bytes(size: float) -> str:

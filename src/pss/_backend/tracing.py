@@ -1,17 +1,19 @@
 """What compilers need beyond the standard: JAX's pytrees, compilation and traced branches, and Torch's opt-out."""
 
 import functools
+import itertools
 import operator
 import sys
 from collections.abc import Callable
 from contextlib import suppress
 from contextvars import ContextVar
 from dataclasses import dataclass, fields
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar, cast
 
 import numpy as np
 
 from pss._backend.arrays import AnyArray, Array, backend_name, has_values, namespace, on_cpu
+from pss._backend.memory import is_short_of_mappings
 from pss._backend.private import torch_may_compile
 
 P = ParamSpec("P")
@@ -27,6 +29,9 @@ backend_in_use: ContextVar[str | None] = ContextVar("backend_in_use", default=No
 _LARGEST_UNOPTIMISED = 2**18
 _QUICK_COMPILATION = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 
+_COMPILATIONS_PER_CHECK = 16  # counting the process's memory mappings takes some milliseconds
+
+_compilations = itertools.count()
 _unregistered: list[type] = []
 
 
@@ -108,17 +113,6 @@ def jit_on_jax(function: Callable[P, T]) -> Callable[P, T]:
     would cost seconds. Arguments that are not arrays are static; the result must hold only arrays.
     """
 
-    @functools.cache
-    def compiled(quickly: bool) -> Any:
-        jax = sys.modules["jax"]
-
-        def call(fixed: _StaticArguments, arrays: list[Any]) -> T:
-            leaves = [leaf if array is None else array for leaf, array in zip(fixed.leaves, arrays, strict=True)]
-            args, kwargs = jax.tree.unflatten(fixed.structure, leaves)
-            return function(*args, **kwargs)
-
-        return jax.jit(call, static_argnums=0, compiler_options=_quick_options() if quickly else None)
-
     @functools.wraps(function)
     def step(*args: P.args, **kwargs: P.kwargs) -> T:
         jax = sys.modules.get("jax")
@@ -132,9 +126,25 @@ def jit_on_jax(function: Callable[P, T]) -> Callable[P, T]:
         arrays = [leaf if isinstance(leaf, jax.Array | np.ndarray) else None for leaf in leaves]
         static = tuple(leaf if array is None else None for leaf, array in zip(leaves, arrays, strict=True))
         small = _at_top_level() and on_cpu(given[0]) and max(array.size for array in given) <= _LARGEST_UNOPTIMISED
-        return compiled(small)(_StaticArguments(structure, static), arrays)
+        return cast(T, _compiled(function, small)(_StaticArguments(structure, static), arrays))
 
     return step
+
+
+@functools.cache
+def _compiled(function: Callable[..., Any], quickly: bool) -> Any:
+    """Return a step under `jit`. JAX keeps its machine code for every shape as long as this cache keeps the step."""
+    jax = sys.modules["jax"]
+
+    def call(fixed: _StaticArguments, arrays: list[Any]) -> Any:
+        # This runs only before a compilation, and XLA crashes if it cannot map memory for the new code.
+        if next(_compilations) % _COMPILATIONS_PER_CHECK == 0 and is_short_of_mappings():
+            _compiled.cache_clear()
+        leaves = [leaf if array is None else array for leaf, array in zip(fixed.leaves, arrays, strict=True)]
+        args, kwargs = jax.tree.unflatten(fixed.structure, leaves)
+        return function(*args, **kwargs)
+
+    return jax.jit(call, static_argnums=0, compiler_options=_quick_options() if quickly else None)
 
 
 def _at_top_level() -> bool:
