@@ -79,7 +79,12 @@ def test_on_every_backend_in_chunks_and_with_a_checkpoint(named_backend, tmp_pat
     settings |= {"engine": "gram", "heavy_tails": True, "margin": 0.05}
     simulate.run(design, 2, checkpoint=tmp_path, **settings)
     resumed, whole = simulate.run(design, 4, checkpoint=tmp_path, **settings), simulate.run(design, 4, **settings)
-    close(resumed["covariance_error"], whole["covariance_error"], 10 * named_backend.tolerance)
+    close(resumed["spiked_error"], whole["spiked_error"], 10 * named_backend.tolerance)
+    # A cosine at the level of chance is 3e-4 here. Float32 does not resolve its direction, so rounding decides r_S.
+    near_chance = ((resumed["cautions"] | whole["cautions"]) & pss.Caution.CUTOFF_NEAR_CHANCE) > 0
+    compared = ~(near_chance & (named_backend.dtype == "float32"))
+    assert compared.sum() >= 2
+    close(resumed["covariance_error"][compared], whole["covariance_error"][compared], 10 * named_backend.tolerance)
     assert np.median(whole["shared_rank"]) == 2
 
 
